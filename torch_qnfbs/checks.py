@@ -1,0 +1,65 @@
+"""Checks on what callers pass in."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+def readable(x: Tensor) -> bool:
+    """Whether the host may read `x`: not on fake, meta, compiled, transformed or captured calls."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if x.is_meta or is_fake(x) or torch._C._are_functorch_transforms_active():
+        return False
+    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None:
+        return False
+    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
+def require(x: Tensor, holds: Callable[[Tensor], Tensor], message: str) -> None:
+    """Raise `ValueError` unless `holds(x)` everywhere. Skipped where `x` is not readable."""
+    if readable(x) and not holds(x.detach()).all():
+        raise ValueError(message)
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def require_images(x: Tensor, dims: int | None = None) -> None:
+    """Require a batch of floating-point images, with `dims` spatial axes if that is given."""
+    if x.ndim < 3 or (dims is not None and x.ndim != dims + 2):
+        layout = {2: "(B, C, H, W)", 3: "(B, C, D, H, W)"}.get(dims or 0, "(B, C, H, W) or (B, C, D, H, W)")
+        raise ValueError(f"expected images of shape {layout}, got shape {tuple(x.shape)}")
+    if x.numel() == 0:
+        raise ValueError(f"the image is empty: its shape is {tuple(x.shape)}")
+    if not x.is_floating_point():
+        raise ValueError(f"expected a floating-point image, got {x.dtype}")
+
+
+def as_real_tensor(value: Any, name: str) -> Tensor:
+    """A floating-point tensor of at least single precision, from a tensor, an array, lists or a number."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "buif":
+            raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+        double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        # Torch takes no negative strides, foreign byte order or read-only memory.
+        value = torch.from_numpy(np.require(array, np.float64 if double else np.float32, ["C", "W"]))
+    if value.is_complex():
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+    return value if value.dtype == torch.float64 else value.float()
+
+
+def keep(module: torch.nn.Module, name: str, value: Any) -> None:
+    """Store a setting on a module so that a tensor follows `.to`, `state_dict` and autograd."""
+    if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
+        # Copied, or load_state_dict would write into the caller's tensor.
+        module.register_buffer(name, value if value.requires_grad else value.clone())
+    else:
+        setattr(module, name, value)

@@ -1,0 +1,90 @@
+"""Projections onto simple sets."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import keep, require
+from ..points import Scalar, per_sample
+
+
+class Box(nn.Module):
+    """The projection onto `low <= x <= high`. A bound is a number, a tensor that broadcasts, or `None`."""
+
+    low: Scalar | None
+    high: Scalar | None
+
+    def __init__(self, low: Scalar | None = None, high: Scalar | None = None) -> None:
+        super().__init__()
+        check_bounds(low, high)
+        keep(self, "low", low)
+        keep(self, "high", high)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return clip(x, self.low, self.high)
+
+    def extra_repr(self) -> str:
+        return f"low={_describe(self.low)}, high={_describe(self.high)}"
+
+
+class L2Ball(nn.Module):
+    """The projection of each pixel's vector onto the ball of this radius.
+
+    Args:
+        radius: A number, one value per sample, or a map of shape `(B or 1, C or 1, *size)`.
+        dim: The axes of one vector. By default the channels and directions of a `Gradient`'s output.
+    """
+
+    radius: Scalar
+
+    def __init__(self, radius: Scalar = 1.0, *, dim: int | Sequence[int] = (1, 2)) -> None:
+        super().__init__()
+        if isinstance(radius, Tensor):
+            require(radius, lambda r: r >= 0, "the radius must not be negative or NaN")
+        elif not radius >= 0:
+            raise ValueError(f"the radius must not be negative or NaN, got {radius}")
+        keep(self, "radius", radius)
+        self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
+
+    def forward(self, p: Tensor) -> Tensor:
+        radius = self.radius
+        if isinstance(radius, Tensor):
+            radius = radius.to(p)
+            if radius.ndim <= 1:
+                radius = per_sample(radius, p)
+            elif radius.ndim == p.ndim - 1:
+                radius = radius.unsqueeze(2)
+        return project_ball(p, radius, self.dim)
+
+    def extra_repr(self) -> str:
+        return f"radius={_describe(self.radius)}, dim={self.dim}"
+
+
+def clip(x: Tensor, low: Scalar | None, high: Scalar | None) -> Tensor:
+    if low is not None:
+        x = x.clamp_min(low.to(x)) if isinstance(low, Tensor) else x.clamp_min(low)
+    if high is not None:
+        x = x.clamp_max(high.to(x)) if isinstance(high, Tensor) else x.clamp_max(high)
+    return x
+
+
+def project_ball(p: Tensor, radius: Scalar, dim: tuple[int, ...]) -> Tensor:
+    squared = (p * p).sum(dim, keepdim=True)
+    # Lengths under the radius are replaced before the root, whose gradient is infinite at zero.
+    floor = radius * radius + torch.finfo(p.dtype).tiny
+    return p * (radius / squared.clamp_min(floor).sqrt())  # type: ignore[arg-type]
+
+
+def check_bounds(low: Scalar | None, high: Scalar | None) -> None:
+    low, high = -torch.inf if low is None else low, torch.inf if high is None else high
+    message = f"the bounds are crossed or NaN: low {_describe(low)} must not exceed high {_describe(high)}"
+    ordered = (low <= high) & (low < torch.inf) & (high > -torch.inf)
+    if isinstance(ordered, Tensor):
+        require(ordered, torch.clone, message)
+    elif not ordered:
+        raise ValueError(message)
+
+
+def _describe(value: Scalar | None) -> str:
+    return f"<tensor of shape {tuple(value.shape)}>" if isinstance(value, Tensor) else f"{value}"

@@ -1,0 +1,32 @@
+"""Total variation."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from ..operators import Gradient
+from ..points import safe_sqrt, sample_sum
+
+
+class TotalVariation(nn.Module):
+    """Isotropic total variation: the sum over pixels of the gradient's length, one value per sample.
+
+    Args:
+        boundary: "neumann" or "circular", as for `Gradient`.
+        spacing: The distance between pixels along each axis.
+        couple_channels: Whether a pixel's channels share one length, which keeps their edges in line.
+    """
+
+    def __init__(
+        self,
+        boundary: str = "neumann",
+        *,
+        spacing: Sequence[float] | None = None,
+        couple_channels: bool = True,
+    ) -> None:
+        super().__init__()
+        self.gradient = Gradient(boundary, spacing=spacing)
+        self.dim = (1, 2) if couple_channels else (2,)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return sample_sum(safe_sqrt(self.gradient(x).square().sum(self.dim)))

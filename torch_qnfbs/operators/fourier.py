@@ -1,0 +1,43 @@
+"""Real FFTs over the spatial axes of a batch."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def fast_size(size: int) -> int:
+    """The first length from `size` on that has no prime factor above 5."""
+    best = 1
+    while best < size:
+        best *= 2
+    for fives in (1, 5, 25, 125):
+        for threes in (1, 3, 9, 27, 81):
+            length = 2 * fives * threes
+            while length < size:
+                length *= 2
+            best = min(best, length)
+    return best
+
+
+def rfft(x: Tensor, grid: Sequence[int]) -> Tensor:
+    """The half spectrum of `x`, with zeros appended up to `grid`."""
+    return torch.fft.rfftn(x, list(grid), list(range(-len(grid), 0)))
+
+
+def irfft(spectrum: Tensor, grid: Sequence[int]) -> Tensor:
+    return torch.fft.irfftn(spectrum, list(grid), list(range(-len(grid), 0)))
+
+
+def transfer_function(kernel: Tensor, grid: Sequence[int], centre: Sequence[int]) -> Tensor:
+    """The multiplier of circular convolution on `grid`, with the kernel's pixel `centre` at the origin.
+
+    The axes are transformed one by one, while the others are still as short as the kernel.
+    """
+    for axis in range(-1, -len(grid) - 1, -1):
+        size, shape = grid[axis], list(kernel.shape)
+        wrapped = (torch.arange(shape[axis], device=kernel.device) - centre[axis]) % size
+        shape[axis] = size
+        kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
+        kernel = torch.fft.rfft(kernel) if axis == -1 else torch.fft.fft(kernel, dim=axis)
+    return kernel

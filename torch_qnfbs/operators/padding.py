@@ -1,0 +1,61 @@
+"""Extension of images past their borders, and its adjoint."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+Widths = Sequence[tuple[int, int]]
+"""Pixels before and after, for each of the last axes."""
+
+
+def source_index(position: Tensor, size: int, boundary: str) -> Tensor:
+    """The pixel that each position copies, on an axis of `size` pixels."""
+    if boundary == "circular":
+        return position % size
+    if boundary == "replicate" or size == 1:
+        return position.clamp(0, size - 1)
+    repeated = int(boundary == "symmetric")
+    period = 2 * (size - 1 + repeated)
+    phase = position % period
+    return torch.minimum(phase, period - repeated - phase)
+
+
+def pad(x: Tensor, widths: Widths, boundary: str) -> Tensor:
+    if boundary == "zeros":
+        return functional.pad(x, [width for pair in reversed(widths) for width in pair])
+    for axis, (before, after) in enumerate(widths, -len(widths)):
+        left, right = _margins(x.shape[axis], before, after, boundary, x.device)
+        x = torch.cat([x.index_select(axis, left), x, x.index_select(axis, right)], axis)
+    return x
+
+
+def fold(y: Tensor, widths: Widths, boundary: str) -> Tensor:
+    """The adjoint of `pad`: each margin pixel is added to the one that it copies."""
+    for axis, (before, after) in enumerate(widths, -len(widths)):
+        size = y.shape[axis] - before - after
+        head, y, tail = y.split([before, size, after], axis)
+        if boundary != "zeros":
+            sources = torch.cat(_margins(size, before, after, boundary, y.device))
+            y = y.index_add(axis, sources, torch.cat([head, tail], axis))
+    return y
+
+
+def crop(x: Tensor, size: Sequence[int], start: Sequence[int] | None = None) -> Tensor:
+    """The window of this size on the last axes."""
+    for axis, length in enumerate(size, -len(size)):
+        if length != x.shape[axis]:
+            x = x.narrow(axis, start[axis] if start else 0, length)
+    return x
+
+
+def embed(x: Tensor, size: Sequence[int]) -> Tensor:
+    """Append zeros to the last axes, up to this size."""
+    widths = [(0, length - x.shape[axis]) for axis, length in enumerate(size, -len(size))]
+    return pad(x, widths, "zeros") if any(after for _, after in widths) else x
+
+
+def _margins(size: int, before: int, after: int, boundary: str, device: torch.device) -> list[Tensor]:
+    spans = ((-before, 0), (size, size + after))
+    return [source_index(torch.arange(*span, device=device), size, boundary) for span in spans]
