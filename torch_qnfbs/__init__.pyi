@@ -1,6 +1,9 @@
 from .functions import Box as Box
 from .functions import L2Ball as L2Ball
 from .functions import TotalVariation as TotalVariation
+from .imaging.restore import Restoration as Restoration
+from .imaging.restore import deblur as deblur
+from .imaging.restore import denoise as denoise
 from .operators import Blur as Blur
 from .operators import Gradient as Gradient
 from .operators import LinearMap as LinearMap

@@ -1,5 +1,6 @@
 """Real FFTs over the spatial axes of a batch."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -41,3 +42,34 @@ def transfer_function(kernel: Tensor, grid: Sequence[int], centre: Sequence[int]
         kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
         kernel = torch.fft.rfft(kernel) if axis == -1 else torch.fft.fft(kernel, dim=axis)
     return kernel
+
+
+class Fourier:
+    """The real FFT on one grid, for images like `like`. Callers assume nothing of the frequencies' order."""
+
+    def __init__(self, grid: Sequence[int], like: Tensor) -> None:
+        self.grid, self.dtype, self.device = tuple(grid), like.dtype, like.device
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The spectrum of `x`, with zeros appended up to the grid."""
+        return rfft(x, self.grid)
+
+    def inverse(self, spectrum: Tensor) -> Tensor:
+        return irfft(spectrum, self.grid)
+
+    def transfer(self, kernel: Tensor, centre: Sequence[int]) -> Tensor:
+        return transfer_function(kernel, self.grid, centre)
+
+    def laplacian(self, spacing: Sequence[float]) -> Tensor:
+        """The multiplier of `D* D`, for circular differences `D`."""
+        pairs = zip(self.frequencies(), self.grid, spacing, strict=True)
+        terms = [(2 / h * torch.sin(math.pi / n * k.to(self.dtype))).square() for k, n, h in pairs]
+        return sum(terms[1:], terms[0])
+
+    def frequencies(self) -> list[Tensor]:
+        """For each axis of the grid, the index of the frequency at each place of a spectrum."""
+        lengths = [*self.grid[:-1], self.grid[-1] // 2 + 1]
+        return [
+            torch.arange(n, device=self.device).reshape(-1, *(1,) * (len(lengths) - 1 - axis))
+            for axis, n in enumerate(lengths)
+        ]

@@ -56,6 +56,42 @@ def embed(x: Tensor, size: Sequence[int]) -> Tensor:
     return pad(x, widths, "zeros") if any(after for _, after in widths) else x
 
 
+class PeriodicMargin:
+    """The rest of a periodic `grid` around an image in its corner, filled by a boundary rule.
+
+    The margin goes on from the image's end, and wraps around to meet its start. Each side has room for a
+    kernel of size `taps`, and half of what is left over.
+    """
+
+    def __init__(
+        self, size: Sequence[int], grid: Sequence[int], taps: Sequence[int], boundary: str, like: Tensor
+    ) -> None:
+        self.size, self.grid, self.zeros = tuple(size), tuple(grid), boundary == "zeros"
+        self.sources = []
+        for n, length, k in zip(size, grid, taps, strict=True):
+            after = k // 2 + (length - n - k + 1) // 2
+            self.sources.append(
+                torch.cat(_margins(n, length - n - after, after, boundary, like.device)[::-1])
+            )
+
+    def extend(self, x: Tensor) -> Tensor:
+        if self.zeros:
+            return embed(x, self.grid)
+        for axis, sources in enumerate(self.sources, 2):
+            x = torch.cat([x, x.index_select(axis, sources)], axis)
+        return x
+
+    def average(self, x: Tensor) -> Tensor:
+        """The image whose extension is nearest to `x`: the mean of each pixel's copies."""
+        if self.zeros:
+            return crop(x, self.size)
+        for axis, (n, sources) in enumerate(zip(self.size, self.sources, strict=True), 2):
+            copies = x.new_ones(n).index_add(0, sources, x.new_ones(sources.shape))
+            x, margin = x.split([n, sources.shape[0]], axis)
+            x = x.index_add(axis, sources, margin) / copies.reshape(-1, *(1,) * (x.ndim - 1 - axis))
+        return x
+
+
 def _margins(size: int, before: int, after: int, boundary: str, device: torch.device) -> list[Tensor]:
     spans = ((-before, 0), (size, size + after))
     return [source_index(torch.arange(*span, device=device), size, boundary) for span in spans]

@@ -1,0 +1,39 @@
+"""What `deblur` and the layer need from a way of writing the problem for primal-dual splitting."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..points import Point, Scalar
+from ..solvers.splitting import Splitting
+from ..solvers.step import Method
+from .problem import Problem
+
+
+class Tuning(NamedTuple):
+    """Positive factors on mu and on the default dual steps: numbers, or tensors of shape `()` or `(B,)`.
+
+    The primal step follows from the dual ones, so every choice gives a valid metric.
+    """
+
+    mu: Scalar = 1.0
+    regularizer: Scalar = 1.0
+    data: Scalar = 1.0
+    constraint: Scalar = 1.0
+
+
+class Formulation(Protocol):
+    """Block 1 of its points is the regulariser's dual variable. All is in the problem's units."""
+
+    problem: Problem
+
+    def method(self, name: str) -> Method:
+        """One of the five named methods, or "auto", with its defaults for this metric."""
+
+    def splitting(self, tuning: Tuning) -> Splitting: ...
+
+    def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
+        """A first point, from an image and perhaps the regulariser's dual variable."""
+
+    def image(self, z: Point) -> Tensor:
+        """The image of a point, within the bounds."""

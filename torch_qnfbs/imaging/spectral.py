@@ -1,0 +1,182 @@
+"""The problem in the spectral base metric: `T^-1 = sum sigma_i K_i* K_i + L* L`, a Fourier multiplier.
+
+The primal variable is the image's spectrum, so that `T` is a diagonal step of ordinary PDHG. The image sits in
+the corner of a periodic grid on which the blur is circular. The regulariser and the bounds go into the dual.
+So does the data term, unless it is Gaussian and covers the whole grid.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functions.data import Gaussian
+from ..operators import Blur
+from ..operators.fourier import Fourier, fast_size
+from ..operators.padding import PeriodicMargin, crop, embed
+from ..points import Point, Scalar, per_sample, scale
+from ..solvers.splitting import PrimalDual
+from ..solvers.step import Method
+from .formulation import Tuning
+from .problem import Problem
+
+RELAXATION = 1.8
+INERTIA = 0.3
+
+
+class Steps(NamedTuple):
+    """The dual steps, one per sample."""
+
+    regularizer: Tensor
+    data: Tensor
+    constraint: Tensor
+
+
+class Spectral:
+    def __init__(
+        self, problem: Problem, transform: Callable[[Sequence[int], Tensor], Fourier] = Fourier
+    ) -> None:
+        self.problem = problem
+        blur, fidelity, guess = problem.operator, problem.fidelity, problem.guess
+        self.size, self.frame = tuple(guess.shape[2:]), tuple(fidelity.data.shape[2:])
+        self.data_in_dual = not isinstance(fidelity, Gaussian)
+        self.transfer: Tensor | None = None
+        self.margin: PeriodicMargin | None = None
+        if isinstance(blur, Blur):
+            taps, circular = blur.kernel_size, blur.boundary == "circular"
+            padded = tuple(fast_size(n + k - 1) for n, k in zip(self.frame, taps, strict=True))
+            self.fourier = transform(self.size if circular else padded, guess)
+            centre = [k - 1 if blur.boundary == "valid" else k // 2 for k in taps]
+            kernel = blur.kernel_for(guess)
+            unit = problem.units.operator[: kernel.shape[0]]
+            self.transfer = self.fourier.transfer(kernel / unit, centre)
+            self.power: Tensor = (self.transfer * self.transfer.conj()).real
+            # Without blur, pixels past the frame touch nothing inside, so they may have data too.
+            covers_grid = circular or max(taps) == 1
+            self.data_in_dual |= fidelity.mask is not None or not covers_grid
+            if not covers_grid and blur.boundary != "valid":
+                self.margin = PeriodicMargin(self.size, self.fourier.grid, taps, blur.boundary, guess)
+            if not self.data_in_dual:
+                self.target = self.transfer.conj() * self.fourier.forward(self._extend(fidelity.data))
+        else:
+            self.fourier = transform([fast_size(n) for n in self.size], guess)
+            self.power = guess.new_ones(())
+        self.constrained = problem.bounded or self.margin is not None
+        self.laplacian = self.fourier.laplacian(problem.gradient.spacing_for(len(self.size)))
+        self.default_steps = self._default_steps()
+
+    def method(self, name: str) -> Method:
+        """The metric holds the data term's whole Hessian, which leaves a low-rank term nothing to add.
+
+        Algorithm 2 projects in the metric's own norm here, which makes it a relaxation.
+        """
+        if name in ("ifbs", "iqn"):
+            return Method(inertia=lambda *_: INERTIA)
+        return Method(relaxation=1.0 if name in ("fbs", "qn") else RELAXATION)
+
+    def steps(self, tuning: Tuning) -> Steps:
+        pairs = zip(self.default_steps, tuning[1:], strict=True)
+        return Steps(*(step * factor for step, factor in pairs))
+
+    def splitting(self, tuning: Tuning) -> PrimalDual:
+        problem, steps, guess = self.problem, self.steps(tuning), self.problem.guess
+        regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
+        sigma = Steps(*(per_sample(step, guess) for step in steps))
+        blocks = [(sigma.regularizer.unsqueeze(2), regularizer.conjugate_prox)]
+        inverse = sigma.regularizer * self.laplacian
+        if self.data_in_dual:
+            blocks.append((per_sample(steps.data, problem.fidelity.data), problem.fidelity.conjugate_prox))
+        inverse = inverse + (sigma.data * self.power if self.data_in_dual else self.power)
+        if self.constrained:
+            blocks.append((sigma.constraint, self.constraint_prox))
+        # The floor keeps frequencies that nothing sees where they are.
+        inverse = inverse + (sigma.constraint if self.constrained else 1e-6 * sigma.regularizer)
+        return PrimalDual(
+            operator=self._operator,
+            adjoint=self._adjoint,
+            tau=inverse.reciprocal().unsqueeze(-1),
+            sigma=tuple(step for step, _ in blocks),
+            prox_f=tuple(prox for _, prox in blocks),
+            gradient=None if self.data_in_dual else self._data_gradient,
+        )
+
+    def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
+        problem, extended = self.problem, self._extend(x)
+        spectrum = self.fourier.forward(extended)
+        warm = dual is not None
+        blocks = [x.new_zeros((*x.shape[:2], len(self.size), *self.size)) if dual is None else dual]
+        if self.data_in_dual:
+            prediction = self._predict(spectrum)
+            sigma = per_sample(self.default_steps.data, prediction)
+            fidelity = problem.fidelity
+            blocks.append(
+                fidelity.gradient(prediction) if warm else fidelity.conjugate_prox(sigma * prediction, sigma)
+            )
+        primal = torch.view_as_real(spectrum)
+        if self.constrained:
+            blocks.append(torch.zeros_like(extended))
+            if warm:
+                # At a solution, the constraint's multiplier balances all other forces.
+                force = self._adjoint(tuple(blocks))
+                force = force if self.data_in_dual else force + self._data_gradient((primal,))[0]
+                sigma = per_sample(self.default_steps.constraint, x)
+                blocks[-1] = self.constraint_prox(
+                    sigma * extended - self.fourier.inverse(_complex(force)), sigma
+                )
+        return (primal, *blocks)
+
+    def image(self, z: Point) -> Tensor:
+        return self.problem.clip(crop(self.fourier.inverse(_complex(z[0])), self.size))
+
+    def constraint_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
+        """The dual prox of the bounds, and of the rule that ties the margin to the image."""
+        x = v / sigma
+        if self.margin is None:
+            return sigma * (x - self.problem.clip(x))
+        return sigma * (x - self.margin.extend(self.problem.clip(self.margin.average(x))))
+
+    def _default_steps(self) -> Steps:
+        mu = self.problem.regularizer.mu.flatten(1).mean(1)
+        regularizer = 8 * (mu + 1e-5)
+        return Steps(regularizer, torch.full_like(mu, 0.1), 0.1 * regularizer)
+
+    def _extend(self, x: Tensor) -> Tensor:
+        if self.margin is not None:
+            return self.margin.extend(x)
+        if self.size == self.fourier.grid:
+            return x
+        return PeriodicMargin(self.size, self.fourier.grid, [1] * len(self.size), "replicate", x).extend(x)
+
+    def _predict(self, spectrum: Tensor) -> Tensor:
+        if self.transfer is None:
+            return self.problem.forward(crop(self.fourier.inverse(spectrum), self.size))
+        return crop(self.fourier.inverse(self.transfer * spectrum), self.frame)
+
+    def _back_project(self, y: Tensor) -> Tensor:
+        if self.transfer is None:
+            return self.fourier.forward(self.problem.adjoint(y))
+        return self.transfer.conj() * self.fourier.forward(y)
+
+    def _operator(self, primal: Tensor) -> Point:
+        x = self.fourier.inverse(_complex(primal))
+        blocks = [self.problem.gradient(crop(x, self.size))]
+        if self.data_in_dual:
+            blocks.append(self._predict(_complex(primal)))
+        return (*blocks, x) if self.constrained else tuple(blocks)
+
+    def _adjoint(self, y: Point) -> Tensor:
+        x = embed(self.problem.gradient.adjoint(y[0]), self.fourier.grid)
+        spectrum = self.fourier.forward(x + y[-1] if self.constrained else x)
+        return torch.view_as_real(spectrum + self._back_project(y[1]) if self.data_in_dual else spectrum)
+
+    def _data_gradient(self, z: Point) -> Point:
+        if self.transfer is None:
+            residual = self.problem.fidelity.gradient(self._predict(_complex(z[0])))
+            return (torch.view_as_real(self._back_project(residual)),)
+        return (self.power.unsqueeze(-1) * z[0] - torch.view_as_real(self.target),)
+
+
+def _complex(pairs: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs.contiguous())
