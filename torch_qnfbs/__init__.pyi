@@ -14,3 +14,4 @@ from .solvers import Solution as Solution
 from .solvers import Status as Status
 
 __version__: str
+from .nn.layer import QNPDHGLayer as QNPDHGLayer

@@ -1,6 +1,8 @@
 """Checks on what callers pass in."""
 
-from collections.abc import Callable, Collection
+import contextlib
+from collections.abc import Callable, Collection, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,22 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+_reading = ContextVar("reading", default=True)
+
+
+@contextlib.contextmanager
+def without_reading() -> Iterator[None]:
+    """Make nothing readable, so that no check waits for the device."""
+    token = _reading.set(False)
+    try:
+        yield
+    finally:
+        _reading.reset(token)
+
 
 def readable(x: Tensor) -> bool:
     """Whether the host may read `x`: not on fake, meta, compiled, transformed or captured calls."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _reading.get():
         return False
     if x.is_meta or is_fake(x) or torch._C._are_functorch_transforms_active():
         return False

@@ -105,18 +105,18 @@ def build_problem(
     couple_channels: bool = True,
     regularizer: str = "tv",
     edge_weights: Any = None,
+    keep_mask: bool = False,
 ) -> Problem:
-    """Check a batch `b` and the options of `deblur`, and scale them. `cropped` goes with a "valid" blur."""
-    require_choice("noise", noise, ("gaussian", "poisson"))
-    require_choice("regularizer", regularizer, ("tv", "infconv"))
-    if not 0 < gain < math.inf:
-        raise ValueError(f"gain must be positive and finite, not {gain}")
-    if edge_weights is not None and regularizer != "infconv":
-        raise ValueError("edge_weights need regularizer='infconv'")
-    poisson = noise == "poisson"
-    bounds = _read_bounds(bounds, poisson)
+    """Check a batch `b` and the options of `deblur`, and scale them.
 
-    b, mask = _split_missing(b, mask, saturation)
+    `cropped` goes with a "valid" blur. `keep_mask` keeps a mask even if it leaves out nothing, so that the
+    iterates of one sample do not depend on what the others are missing.
+    """
+    check_options(noise, gain, saturation, regularizer, edge_weights)
+    poisson = noise == "poisson"
+    bounds = read_bounds(bounds, poisson)
+
+    b, mask = _split_missing(b, mask, saturation, keep_mask)
     fidelity, spread = _fidelity(b, mask, poisson, background)
     guess, norm = _guess(fidelity, operator)
     spread, norm = per_sample(spread, guess), per_sample(norm, guess)
@@ -137,11 +137,24 @@ def build_problem(
     return Problem(operator, fidelity, gradient, penalty, low, high, guess, units, bounds, cropped)
 
 
+def check_options(
+    noise: str, gain: float, saturation: float | None, regularizer: str, edge_weights: Any
+) -> None:
+    require_choice("noise", noise, ("gaussian", "poisson"))
+    require_choice("regularizer", regularizer, ("tv", "infconv"))
+    if not 0 < gain < math.inf:
+        raise ValueError(f"gain must be positive and finite, not {gain}")
+    if saturation is not None and math.isnan(saturation):
+        raise ValueError("saturation must be a number, not NaN")
+    if edge_weights is not None and regularizer != "infconv":
+        raise ValueError("edge_weights need regularizer='infconv'")
+
+
 def _is_circular(operator: LinearOperator) -> bool:
     return isinstance(operator, Blur) and operator.boundary == "circular"
 
 
-def _read_bounds(bounds: Bounds | None, poisson: bool) -> Bounds:
+def read_bounds(bounds: Bounds | None, poisson: bool) -> Bounds:
     try:
         low, high = (
             None if bound is None else float(bound)
@@ -155,15 +168,15 @@ def _read_bounds(bounds: Bounds | None, poisson: bool) -> Bounds:
     return None if low == -math.inf else low, None if high == math.inf else high
 
 
-def _split_missing(b: Tensor, mask: Any, saturation: float | None) -> tuple[Tensor, Tensor | None]:
+def _split_missing(
+    b: Tensor, mask: Any, saturation: float | None, keep_mask: bool
+) -> tuple[Tensor, Tensor | None]:
     """The data with zeros where it is missing, and a mask that is 1 elsewhere, or `None` if nothing is."""
     # A sum is finite only if all its terms are, and is the cheapest way to see that.
     if mask is None and saturation is None and (not readable(b) or b.detach().sum().isfinite()):
         return b, None
     measured = b.isfinite()
     if saturation is not None:
-        if math.isnan(saturation):
-            raise ValueError("saturation must be a number, not NaN")
         measured = measured & (b < saturation)
     if mask is not None:
         mask = _broadcastable(as_real_tensor(mask, "mask").to(b.device), "mask", b)
@@ -173,7 +186,7 @@ def _split_missing(b: Tensor, mask: Any, saturation: float | None) -> tuple[Tens
         measured = measured & (mask != 0)
     message = "the image has no measured pixels: all are masked, saturated or not finite (NaN or infinity)"
     require(measured, lambda m: m.flatten(1).any(1), message)
-    if readable(measured) and measured.all():
+    if not keep_mask and readable(measured) and measured.all():
         return b, None
     return torch.where(measured, b, 0), measured.to(b.dtype)
 

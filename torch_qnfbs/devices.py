@@ -1,0 +1,38 @@
+"""Where to compute: the device, and the group of processes that `torchrun` started."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+
+import torch
+from torch import distributed
+
+
+def choose_device(name: str = "auto") -> torch.device:
+    """The device for "auto", "cpu", "cuda" or "cuda:N". Under `torchrun`, each process takes its own GPU."""
+    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", name)
+    if match is None:
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {name!r}")
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    index, count = int(match[1] or os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+    if index >= count:
+        raise ValueError(f"device 'cuda:{index}' is not available: PyTorch finds {count} CUDA devices")
+    return torch.device("cuda", index)
+
+
+@contextlib.contextmanager
+def process_group(device: torch.device) -> Iterator[tuple[int, int]]:
+    """This process's rank and the number of ranks. Joins `torchrun`'s group: NCCL on GPUs, otherwise gloo."""
+    joins = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
+    if joins:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        grouped = distributed.is_available() and distributed.is_initialized()
+        yield (distributed.get_rank(), distributed.get_world_size()) if grouped else (0, 1)
+    finally:
+        if joins:
+            distributed.destroy_process_group()
