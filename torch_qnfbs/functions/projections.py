@@ -1,10 +1,12 @@
 """Projections onto simple sets."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..autodiff import recorded
 from ..checks import keep, require
 from ..points import Scalar, per_sample
 
@@ -70,10 +72,40 @@ def clip(x: Tensor, low: Scalar | None, high: Scalar | None) -> Tensor:
 
 
 def project_ball(p: Tensor, radius: Scalar, dim: tuple[int, ...]) -> Tensor:
-    squared = (p * p).sum(dim, keepdim=True)
+    if recorded(p, radius):
+        return _BallProjection.apply(p, radius if isinstance(radius, Tensor) else p.new_full((), radius), dim)
+    return p * (radius * _inverse_length(_inner(p, p, dim), radius))
+
+
+class _BallProjection(torch.autograd.Function):
+    """Outside the ball, a gradient's radial part goes to the radius and the rest, shrunk, to the vector."""
+
+    @staticmethod
+    def forward(ctx: Any, p: Tensor, radius: Tensor, dim: tuple[int, ...]) -> Tensor:
+        ctx.save_for_backward(p, radius)
+        ctx.dim = dim
+        return project_ball(p, radius, dim)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        p, radius = ctx.saved_tensors
+        squared = _inner(p, p, ctx.dim)
+        inverse = _inverse_length(squared, radius)
+        # Written as numbers, since boolean masks are several times slower.
+        outside = torch.ge(squared, radius * radius, out=torch.empty_like(inverse))
+        radial = _inner(gradient, p, ctx.dim) * inverse * outside
+        tangential = torch.addcmul(gradient, p, radial * inverse, value=-1)
+        return tangential * (radius * inverse), radial, None
+
+
+def _inner(p: Tensor, q: Tensor, dim: tuple[int, ...]) -> Tensor:
+    return (p * q).sum(dim, keepdim=True)
+
+
+def _inverse_length(squared: Tensor, radius: Scalar) -> Tensor:
     # Lengths under the radius are replaced before the root, whose gradient is infinite at zero.
-    floor = radius * radius + torch.finfo(p.dtype).tiny
-    return p * (radius / squared.clamp_min(floor).sqrt())  # type: ignore[arg-type]
+    floor = radius * radius + torch.finfo(squared.dtype).tiny
+    return squared.clamp_min(floor).rsqrt()  # type: ignore[arg-type]
 
 
 def check_bounds(low: Scalar | None, high: Scalar | None) -> None:

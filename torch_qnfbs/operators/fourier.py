@@ -1,10 +1,13 @@
 """Real FFTs over the spatial axes of a batch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+
+from ..autodiff import linear
+from .padding import crop
 
 
 def fast_size(size: int) -> int:
@@ -23,7 +26,15 @@ def fast_size(size: int) -> int:
 
 def rfft(x: Tensor, grid: Sequence[int]) -> Tensor:
     """The half spectrum of `x`, with zeros appended up to `grid`."""
-    return torch.fft.rfftn(x, list(grid), list(range(-len(grid), 0)))
+    axes, size = list(range(-len(grid), 0)), x.shape[-len(grid) :]
+
+    def adjoint(spectrum: Tensor) -> Tensor:
+        # The inverse counts every column twice that stands for its mirror image too.
+        weights = spectrum.new_ones(spectrum.shape[-1])
+        weights[1 : (grid[-1] + 1) // 2].fill_(0.5)
+        return crop(torch.fft.irfftn(spectrum * weights, list(grid), axes, norm="forward"), size)
+
+    return linear(lambda x: torch.fft.rfftn(x, list(grid), axes), adjoint, x)
 
 
 def irfft(spectrum: Tensor, grid: Sequence[int]) -> Tensor:
@@ -54,8 +65,17 @@ class Fourier:
         """The spectrum of `x`, with zeros appended up to the grid."""
         return rfft(x, self.grid)
 
-    def inverse(self, spectrum: Tensor) -> Tensor:
-        return irfft(spectrum, self.grid)
+    def inverse(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
+        """The corner of this size of the spectrum's image."""
+        return crop(irfft(spectrum, self.grid), size)
+
+    def bind_forward(self, x: Tensor, spectrum: Tensor) -> Callable[[], object]:
+        """A call that transforms one buffer into the other."""
+        return lambda: spectrum.copy_(self.forward(x))
+
+    def bind_inverse(self, spectrum: Tensor, x: Tensor) -> Callable[[], object]:
+        """The same for the inverse, which may overwrite `spectrum`."""
+        return lambda: x.copy_(self.inverse(spectrum, x.shape[2:]))
 
     def transfer(self, kernel: Tensor, centre: Sequence[int]) -> Tensor:
         return transfer_function(kernel, self.grid, centre)
