@@ -6,11 +6,18 @@ import torch
 from torch import Tensor
 
 from ..functions.data import Gaussian
+from ..functions.proxes import BoxProx
 from ..points import Point, per_sample, scale
+from ..solvers.methods import Method, named_method
 from ..solvers.splitting import PrimalDual
-from ..solvers.step import Method
 from .formulation import Tuning
 from .problem import Problem
+
+DUAL_STEP = 3.5
+"""The regulariser's dual step over mu, in the problem's units."""
+DATA_STEP = 0.1
+MARGIN = 0.02
+"""How far the slack exceeds the half of the data term's Lipschitz constant that it must hold."""
 
 
 class ScalarSteps:
@@ -23,25 +30,29 @@ class ScalarSteps:
         self.lipschitz = bound.square()
 
     def method(self, name: str) -> Method:
-        return Method(relaxation=1.8 if name == "auto" else 1.0)
+        return named_method(name, smooth=not self.data_in_dual)
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, x = self.problem, self.problem.guess
         regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
-        sigma = 4 * (problem.regularizer.mu.flatten(1).mean(1) + 1e-5) * tuning.regularizer
-        sigma_data = (
-            torch.full_like(sigma, 0.1) * tuning.data if self.data_in_dual else torch.ones_like(sigma)
-        )
-        tau = 1 / (sigma_data * self.lipschitz + sigma * problem.gradient.norm_bound(x.shape) ** 2)
-        count = 1 + self.data_in_dual
+        sigma = DUAL_STEP * (problem.regularizer.mu.flatten(1).mean(1) + 1e-5) * tuning.regularizer
+        blocks = [(per_sample(sigma, x).unsqueeze(2), regularizer.conjugate_prox)]
+        if self.data_in_dual:
+            sigma_data = torch.full_like(sigma, DATA_STEP) * tuning.data
+            blocks.append((per_sample(sigma_data, problem.fidelity.data), problem.fidelity.conjugate_prox))
+            for_data = sigma_data * self.lipschitz
+        else:
+            for_data = (0.5 + MARGIN * tuning.data) * self.lipschitz
         return PrimalDual(
             operator=self._operator,
             adjoint=self._adjoint,
-            tau=per_sample(tau, x),
-            sigma=(per_sample(sigma, x).unsqueeze(2), per_sample(sigma_data, problem.fidelity.data))[:count],
-            prox_f=(regularizer.conjugate_prox, problem.fidelity.conjugate_prox)[:count],
-            prox_g=lambda x, _: problem.clip(x),
+            tau=per_sample(1 / (for_data + sigma * problem.gradient.norm_bound(x.shape) ** 2), x),
+            sigma=tuple(step for step, _ in blocks),
+            prox_f=tuple(prox for _, prox in blocks),
+            prox_g=BoxProx(problem.low, problem.high) if problem.bounded else None,
             gradient=None if self.data_in_dual else self._data_gradient,
+            slack=None if self.data_in_dual else per_sample(for_data, x),
+            affine=True,
         )
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
@@ -49,7 +60,8 @@ class ScalarSteps:
         return (*z, torch.zeros_like(self.problem.fidelity.data)) if self.data_in_dual else z
 
     def image(self, z: Point) -> Tensor:
-        return z[0]
+        # An average of clipped images can round to just past a bound.
+        return self.problem.clip(z[0])
 
     def _operator(self, x: Tensor) -> Point:
         differences = self.problem.gradient(x)

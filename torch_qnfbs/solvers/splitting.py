@@ -1,23 +1,14 @@
 """An inclusion `0 in Az + Bz` together with a base metric `M0`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..functions.proxes import Prox
+from ..metrics.equation import ProxResponse
+from ..metrics.steps import OperatorStep, Step, over, times
 from ..points import Point, Scalar, subtract
-
-
-class Splitting(Protocol):
-    def forward(self, z: Point) -> Point:
-        """`Bz`."""
-
-    def resolve(self, z: Point, w: Point) -> Point:
-        """The point `z+` with `0 in M0 (z+ - z) + A z+ + w`."""
-
-    def metric(self, v: Point) -> Point:
-        """`M0 v`."""
 
 
 @dataclass(frozen=True)
@@ -25,33 +16,65 @@ class PrimalDual:
     """`min_x max_y g(x) + G(x) + <Kx, y> - f(y) - F(y)` in the metric `[[1/tau, -K*], [-K, 1/sigma]]`.
 
     A point is `(x, *y)`. Each dual block has its own step and prox. Steps broadcast against their blocks,
-    a prox takes the point and the step, and `gradient` gives `(grad G, *grad F)`.
+    a prox takes the point and the step, and `gradient` gives `(grad G, *grad F)`. With no dual block, `prox_g`
+    may be any resolvent and `gradient` any cocoercive map.
     """
 
     operator: Callable[[Tensor], Point]
     adjoint: Callable[[Point], Tensor]
-    tau: Scalar
-    sigma: tuple[Scalar, ...]
-    prox_f: tuple[Callable[[Tensor, Scalar], Tensor], ...]
-    prox_g: Callable[[Tensor, Scalar], Tensor] | None = None
+    tau: Step
+    sigma: tuple[Step, ...]
+    prox_f: tuple[Prox, ...]
+    prox_g: Prox | None = None
     gradient: Callable[[Point], Point] | None = None
+    slack: Scalar | None = None
+    """The part of `1/tau` that the dual blocks do not need, if known: `1/tau - sigma ||K||^2` without `F`."""
+    hessian_share: float = 0.5
+    """The slack exceeds this multiple of the Hessian of `G`. A plain step needs a half."""
+    affine: bool = False
+    """Whether `B` is affine, so that its value at an inertial point follows from two others."""
 
     def forward(self, z: Point) -> Point:
+        """`Bz`."""
         return () if self.gradient is None else self.gradient(z)
 
     def resolve(self, z: Point, w: Point) -> Point:
-        x, y = z[0], z[1:]
-        descent = self.adjoint(y) + w[0] if w else self.adjoint(y)
-        x_next = x - self.tau * descent
-        if self.prox_g is not None:
-            x_next = self.prox_g(x_next, self.tau)
-        ascent = subtract(self.operator(x.lerp(x_next, 2.0)), w[1:])
-        blocks = zip(self.prox_f, self.sigma, y, ascent, strict=True)
-        return (x_next, *(prox(block + sigma * change, sigma) for prox, sigma, block, change in blocks))
+        """The point `z+` with `0 in M0 (z+ - z) + A z+ + w`."""
+        return self.complete(z, w[1:], self.primal_response(z, w)(())[0])
+
+    def primal_response(self, z: Point, w: Point) -> ProxResponse:
+        """The primal block of `resolve(z, w + shift)`, as a function of the shift that applies no operator."""
+        descent = [self.adjoint(z[1:]), *w[:1]] if self.sigma else w[:1]
+        point = z[0] - times(self.tau, sum(descent[1:], descent[0])) if descent else z[0]
+        return ProxResponse(point, self.tau, self.prox_g)
+
+    def complete(self, z: Point, w_dual: Point, x_next: Tensor) -> Point:
+        """`resolve(z, w)`, given its primal block and the dual blocks of `w`."""
+        if not self.sigma:
+            return (x_next,)
+        ascent = subtract(self.operator(z[0].lerp(x_next, 2.0)), w_dual)
+        blocks = zip(self.prox_f, self.sigma, z[1:], ascent, strict=True)
+        return (x_next, *(prox(y + times(sigma, change), sigma) for prox, sigma, y, change in blocks))
 
     def metric(self, v: Point) -> Point:
-        x, y = v[0], v[1:]
-        dual = subtract(
-            tuple(block / sigma for block, sigma in zip(y, self.sigma, strict=False)), self.operator(x)
-        )
-        return (x / self.tau - self.adjoint(y) if y else x / self.tau, *dual)
+        """`M0 v`."""
+        diagonal = self.diagonal(v)
+        primal = diagonal[0] - self.adjoint(v[1:]) if v[1:] else diagonal[0]
+        return (primal, *subtract(diagonal[1:], self.operator(v[0])))
+
+    def diagonal(self, v: Point) -> Point:
+        """`v` times the diagonal blocks of `M0`."""
+        return tuple(over(block, step) for block, step in zip(v, (self.tau, *self.sigma), strict=False))
+
+    def inverse_diagonal(self, v: Point) -> Point:
+        return tuple(times(step, block) for block, step in zip(v, (self.tau, *self.sigma), strict=False))
+
+    def holding(self, share: float) -> "PrimalDual":
+        """The same problem, with the primal step whose slack holds this share of the Hessian."""
+        if share == self.hessian_share or self.slack is None or isinstance(self.tau, OperatorStep):
+            return self
+        slack = self.slack * (share / self.hessian_share)
+        return replace(self, tau=1 / (1 / self.tau - self.slack + slack), slack=slack, hessian_share=share)
+
+
+Splitting = PrimalDual

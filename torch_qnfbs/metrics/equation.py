@@ -1,0 +1,99 @@
+"""The resolvent calculus: a step in the metric `M0 + s U U^T` is a step in `M0` and a small equation.
+
+Let `z+(shift)` be the point with `0 in M0 (z+ - z) + A z+ + w + shift`. The step in the perturbed metric is
+`z+(s U xi)` at the root of `l(xi) = xi + U^T (z - z+(s U xi))`. With `w = Bz` that is the forward-backward
+step, and no metric is inverted. `l` is Lipschitz, and strongly monotone while the metric is positive definite.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..functions.proxes import PiecewiseLinearProx, Prox
+from ..points import Point, subtract
+from .low_rank import LowRank
+from .steps import OperatorStep, Step, times
+
+
+@dataclass(frozen=True)
+class ProxResponse:
+    """`z+` as a function of the shift, where `M0` is the inverse of a step and `z` has one block."""
+
+    point: Tensor
+    """`z - step * w`."""
+    step: Step
+    prox: Prox | None
+
+    def __call__(self, shift: Point) -> Point:
+        v = self.argument(shift)
+        return (v if self.prox is None else self.prox(v, self.step),)
+
+    def argument(self, shift: Point) -> Tensor:
+        return self.point - times(self.step, shift[0]) if shift else self.point
+
+
+@dataclass(frozen=True)
+class RootEquation:
+    """`l`, for `xi` of shape `(B, rank)`."""
+
+    term: LowRank
+    z: Point
+    respond: Callable[[Point], Point]
+    autodiff: bool = True
+    """Whether to try automatic differentiation of `respond` before finite differences."""
+
+    def __call__(self, xi: Tensor) -> Tensor:
+        return self._value(xi, self.respond(self.term.shift(xi)))
+
+    @property
+    def separable(self) -> ProxResponse | None:
+        """The response, if each of its entries is a known piecewise linear function."""
+        respond = self.respond
+        if not isinstance(respond, ProxResponse) or isinstance(respond.step, OperatorStep):
+            return None
+        return respond if respond.prox is None or isinstance(respond.prox, PiecewiseLinearProx) else None
+
+    def origin(self) -> Tensor:
+        return self.z[0].new_zeros((self.z[0].shape[0], self.term.rank))
+
+    def rounding_error(self) -> Tensor:
+        """About the smallest `|l|` that the dtype resolves."""
+        squares = self.term._replace(columns=tuple(u.square() for u in self.term.columns))
+        size = squares.coordinates(tuple(block.square() for block in self.z)).sum(1).sqrt()
+        return 2 * torch.finfo(size.dtype).eps * size
+
+    def linearize(self, xi: Tensor) -> tuple[Tensor, Tensor]:
+        """`l(xi)` and an element of its generalised Jacobian, of shape `(B, rank, rank)`."""
+        directions = identity_like(xi)
+        separable = self.separable
+        if separable is not None:
+            value, curvature = self._linearize_separable(xi, separable)
+            return value, directions + self.term.signed(curvature)
+        if self.autodiff:
+            try:
+                pairs = [torch.func.jvp(self, (xi,), (e.expand_as(xi).contiguous(),)) for e in directions]
+                return pairs[0][0], torch.stack([pair[1] for pair in pairs], 2)
+            except RuntimeError:
+                pass  # A prox that leaves torch. Any other fault comes up again below.
+        value = self(xi)
+        size = self.rounding_error() / torch.finfo(xi.dtype).eps + (xi.abs() + value.abs()).sum(1)
+        width = (torch.finfo(xi.dtype).eps ** 0.5 * torch.where(size > 0, size, 1)).detach().unsqueeze(1)
+        return value, torch.stack([(self(xi + width * e) - value) / width for e in directions], 2)
+
+    def _linearize_separable(self, xi: Tensor, respond: ProxResponse) -> tuple[Tensor, Tensor]:
+        v, prox, step = respond.argument(self.term.shift(xi)), respond.prox, respond.step
+        assert not isinstance(step, OperatorStep)
+        x, slope = v, step
+        if isinstance(prox, PiecewiseLinearProx):
+            x, slope = prox(v, step), prox.passes(v, step).to(v.dtype) * step
+        products = [self.term.coordinates((slope * u,)) for u in self.term.columns[0].unbind(1)]
+        return self._value(xi, (x,)), torch.stack(products, 2)
+
+    def _value(self, xi: Tensor, z_next: Point) -> Tensor:
+        return xi + self.term.coordinates(subtract(self.z[: len(z_next)], z_next))
+
+
+def identity_like(xi: Tensor) -> Tensor:
+    return torch.eye(xi.shape[1], dtype=xi.dtype, device=xi.device)

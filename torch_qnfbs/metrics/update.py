@@ -1,0 +1,49 @@
+"""What a quasi-Newton update sees, remembers and gives back."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..points import Point, Scalar
+from .low_rank import LowRank
+from .roots import RootFinder
+
+
+class Model(Protocol):
+    """`B` and the base metric `M0`."""
+
+    @property
+    def slack(self) -> Scalar | None: ...
+
+    @property
+    def hessian_share(self) -> float: ...
+
+    def forward(self, z: Point) -> Point: ...
+
+    def metric(self, v: Point) -> Point: ...
+
+
+class Memory(NamedTuple):
+    point: Point = ()
+    """Where `B` was last seen."""
+    value: Point = ()
+    """`B` there."""
+    moves: tuple[Tensor, ...] = ()
+    """The latest primal moves, newest first."""
+    changes: tuple[Tensor, ...] = ()
+    """The change in `B` over each."""
+    allowance: tuple[Tensor, ...] = ()
+    """The safeguard's bound on the root, if there is one."""
+
+
+class MetricUpdate(Protocol):
+    @property
+    def root(self) -> RootFinder:
+        """The root finder to use unless the method names another."""
+
+    def start(self, model: Model, z: Point) -> Memory: ...
+
+    def update(
+        self, model: Model, memory: Memory, iteration: int, z: Point, value: Point
+    ) -> tuple[LowRank | None, Memory]:
+        """The term for this iteration, given `value = Bz`."""

@@ -1,0 +1,88 @@
+"""What makes up a method, and the paper's five as presets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..checks import require_choice
+from ..metrics.limited_memory import LimitedMemory
+from ..metrics.roots import RootFinder
+from ..metrics.update import MetricUpdate
+from ..points import Point
+from .inertia import InertiaRule, Nesterov
+
+NAMES = ("fbs", "ifbs", "qn", "iqn", "rqn")
+RELAXATION = 1.8
+SAFE_INERTIA = 0.2
+"""Constant inertia converges below `sqrt(5) - 2` when the metric holds the whole Hessian (Lorenz and Pock)."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection:
+    """The relaxation step of Algorithm 2. The defaults are the paper's.
+
+    Args:
+        factor: How far to go: 1 is the projection onto the separating half-space.
+        weighted: Whether to project in the norm of the base metric's diagonal blocks, not the Euclidean one.
+    """
+
+    factor: float = 0.5
+    weighted: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 < self.factor < 2:
+            raise ValueError(f"factor must lie between 0 and 2, got {self.factor}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """Forward-backward splitting, and what is added to it.
+
+    Args:
+        inertia: A constant, `Nesterov()`, or a rule such as `SummableInertia()`: Algorithm 1.
+        relaxation: A constant, or `Projection()`: Algorithm 2.
+        metric: `LimitedMemory()` or `SR1()`.
+        root: The root finder. Each metric has a default.
+        root_tol: From the iteration count, the `|l|` at which a root search may stop. It should be summable.
+        error: From the iteration count and the resolvent's output, an error to add to that output.
+        hessian_share: The multiple of the Hessian that the base metric must hold. Steps are given for a half,
+            and the primal one is rescaled for any other. Algorithm 2 needs 1.
+    """
+
+    inertia: float | Nesterov | InertiaRule | None = None
+    relaxation: float | Projection = 1.0
+    metric: MetricUpdate | None = None
+    root: RootFinder | None = None
+    root_tol: Callable[[int], float] | None = None
+    error: Callable[[int, Point], Point] | None = None
+    hessian_share: float = 0.5
+
+    def __post_init__(self) -> None:
+        if isinstance(self.inertia, int | float) and not 0 <= self.inertia < 1:
+            raise ValueError(f"a constant inertia must be at least 0 and below 1, got {self.inertia}")
+        if not (isinstance(self.relaxation, Projection) or 0 < self.relaxation <= 2):
+            raise ValueError(f"a constant relaxation must be above 0 and at most 2, got {self.relaxation}")
+        if isinstance(self.inertia, Nesterov) and self.relaxation != 1:
+            raise ValueError("Nesterov inertia cannot be combined with relaxation")
+        if not self.hessian_share > 0:
+            raise ValueError(f"hessian_share must be positive, got {self.hessian_share}")
+
+
+def named_method(name: str, *, smooth: bool, known_slack: bool = True, is_gradient: bool = True) -> Method:
+    """The defaults behind a name or "auto". `smooth` says whether there is a `B`, with curvature to learn."""
+    require_choice("method", name, ("auto", *NAMES))
+    adjustable = smooth and known_slack
+    metric = LimitedMemory() if adjustable and name in ("qn", "iqn", "rqn") else None
+    if name in ("fbs", "qn"):
+        return Method(metric=metric)
+    if name in ("rqn", "auto") and not smooth:
+        # Algorithm 2 in the metric's own norm.
+        return Method(relaxation=RELAXATION)
+    if name == "rqn":
+        return Method(
+            relaxation=Projection(factor=RELAXATION, weighted=True), metric=metric, hessian_share=1.0
+        )
+    if adjustable and is_gradient:
+        return Method(inertia=Nesterov(), metric=metric)
+    if name == "auto":
+        return Method()
+    return Method(inertia=SAFE_INERTIA, metric=metric, hessian_share=1.0)
