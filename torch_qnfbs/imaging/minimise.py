@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from ..checks import require_choice
-from ..operators import Blur
 from ..solvers.loop import Outcome, Progress, Report, run
-from ..solvers.step import State, init, step
-from .formulation import Formulation, Tuning
+from .formulation import Tuning
 from .problem import Problem
-from .scalar import ScalarSteps
-from .spectral import Spectral
+from .steppers import Stepper, formulate, start_stepper
+
+__all__ = ["Settings", "formulate", "minimise"]
 
 METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
 METRICS = ("auto", "scalar", "spectral")
@@ -36,11 +35,6 @@ class Settings:
             raise ValueError(f"max_iter must be a whole number of at least 1, got {self.max_iter}")
 
 
-def formulate(problem: Problem, metric: str) -> Formulation:
-    spectral = metric == "spectral" or (metric == "auto" and isinstance(problem.operator, Blur))
-    return Spectral(problem) if spectral else ScalarSteps(problem)
-
-
 def minimise(
     problem: Problem,
     settings: Settings,
@@ -49,29 +43,25 @@ def minimise(
     callback: Callable[[Progress], object] | None = None,
 ) -> Outcome:
     """The outcome's point is the image and the regulariser's dual variable, in the problem's units."""
-    form = formulate(problem, settings.metric)
-    iteration = _Plain(form, settings.method)
-    state = init(iteration.splitting, iteration.method, form.start(problem.guess if x is None else x, dual))
-    return run(
-        iteration, state, tol=settings.tol, max_iter=int(settings.max_iter), first_look=4, callback=callback
-    )
+    stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
+    tol, max_iter = settings.tol, int(settings.max_iter)
+    return run(_Trend(stepper), 0, tol=tol, max_iter=max_iter, first_look=4, callback=callback)
 
 
-class _Plain:
-    def __init__(self, form: Formulation, method: str) -> None:
-        self.form, self.splitting, self.method = form, form.splitting(Tuning()), form.method(method)
+class _Trend:
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper, self.tuning = stepper, Tuning()
         self.values: list[Tensor] = []
 
-    def advance(self, state: State, count: int) -> State:
-        for _ in range(count):
-            state = step(self.splitting, self.method, state)
-        return state
+    def advance(self, state: int, count: int) -> int:
+        self.stepper.advance(count, self.tuning)
+        return state + count
 
-    def inspect(self, state: State) -> Report:
-        x = self.form.image(state.estimate)
-        value = self.form.problem.objective(x).detach()
+    def inspect(self, state: int) -> Report:
+        x = self.stepper.image()
+        value = self.stepper.form.problem.objective(x).detach()
         self.values.append(value)
         recent = torch.stack(self.values[-4:])
         floor = 1e-5 * x[0].numel()
         error = (recent.amax(0) - recent.amin(0)) / (value + floor) + (len(self.values) < 4)
-        return Report((x, state.estimate[1]), error, max(2, state.iteration // 5))
+        return Report((x, self.stepper.estimate[1]), error, max(2, state // 5))

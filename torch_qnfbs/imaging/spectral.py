@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..functions.data import Gaussian
+from ..fused.spectral import Terms
 from ..operators import Blur
 from ..operators.fourier import Fourier, fast_size
 from ..operators.padding import PeriodicMargin, crop, embed
@@ -34,11 +35,21 @@ class Steps(NamedTuple):
     constraint: Tensor
 
 
+def spectral_method(name: str) -> Method:
+    """The metric holds the data term's whole Hessian, which leaves a low-rank term nothing to add.
+
+    Algorithm 2 projects in the metric's own norm here, which makes it a relaxation.
+    """
+    if name in ("ifbs", "iqn"):
+        return Method(inertia=INERTIA)
+    return Method(relaxation=1.0 if name in ("fbs", "qn") else RELAXATION)
+
+
 class Spectral:
     def __init__(
-        self, problem: Problem, transform: Callable[[Sequence[int], Tensor], Fourier] = Fourier
+        self, problem: Problem, transform: Callable[[Sequence[int], Tensor], Fourier] | None = None
     ) -> None:
-        self.problem = problem
+        self.problem, transform = problem, transform or Fourier
         blur, fidelity, guess = problem.operator, problem.fidelity, problem.guess
         self.size, self.frame = tuple(guess.shape[2:]), tuple(fidelity.data.shape[2:])
         self.data_in_dual = not isinstance(fidelity, Gaussian)
@@ -64,35 +75,34 @@ class Spectral:
             self.fourier = transform([fast_size(n) for n in self.size], guess)
             self.power = guess.new_ones(())
         self.constrained = problem.bounded or self.margin is not None
+        self.support = self.size if self.margin is None else self.fourier.grid
         self.laplacian = self.fourier.laplacian(problem.gradient.spacing_for(len(self.size)))
         self.default_steps = self._default_steps()
 
     def method(self, name: str) -> Method:
-        """The metric holds the data term's whole Hessian, which leaves a low-rank term nothing to add.
-
-        Algorithm 2 projects in the metric's own norm here, which makes it a relaxation.
-        """
-        if name in ("ifbs", "iqn"):
-            return Method(inertia=lambda *_: INERTIA)
-        return Method(relaxation=1.0 if name in ("fbs", "qn") else RELAXATION)
+        return spectral_method(name)
 
     def steps(self, tuning: Tuning) -> Steps:
-        pairs = zip(self.default_steps, tuning[1:], strict=True)
-        return Steps(*(step * factor for step, factor in pairs))
+        """Also the weights of `D* D`, `L* L` and the identity in the metric."""
+        regularizer, data, constraint = self.default_steps
+        regularizer = regularizer * tuning.regularizer
+        return Steps(
+            regularizer,
+            data * tuning.data if self.data_in_dual else torch.ones_like(data),
+            # A floor keeps frequencies that nothing sees where they are.
+            constraint * tuning.constraint if self.constrained else 1e-6 * regularizer,
+        )
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, steps, guess = self.problem, self.steps(tuning), self.problem.guess
         regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
         sigma = Steps(*(per_sample(step, guess) for step in steps))
         blocks = [(sigma.regularizer.unsqueeze(2), regularizer.conjugate_prox)]
-        inverse = sigma.regularizer * self.laplacian
         if self.data_in_dual:
             blocks.append((per_sample(steps.data, problem.fidelity.data), problem.fidelity.conjugate_prox))
-        inverse = inverse + (sigma.data * self.power if self.data_in_dual else self.power)
         if self.constrained:
             blocks.append((sigma.constraint, self.constraint_prox))
-        # The floor keeps frequencies that nothing sees where they are.
-        inverse = inverse + (sigma.constraint if self.constrained else 1e-6 * sigma.regularizer)
+        inverse = sigma.regularizer * self.laplacian + sigma.data * self.power + sigma.constraint
         return PrimalDual(
             operator=self._operator,
             adjoint=self._adjoint,
@@ -106,7 +116,7 @@ class Spectral:
         problem, extended = self.problem, self._extend(x)
         spectrum = self.fourier.forward(extended)
         warm = dual is not None
-        blocks = [x.new_zeros((*x.shape[:2], len(self.size), *self.size)) if dual is None else dual]
+        blocks = [x.new_zeros((*x.shape[:2], len(self.size), *self.size)) if dual is None else dual.clone()]
         if self.data_in_dual:
             prediction = self._predict(spectrum)
             sigma = per_sample(self.default_steps.data, prediction)
@@ -116,6 +126,7 @@ class Spectral:
             )
         primal = torch.view_as_real(spectrum)
         if self.constrained:
+            extended = crop(extended, self.support)
             blocks.append(torch.zeros_like(extended))
             if warm:
                 # At a solution, the constraint's multiplier balances all other forces.
@@ -123,12 +134,12 @@ class Spectral:
                 force = force if self.data_in_dual else force + self._data_gradient((primal,))[0]
                 sigma = per_sample(self.default_steps.constraint, x)
                 blocks[-1] = self.constraint_prox(
-                    sigma * extended - self.fourier.inverse(_complex(force)), sigma
+                    sigma * extended - self.fourier.inverse(_complex(force), self.support), sigma
                 )
         return (primal, *blocks)
 
     def image(self, z: Point) -> Tensor:
-        return self.problem.clip(crop(self.fourier.inverse(_complex(z[0])), self.size))
+        return self.problem.clip(self.fourier.inverse(_complex(z[0]), self.size))
 
     def constraint_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         """The dual prox of the bounds, and of the rule that ties the margin to the image."""
@@ -136,6 +147,22 @@ class Spectral:
         if self.margin is None:
             return sigma * (x - self.problem.clip(x))
         return sigma * (x - self.margin.extend(self.problem.clip(self.margin.average(x))))
+
+    def terms(self) -> Terms:
+        problem = self.problem
+        assert self.transfer is not None
+        return Terms(
+            self.fourier,
+            self.transfer,
+            self.laplacian,
+            None if self.data_in_dual else self.target,
+            problem.fidelity,
+            problem.gradient,
+            problem.regularizer,
+            problem.low,
+            problem.high,
+            self.margin,
+        )
 
     def _default_steps(self) -> Steps:
         mu = self.problem.regularizer.mu.flatten(1).mean(1)
@@ -151,8 +178,8 @@ class Spectral:
 
     def _predict(self, spectrum: Tensor) -> Tensor:
         if self.transfer is None:
-            return self.problem.forward(crop(self.fourier.inverse(spectrum), self.size))
-        return crop(self.fourier.inverse(self.transfer * spectrum), self.frame)
+            return self.problem.forward(self.fourier.inverse(spectrum, self.size))
+        return self.fourier.inverse(self.transfer * spectrum, self.frame)
 
     def _back_project(self, y: Tensor) -> Tensor:
         if self.transfer is None:
@@ -160,14 +187,14 @@ class Spectral:
         return self.transfer.conj() * self.fourier.forward(y)
 
     def _operator(self, primal: Tensor) -> Point:
-        x = self.fourier.inverse(_complex(primal))
+        x = self.fourier.inverse(_complex(primal), self.support)
         blocks = [self.problem.gradient(crop(x, self.size))]
         if self.data_in_dual:
             blocks.append(self._predict(_complex(primal)))
         return (*blocks, x) if self.constrained else tuple(blocks)
 
     def _adjoint(self, y: Point) -> Tensor:
-        x = embed(self.problem.gradient.adjoint(y[0]), self.fourier.grid)
+        x = embed(self.problem.gradient.adjoint(y[0]), self.support)
         spectrum = self.fourier.forward(x + y[-1] if self.constrained else x)
         return torch.view_as_real(spectrum + self._back_project(y[1]) if self.data_in_dual else spectrum)
 

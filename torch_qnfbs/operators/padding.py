@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -67,12 +68,8 @@ class PeriodicMargin:
         self, size: Sequence[int], grid: Sequence[int], taps: Sequence[int], boundary: str, like: Tensor
     ) -> None:
         self.size, self.grid, self.zeros = tuple(size), tuple(grid), boundary == "zeros"
-        self.sources = []
-        for n, length, k in zip(size, grid, taps, strict=True):
-            after = k // 2 + (length - n - k + 1) // 2
-            self.sources.append(
-                torch.cat(_margins(n, length - n - after, after, boundary, like.device)[::-1])
-            )
+        self.taps, self.boundary = tuple(taps), boundary
+        self.sources = self._sources(like.device)
 
     def extend(self, x: Tensor) -> Tensor:
         if self.zeros:
@@ -90,6 +87,36 @@ class PeriodicMargin:
             x, margin = x.split([n, sources.shape[0]], axis)
             x = x.index_add(axis, sources, margin) / copies.reshape(-1, *(1,) * (x.ndim - 1 - axis))
         return x
+
+    def ties(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The flat places of the margin and of the pixels that it copies, the group of each, and the groups' sizes.
+
+        They depend on shapes alone, so they are found on the host.
+        """
+        sources = [
+            np.concatenate([np.arange(n), margin.numpy()])
+            for n, margin in zip(self.size, self._sources(torch.device("cpu")), strict=True)
+        ]
+        marked = np.zeros(self.grid, bool)
+        for axis, (n, source) in enumerate(zip(self.size, sources, strict=True)):
+            marked.swapaxes(0, axis)[
+                np.arange(len(source)) >= n if self.zeros else np.bincount(source)[source] > 1
+            ] = True
+        places = np.flatnonzero(marked)
+        origins = [
+            source[index] for source, index in zip(sources, np.unravel_index(places, self.grid), strict=True)
+        ]
+        _, groups, sizes = np.unique(
+            np.ravel_multi_index(origins, self.size), return_inverse=True, return_counts=True
+        )
+        return tuple(torch.as_tensor(array, device=like.device) for array in (places, groups, sizes))
+
+    def _sources(self, device: torch.device) -> list[Tensor]:
+        sources = []
+        for n, length, k in zip(self.size, self.grid, self.taps, strict=True):
+            after = k // 2 + (length - n - k + 1) // 2
+            sources.append(torch.cat(_margins(n, length - n - after, after, self.boundary, device)[::-1]))
+        return sources
 
 
 def _margins(size: int, before: int, after: int, boundary: str, device: torch.device) -> list[Tensor]:

@@ -1,0 +1,1 @@
+"""Kernels that stand in for a plain step."""

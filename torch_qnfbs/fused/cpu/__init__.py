@@ -1,0 +1,22 @@
+"""The Numba backend."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ...operators.fourier import Fourier
+from .fft import PanelFourier
+from .kernels import divergence, measure_regularizer, update_pointwise, update_regularizer, update_spectrum
+
+__all__ = [
+    "divergence",
+    "fourier",
+    "measure_regularizer",
+    "update_pointwise",
+    "update_regularizer",
+    "update_spectrum",
+]
+
+
+def fourier(grid: Sequence[int], like: Tensor) -> Fourier:
+    return (PanelFourier if PanelFourier.suits(grid) else Fourier)(grid, like)

@@ -1,0 +1,45 @@
+"""The arithmetic at one pixel, written once for every backend.
+
+A backend compiles each function with its own `sqrt`, `minimum` and `maximum`. So a new data term is a kind and a
+branch of `conjugate_prox` here, beside its plain torch form in `functions`.
+"""
+
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+from numpy import maximum, minimum, sqrt
+
+GAUSSIAN, POISSON, INTERVAL = range(3)
+
+
+def conjugate_prox(kind: Any, v: Any, sigma: Any, first: Any, second: Any) -> Any:
+    """`first` and `second` are the data and the background, or the ends of the interval."""
+    if kind == GAUSSIAN:
+        y = (v - sigma * first) / (1.0 + sigma)
+    elif kind == POISSON:
+        v = v + sigma * second
+        y = 2.0 * (v - sigma * first) / (v + 1.0 + sqrt((v - 1.0) * (v - 1.0) + 4.0 * sigma * first))
+    else:
+        y = v - minimum(maximum(v, sigma * first), sigma * second)
+    return y
+
+
+def ball_factor(squared: Any, sigma: Any, mu: Any, softness: Any) -> Any:
+    """What the regulariser's dual prox multiplies a vector of this squared length by."""
+    return mu / maximum(sqrt(squared), maximum(mu * (1.0 + sigma * softness), 1e-30))
+
+
+def regularizer_value(squared: Any, mu: Any, softness: Any) -> Any:
+    length = sqrt(squared)
+    slope = minimum(length / maximum(softness, 1e-30), mu)
+    return slope * (length - 0.5 * softness * slope)
+
+
+def relax(old: Any, new: Any, relaxation: Any) -> Any:
+    return old + relaxation * (new - old)
+
+
+def with_names(formula: Callable[..., Any], **names: Any) -> Callable[..., Any]:
+    """A copy of a formula that sees other global names."""
+    return FunctionType(formula.__code__, {**formula.__globals__, **names})
