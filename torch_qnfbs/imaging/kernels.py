@@ -68,7 +68,7 @@ def check_kernel_size(shape: Sequence[int]) -> None:
     """Refuse a kernel too large for any real use, before memory is spent on it."""
     if max(shape, default=0) > MAX_KERNEL_SIDE or math.prod(shape) > MAX_KERNEL_VALUES:
         raise ValueError(
-            f"a kernel of {' x '.join(f'{n:.10g}' for n in shape)} is past the limit of "
+            f"a kernel of {' x '.join(map(str, shape))} is past the limit of "
             f"{MAX_KERNEL_SIDE} a side and {MAX_KERNEL_VALUES:,} values"
         )
 
@@ -76,6 +76,8 @@ def check_kernel_size(shape: Sequence[int]) -> None:
 def _size(name: str, value: float) -> float:
     if not 0 <= value < math.inf:
         raise ValueError(f"{name} must be finite and not negative; got {value}")
+    if value > MAX_KERNEL_SIDE:
+        raise ValueError(f"{name} {value:g} is past the limit of {MAX_KERNEL_SIDE} pixels a side")
     return float(value)
 
 

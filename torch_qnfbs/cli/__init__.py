@@ -1,0 +1,65 @@
+"""The `qnfbs` command. Torch is imported only once there is work for it."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from . import console
+from .arguments import UsageError, parse
+
+__all__ = ["main"]
+
+FAILED, BAD_USAGE, SIGNALLED = 1, 2, 128
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    try:
+        settings = parse(arguments)
+    except UsageError as error:
+        console.error(str(error))
+        return BAD_USAGE
+    try:
+        with _stopping_cleanly(), _without_library_chatter():
+            if settings.command == "demo":
+                from .demo import run
+            else:
+                from .batch import run
+            return 0 if run(settings) else FAILED
+    except KeyboardInterrupt as stop:
+        console.error("interrupted; finished files are kept")
+        return SIGNALLED + (stop.args[0] if stop.args else signal.SIGINT)
+    except Exception as error:
+        if settings.debug:
+            raise
+        console.error(console.explain(error))
+        return FAILED
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Treat a request to end, as schedulers and torchrun send it, like Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def stop(number: int, frame: object) -> None:
+        raise KeyboardInterrupt(number)
+
+    earlier = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+@contextmanager
+def _without_library_chatter() -> Iterator[None]:
+    """Warnings take one line. libpng's remarks on harmless quirks take none."""
+    logging.getLogger("imagecodecs").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+        yield

@@ -1,0 +1,80 @@
+"""Messages and progress. Results go to standard output, and all else to standard error."""
+
+import math
+import sys
+from typing import Any, TextIO
+
+
+def say(message: str, stream: TextIO | None = None) -> None:
+    """Print one line. Control characters in file names and cells are shown, not obeyed."""
+    stream = stream or sys.stdout
+    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in message)
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+        stream.flush()
+    except BrokenPipeError:
+        pass  # the files still matter when nobody reads on
+
+
+def warn(message: str) -> None:
+    say(f"qnfbs: warning: {message}", sys.stderr)
+
+
+def error(message: str) -> None:
+    say(f"qnfbs: error: {message}", sys.stderr)
+
+
+def explain(error: Exception) -> str:
+    """The cause of an error, for a user."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, ValueError | OSError):
+        return str(error)
+    text = str(error).partition("\n")[0]
+    if isinstance(error, MemoryError) or "out of memory" in text or "allocate memory" in text:
+        return "out of memory; lower --memory for smaller tiles"
+    return f"{type(error).__name__}: {text} (--debug shows where)"
+
+
+class ProgressBar:
+    """One file's progress, shown on a terminal only and gone when the file is done."""
+
+    def __init__(self, label: str, tol: float, max_iter: int, *, shown: bool) -> None:
+        self.tol, self.max_iter = tol, max_iter
+        self.done, self.tiles = 0, 0
+        self.is_shown = shown and sys.stderr.isatty()
+        self.bar: Any = None
+        if self.is_shown:
+            from tqdm import tqdm
+
+            label = "".join(c if c.isprintable() else "?" for c in label)
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+            self.bar = tqdm(desc=label, total=1.0, bar_format=layout, leave=False, miniters=0, smoothing=0)
+
+    def __enter__(self) -> "ProgressBar":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.is_shown:
+            self.bar.close()
+
+    def on_tile(self, done: int, total: int) -> None:
+        self.done, self.tiles = done, total
+        self._show(done / total, f"tile {min(done + 1, total)} of {total}" if total > 1 else "")
+
+    def on_iteration(self, progress: Any) -> None:
+        if not self.tiles:
+            self._show(0, "choosing mu")
+            return
+        part, error = progress.iteration / self.max_iter, float(progress.residual.max())
+        if 0 < self.tol < 1 and error > 0:
+            part = max(part, math.log(error) / math.log(self.tol))
+        note = f"iteration {progress.iteration}, error {error:.0e}" if self.tiles == 1 else None
+        self._show((self.done + min(part, 1)) / self.tiles, note)
+
+    def _show(self, fraction: float, note: str | None) -> None:
+        if self.is_shown:
+            if note is not None:
+                self.bar.set_postfix_str(note, refresh=False)
+            self.bar.update(max(min(fraction, 0.999) - self.bar.n, 0))

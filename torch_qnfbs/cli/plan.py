@@ -1,0 +1,156 @@
+"""Which files a run reads, and which it may write."""
+
+import errno
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..io.formats import BY_SUFFIX, format_of
+from ..io.kernel import kernel_file
+
+ENDINGS = {"deblur": "_deblurred", "denoise": "_denoised"}
+COMPARISON_ENDING = "_compare.png"
+
+
+@dataclass(frozen=True)
+class Task:
+    source: Path
+    output: Path
+    comparison: Path | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    tasks: list[Task]
+    report: Path | None
+    passed_over: list[Path]
+    """Files in the input folders that are not images."""
+    protected: frozenset[tuple[int, int]]
+    """Every file that the run reads, by identity, so that links and other spellings are covered."""
+
+    def is_input(self, path: Path) -> bool:
+        return _identity(path) in self.protected
+
+    def check_writable(self, path: Path, *, overwrite: bool) -> None:
+        if self.is_input(path):
+            raise ValueError(f"{path} is an input, and inputs are never overwritten; choose another output")
+        check_writable(path, overwrite=overwrite)
+
+
+def check_writable(path: Path, *, overwrite: bool) -> None:
+    """Fail before the work, not after it."""
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} exists and is not a regular file")
+    if os.path.lexists(path) and not overwrite:
+        raise ValueError(f"{path} exists already; pass --overwrite to replace it")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ValueError(f"{path} cannot be written: {folder} is not a folder that allows it")
+
+
+def make_plan(settings: Namespace) -> Plan:
+    inputs = [Path(name) for name in settings.inputs]
+    single = len(inputs) == 1 and not inputs[0].is_dir()
+    if single and not inputs[0].exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(inputs[0]))
+    helpers = [*map(kernel_file, settings.kernel or ()), settings.mask, settings.edge_weights]
+    helpers += map(Path, getattr(settings, "config", ()))
+    helper_identities = _identities(path for path in helpers if path)
+
+    tasks, passed_over, folders = [], [], []
+    for given in inputs:
+        target = _target(given, settings, single)
+        if not given.is_dir():
+            tasks.append(_task(given, target, settings, single))
+            folders.append(target.parent)
+            continue
+        folders.append(target)
+        for source in _files(given, settings.recursive, leave_out=[target, settings.compare]):
+            if _identity(source) in helper_identities:
+                continue
+            if source.suffix.lower() not in BY_SUFFIX:
+                passed_over.append(source)
+                continue
+            output = target / source.relative_to(given)
+            tasks.append(
+                _task(source, output.with_suffix(settings.format or output.suffix), settings, single)
+            )
+    if not tasks:
+        hint = "" if settings.recursive else "; --recursive looks into its folders too"
+        raise ValueError(f"{inputs[0]}: the folder holds no images{hint}")
+
+    report = settings.report or None
+    if report is True:
+        report = tasks[0].output.with_suffix(".json") if single else folders[0] / "report.json"
+    _check_distinct(tasks, report)
+    protected = helper_identities | _identities(task.source for task in tasks)
+    return Plan(tasks, report, passed_over, frozenset(protected))
+
+
+def _target(given: Path, settings: Namespace, single: bool) -> Path:
+    """The output file for a file, and the output folder for a folder."""
+    ending, suffix = ENDINGS[settings.command], settings.format or given.suffix
+    if settings.output is None:
+        if given.is_dir():
+            named = given.resolve() if given.name in ("", "..") else given
+            return named.with_name(named.name + ending)
+        stem, dot, ome = given.stem.rpartition(".") if given.stem.endswith(".ome") else (given.stem, "", "")
+        return given.with_name(f"{stem}{ending}{dot}{ome}{suffix}")
+    output = Path(settings.output)
+    if output.is_dir() or settings.output.endswith(("/", os.sep)) or not output.suffix:
+        return output if given.is_dir() else output / (given.stem + suffix)
+    if single:
+        if settings.format and format_of(output) != format_of("name" + settings.format):
+            raise ValueError(f"--format {settings.format[1:]} contradicts the output's name, {output}")
+        return output
+    if output.suffix.lower() in BY_SUFFIX:
+        raise ValueError(
+            f"{output} names one image, but the input is a folder or several files; give a folder"
+        )
+    return output if given.is_dir() else output / (given.stem + suffix)
+
+
+def _task(source: Path, output: Path, settings: Namespace, single: bool) -> Task:
+    comparison = settings.compare or None
+    name = (output.stem if output.suffix.lower() == ".png" or single else output.name) + COMPARISON_ENDING
+    if comparison is True:
+        comparison = output.with_name(name)
+    elif comparison and (not single or comparison.is_dir() or not comparison.suffix):
+        comparison /= name
+    return Task(source, output, comparison)
+
+
+def _files(folder: Path, recursive: bool, leave_out: list[object]) -> Iterator[Path]:
+    outputs = _identities(path for path in leave_out if isinstance(path, Path))
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith("."):
+            continue
+        if not path.is_dir():
+            yield path
+        elif recursive and not path.is_symlink() and _identity(path) not in outputs:
+            yield from _files(path, recursive, leave_out)
+
+
+def _check_distinct(tasks: list[Task], report: Path | None) -> None:
+    writers: dict[str, object] = {os.path.realpath(report): "the report"} if report else {}
+    for task in tasks:
+        for path, writer in (
+            (task.output, task.source),
+            (task.comparison, f"the comparison of {task.source}"),
+        ):
+            if path is not None and writers.setdefault(key := os.path.realpath(path), writer) is not writer:
+                raise ValueError(f"{path} would be written twice: for {writers[key]} and for {writer}")
+
+
+def _identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
+    return {identity for path in paths if (identity := _identity(path))}
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino

@@ -1,0 +1,90 @@
+"""Readers for the values of options. Each takes text and raises `ValueError` with what it expected."""
+
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+Reader = Callable[[str], Any]
+
+BYTES_BY_PREFIX = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
+    return f"; did you mean {nearest[0]}?" if nearest else ""
+
+
+def keyword(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().lower()
+
+
+def choice(*words: str) -> Reader:
+    def read(text: str) -> str:
+        if keyword(text) not in words:
+            raise ValueError(
+                f"must be one of {', '.join(words)}, not {text!r}{suggestion(keyword(text), words)}"
+            )
+        return keyword(text)
+
+    return read
+
+
+def number(expected: str, holds: Callable[[float], bool], **words: Any) -> Reader:
+    """A number for which `holds` is true, or one of `words`, which stands for its value."""
+
+    def read(text: str) -> Any:
+        word = keyword(text)
+        if word in words:
+            return words[word]
+        try:
+            value = float(word)
+        except ValueError:
+            value = math.nan
+        if math.isnan(value) or not holds(value):
+            hint = "; write decimals with a point" if "," in word else ""
+            raise ValueError(f"must be {' or '.join([expected, *words])}, not {text.strip()!r}{hint}")
+        return value
+
+    return read
+
+
+def positive(**words: Any) -> Reader:
+    return number("a positive number", lambda value: 0 < value < math.inf, **words)
+
+
+def not_negative(**words: Any) -> Reader:
+    return number("a finite number that is not negative", lambda value: 0 <= value < math.inf, **words)
+
+
+def whole(least: int, **words: Any) -> Reader:
+    read = number(f"a whole number from {least} up", lambda value: value >= least and value % 1 == 0, **words)
+    return lambda text: int(value) if isinstance(value := read(text), float) else value
+
+
+def switch(text: str) -> bool:
+    return choice("true", "false")(text) == "true"
+
+
+def path(text: str) -> Path:
+    if not text:
+        raise ValueError("must not be empty")
+    return Path(text).expanduser()
+
+
+def size_in_bytes(text: str) -> int | None:
+    if keyword(text) == "auto":
+        return None
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([kmgt])i?b?", keyword(text))
+    if match is None or not float(match[1]):
+        raise ValueError(f"must be a size with its unit, such as 500M or 2G, not {text!r}")
+    return int(float(match[1]) * BYTES_BY_PREFIX[match[2]])
+
+
+def device(text: str) -> str:
+    if not re.fullmatch(r"auto|cpu|cuda(:\d{1,2})?", keyword(text), re.ASCII):
+        raise ValueError(f"must be auto, cpu, cuda or cuda:N, not {text!r}")
+    return keyword(text)

@@ -1,0 +1,147 @@
+"""Where to cut an image into tiles, and how much of each tile counts."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+LEAST_MARGIN = {2: 24, 3: 8}  # by dimensions; total variation couples pixels that the blur does not
+KERNEL_MASS = 0.99
+CACHED_PIXELS = 2**20  # on a CPU, larger FFTs cost more per pixel than the overlap does
+MARGINS_PER_CACHED_TILE = 10
+WINDOW_PIXELS = {2: 256**2, 3: 64**3}
+WINDOWS_PER_AXIS = 6
+
+
+@dataclass(frozen=True)
+class Span:
+    """A tile along one axis of `size` pixels: its core from `low` to `high`, and a margin around that."""
+
+    low: int
+    high: int
+    size: int
+    margin: int = 0
+    fade: int = 0
+    wrap: bool = False
+
+    @property
+    def is_cut(self) -> bool:
+        return self.high - self.low < self.size
+
+    @property
+    def start(self) -> int:
+        return self.low - self.margin if self.wrap else max(self.low - self.margin, 0)
+
+    @property
+    def length(self) -> int:
+        stop = self.high + self.margin
+        return (stop if self.wrap else min(stop, self.size)) - self.start
+
+    def take(self, image: Tensor, axis: int) -> Tensor:
+        if not self.wrap:
+            return image.narrow(axis, self.start, self.length)
+        return image.index_select(
+            axis, (self.start + torch.arange(self.length, device=image.device)) % self.size
+        )
+
+    def near_cuts(self, reach: int) -> Tensor:
+        """The tile's indices within `reach` of an end that is not an edge of the image."""
+        index = torch.arange(self.length)
+        cut_before, cut_after = self.wrap or self.start > 0, self.wrap or self.start + self.length < self.size
+        return index[((index < reach) & cut_before) | ((index >= self.length - reach) & cut_after)]
+
+    def share(self, growth: int) -> tuple[int, int, Tensor]:
+        """Where the tile's share of the result starts, in the result and in the tile, and its weights.
+
+        Neighbours fade into each other where their cores meet. The result is `growth` longer than the data.
+        """
+        low, high, fade = self.low + growth // 2, self.high + growth // 2, self.fade
+        start = low - fade if self.low > 0 else 0
+        stop = high + fade if self.high < self.size else self.size + growth
+        weights = torch.ones(stop - start, dtype=torch.float64)
+        ramp = (torch.arange(2 * fade) + 0.5) / max(2 * fade, 1)
+        if self.low > 0:
+            weights[: 2 * fade] = ramp
+        if self.high < self.size:
+            weights[len(weights) - 2 * fade :] = 1 - ramp
+        return start, start - self.start, weights
+
+
+Tile = tuple[Span, ...]
+
+
+def margins_for(kernel: Tensor, masked: bool) -> list[int]:
+    """How far tiles overlap along each axis. It follows the kernel's weight, not the size of its canvas."""
+    margins = []
+    for axis, taps in enumerate(kernel.shape[2:], 2):
+        weights = kernel.abs().movedim(axis, -1).reshape(-1, taps).sum(0).cpu()
+        distances = (torch.arange(taps) - taps // 2).abs()
+        within = torch.bincount(distances, weights).cumsum(0)
+        reach = int((within < KERNEL_MASS * within[-1]).sum())
+        margins.append(LEAST_MARGIN[kernel.ndim - 2] + 2 * reach + masked * (taps // 2))
+    return margins
+
+
+def plan_tiles(
+    size: Sequence[int],
+    taps: Sequence[int],
+    margins: Sequence[int],
+    *,
+    most_pixels: int,
+    longest_side: int | None = None,
+    fit_cache: bool = False,
+    wrap: bool = False,
+) -> list[Tile]:
+    """The fewest even tiles that hold at most `most_pixels` each, with their margins and the kernel's."""
+    if min(margins) < 0 or (longest_side is not None and longest_side < 1):
+        raise ValueError(
+            f"tile must be positive and overlap not negative; got {longest_side} and {margins[0]}"
+        )
+    axes = range(len(size))
+    counts = [math.ceil(n / (longest_side or n)) for n in size]
+
+    def pixels() -> int:
+        cores = (math.ceil(size[i] / counts[i]) for i in axes)
+        overlaps = (margins[i] * min((counts[i] - 1) * (1 + wrap), 2) for i in axes)
+        return math.prod(
+            core + overlap + k - 1 for core, overlap, k in zip(cores, overlaps, taps, strict=True)
+        )
+
+    while longest_side is None:
+        # Cut where the overlap adds least.
+        room, axis = max((size[i] / (counts[i] + 1) / max(margins[i], taps[i] / 2, 1), -i) for i in axes)
+        faster = fit_cache and pixels() > CACHED_PIXELS and room >= MARGINS_PER_CACHED_TILE
+        if pixels() <= most_pixels and not faster:
+            break
+        if room < 0.5:
+            factor = pixels() / max(most_pixels, 1)
+            raise ValueError(
+                f"the smallest tile for a kernel of {' x '.join(map(str, taps))} needs {factor:.1f} times "
+                "the memory allowed; allow more memory, or crop the kernel"
+            )
+        counts[-axis] += 1
+    spans = [_spans(size[i], counts[i], margins[i], wrap) for i in axes]
+    return list(itertools.product(*spans))
+
+
+def sample_windows(size: Sequence[int], taps: Sequence[int], largest: Tile) -> list[Tile]:
+    """Small windows spread evenly over the image, no larger than the tile `largest`."""
+    side = round(WINDOW_PIXELS[len(size)] ** (1 / len(size)))
+    spans = []
+    for n, k, limit in zip(size, taps, largest, strict=True):
+        length = min(max(side, 4 * k), limit.length, n)
+        count = min(n // length, WINDOWS_PER_AXIS)
+        starts = (int((i + 0.5) * n / count - length / 2) for i in range(count))
+        spans.append([Span(start, start + length, n) for start in starts])
+    return list(itertools.product(*spans))
+
+
+def _spans(size: int, count: int, margin: int, wrap: bool) -> list[Span]:
+    edges = [size * i // count for i in range(count + 1)]
+    fade = min(margin // 3, size // count // 2)
+    return [
+        Span(low, high, size, margin, fade, wrap and count > 1) for low, high in itertools.pairwise(edges)
+    ]

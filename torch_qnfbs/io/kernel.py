@@ -1,0 +1,197 @@
+"""Blur kernels from files and from descriptions such as `gaussian:2`."""
+
+import os
+import re
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from . import npy
+from .formats import BY_SUFFIX, decode, reading, recognise
+from .picture import Picture, check_image_size
+from .table import parse_table
+from .text import read_lines
+
+# By name: how many numbers follow the colon, and how to write them.
+SHAPES = {
+    "gaussian": ((1, 2, 3), "gaussian:SIGMA, gaussian:Y,X or gaussian:Z,Y,X"),
+    "disk": ((1,), "disk:RADIUS"),
+    "motion": ((1, 2), "motion:LENGTH or motion:LENGTH,ANGLE"),
+}
+ARCHIVE_MEMBER = re.compile(r"(.+\.(?:mat|npz)):(\w+)", re.IGNORECASE)
+USUAL_NAMES = ("psf", "kernel")
+NOISE_DEVIATIONS = 3.0
+DEVIATIONS_PER_MEDIAN_ERROR = 1.4826
+
+
+def read_kernel(source: str | os.PathLike[str], *, background: float | str = 0.0) -> Picture:
+    """A kernel from a file, or from a shape such as `gaussian:2`, `disk:4` or `motion:15,30`.
+
+    Its `pixels` are float64, with any channels first, and each channel sums to 1. `background` is taken
+    off first: a level in the file's own values, or `"auto"` to measure it along the kernel's border.
+    """
+    path = kernel_file(source)
+    if path is None:
+        return _normalised(_from_shape(str(source)), 0.0)
+    with reading(path):
+        member = None if path == Path(source) else str(source).rpartition(":")[2]
+        return _normalised(_from_file(path, member), background)
+
+
+def kernel_file(source: str | os.PathLike[str]) -> Path | None:
+    """The file that a kernel's description names, or None for a shape."""
+    text = os.fspath(source)
+    if os.path.exists(text):
+        return Path(text)
+    if member := ARCHIVE_MEMBER.fullmatch(text):
+        return Path(member[1])
+    is_shape = text.lower() in SHAPES or re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", text)
+    return None if is_shape else Path(text)
+
+
+def has_background(kernel: np.ndarray) -> bool:
+    """Whether much of a kernel's weight is a level floor, as in a picture of a bead or a star."""
+    floor = np.median(_border(kernel))
+    is_level = min(kernel.shape[-2:]) >= 15 and np.median(kernel) < 1.1 * floor < kernel.max() / 2
+    return bool(is_level and floor * kernel.size > 0.1 * kernel.sum())
+
+
+def _check_size(shape: Sequence[int]) -> None:
+    from ..imaging.kernels import check_kernel_size
+
+    if 0 in shape:
+        raise ValueError("the kernel is empty")
+    check_kernel_size(shape)
+    check_image_size(shape)
+
+
+def _from_shape(description: str) -> Picture:
+    from ..imaging import kernels
+
+    name, _, arguments = description.lower().partition(":")
+    if name not in SHAPES:
+        raise ValueError(f"unknown kernel shape {name!r}; give a file, or one of {', '.join(SHAPES)}")
+    counts, usage = SHAPES[name]
+    try:
+        numbers = [float(number) for number in re.split("[,:]", arguments)]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in counts:
+        raise ValueError(f"cannot read the kernel {description!r}; write {usage}")
+    try:
+        if name == "gaussian":
+            weights = kernels.gaussian_kernel(numbers if len(numbers) > 1 else numbers[0])
+        else:
+            weights = (kernels.disk_kernel if name == "disk" else kernels.motion_kernel)(*numbers)
+    except ValueError as error:
+        raise ValueError(f"kernel {description}: {error}") from error
+    return Picture(weights.numpy(), "ZYX"[-weights.ndim :])
+
+
+def _from_file(path: Path, member: str | None) -> Picture:
+    format, suffix = recognise(path), path.suffix.lower()
+    if format and format.module == "npy":
+        with open(path, "rb") as file:
+            array = npy.read_array(file, _check_size)
+    elif format or suffix in BY_SUFFIX:
+        return decode(path, _check_size)
+    elif suffix == ".npz":
+        array = _from_npz(path, member)
+    elif suffix == ".mat":
+        array = _from_mat(path, member)
+    elif zipfile.is_zipfile(path):
+        raise ValueError("workbooks and pickled tensors are not read; save the kernel as CSV or .npy")
+    else:
+        return Picture(parse_table(read_lines(path), _check_size), "YX")
+    array = np.atleast_2d(array)
+    return Picture(array, npy.guess_axes(array.shape))
+
+
+def _from_npz(path: Path, member: str | None) -> np.ndarray:
+    with zipfile.ZipFile(path) as archive:
+        name = _choose([name.removesuffix(".npy") for name in archive.namelist()], member, path)
+        with archive.open(f"{name}.npy") as file:
+            return npy.read_array(file, _check_size)
+
+
+def _from_mat(path: Path, member: str | None) -> np.ndarray:
+    import scipy.io
+
+    try:
+        variables = scipy.io.whosmat(path)
+    except NotImplementedError:
+        raise ValueError("MATLAB's 7.3 format is not read; save the kernel with save(..., '-v7')") from None
+    shapes = {
+        name: shape
+        for name, shape, kind in variables
+        if re.fullmatch(r"double|single|u?int\d+|logical", kind)
+    }
+    arrays = [name for name, shape in shapes.items() if np.prod(shape) > 1]
+    name = _choose(list(shapes) if member else arrays or list(shapes), member, path)
+    _check_size(shapes[name])
+    array = scipy.io.loadmat(path, variable_names=[name])[name]
+    # MATLAB keeps depth and colour last; only a square pair of last axes shows that they come first.
+    if array.ndim == 3 and not array.shape[0] != array.shape[1] == array.shape[2]:
+        return np.moveaxis(array, 2, 0)
+    return array
+
+
+def _choose(names: list[str], member: str | None, path: Path) -> str:
+    if not names:
+        raise ValueError("the file holds no plain array of numbers")
+    if member is not None and member not in names:
+        raise ValueError(f"there is no array {member!r}, only {', '.join(names)}")
+    usual = [name for name in names if name.lower() in USUAL_NAMES]
+    chosen = [member] if member else usual or names
+    if len(chosen) > 1:
+        raise ValueError(
+            f"the file holds several arrays ({', '.join(names)}); name one, as in {path}:{names[0]}"
+        )
+    return chosen[0]
+
+
+def _normalised(picture: Picture, background: float | str) -> Picture:
+    weights, axes = picture.colour.astype(np.float64), picture.axes
+    if not np.isfinite(weights).all():
+        raise ValueError("the kernel has values that are not finite")
+    if picture.alpha and not picture.premultiplied:
+        weights *= picture.pixels.take([-picture.alpha], axis=axes.index("S")) / picture.scale
+    if "S" in axes and not np.ptp(weights, axis=axes.index("S")).any():
+        weights = weights.take([0], axis=axes.index("S"))  # grey, saved as colour
+    # Channels, then pages, then rows and columns; other axes of length 1 go.
+    order = sorted(range(len(axes)), key=lambda i: {"S": 0, "C": 0, "Y": 2, "X": 3}.get(axes[i], 1))
+    kept = [i for i in order if weights.shape[i] > 1 or axes[i] in "YX"]
+    weights = weights.transpose(order).reshape([weights.shape[i] for i in kept])
+    axes = "".join(axes[i] for i in kept)
+    if len(axes) > 4:
+        raise ValueError(
+            f"a kernel has at most channels, depth, rows and columns; this has shape {weights.shape}"
+        )
+    if len(axes) == 4:
+        axes = "CZYX"
+    for channel in weights if axes[0] in "SC" else [weights]:
+        _remove_background(channel, background)
+        total = channel.sum()
+        if not total > 1e-9 * np.abs(channel).sum():
+            fault = "is all zero" if not channel.any() else f"sums to {total:.3g}, which is zero or less"
+            raise ValueError(f"the kernel {fault}{' without its background' if background else ''}")
+        channel /= total
+    return Picture(weights, axes)
+
+
+def _remove_background(weights: np.ndarray, background: float | str) -> None:
+    if background == "auto":
+        border = _border(weights)
+        level = np.median(border)
+        noise = DEVIATIONS_PER_MEDIAN_ERROR * np.median(np.abs(border - level))
+        weights -= level
+        # Clipping at zero alone would leave the upper half of the noise as a new floor.
+        weights[weights <= NOISE_DEVIATIONS * noise] = 0
+    elif background:
+        np.clip(weights - float(background), 0, None, out=weights)
+
+
+def _border(weights: np.ndarray) -> np.ndarray:
+    return np.concatenate([weights[..., [0, -1], :].ravel(), weights[..., [0, -1]].ravel()])
