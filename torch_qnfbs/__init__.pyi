@@ -39,4 +39,6 @@ from .solvers import SummableInertia as SummableInertia
 from .solvers import solve as solve
 
 __version__: str
+from .nn.deepinv import DeepinvModel as DeepinvModel
 from .nn.layer import QNPDHGLayer as QNPDHGLayer
+from .nn.transforms import BlurredPair as BlurredPair

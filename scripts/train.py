@@ -1,0 +1,45 @@
+"""Train a small CNN that predicts the map of mu, through QNPDHGLayer. For many processes, use torchrun."""
+
+import argparse
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from torch_qnfbs.training.config import Config, read_settings
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
+    parser.add_argument("--config", type=Path, help="a TOML file with these settings; flags override it")
+    for setting in fields(Config):
+        kind = type(setting.default)
+        how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
+        meaning = f"{setting.metadata['help']} (default: {setting.default!r})"
+        parser.add_argument(f"--{setting.name.replace('_', '-')}", help=meaning, **how)
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on from the output's checkpoint, if any")
+    existing.add_argument("--overwrite", action="store_true", help="start again, and replace that checkpoint")
+    flags = vars(parser.parse_args())
+    resume, overwrite, path = (flags.pop(name, False) for name in ("resume", "overwrite", "config"))
+
+    from torch_qnfbs.training.loop import train
+
+    try:
+        config = Config(**(read_settings(path) if path else {}) | flags)
+        scores = train(config, resume=resume, overwrite=overwrite)
+    except (ValueError, OSError) as error:
+        sys.exit(f"{parser.prog}: error: {error}")
+    except KeyboardInterrupt:
+        print(f"{parser.prog}: interrupted; --resume goes on from the last checkpoint", file=sys.stderr)
+        sys.exit(130)
+    if scores is not None:
+        print(
+            f"Held-out PSNR: blurred {scores.blurred:.2f} dB, best scalar mu ({scores.scalar_mu:.2g}) "
+            f"{scores.scalar:.2f} dB, learned map {scores.learned:.2f} dB "
+            f"({scores.learned - scores.scalar:+.2f} dB). See {Path(config.output) / 'result.png'}"
+        )
+
+
+if __name__ == "__main__":
+    main()

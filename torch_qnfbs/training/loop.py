@@ -1,0 +1,98 @@
+"""Training, in one process or in all that `torchrun` started."""
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from ..devices import choose_device, process_group
+from ..io import read_kernel
+from .checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from .config import Config
+from .data import Pairs
+from .evaluation import Scores, evaluate, psnr
+from .model import AdaptiveTV
+
+WARM_UP_STEPS = 30
+FREE_ON_RESUMING = {"steps", "batch", "learning_rate", "save_every", "output", "device", "backward", "images"}
+
+
+def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> Scores | None:
+    """Write `checkpoint.pt` and `result.png` into the output folder. Only rank 0 writes, and has scores."""
+    device, path = choose_device(config.device), Path(config.output) / "checkpoint.pt"
+    if path.exists() and not (resume or overwrite):
+        raise ValueError(f"{path} exists: pass --resume to go on from it, or --overwrite to start again")
+    stored = load_checkpoint(path) if resume and path.exists() else None
+    if stored is not None:
+        _check_same_run(config, stored.config, path)
+    kernel = _read_kernel(config) if stored is None else stored.model["layer.operator.kernel"]
+    pairs = Pairs(config, kernel)
+    torch.manual_seed(config.seed)
+    model = AdaptiveTV(config, kernel).to(device)
+    optimizer = torch.optim.Adam(model.parameters())
+    if stored is not None:
+        model.load_state_dict(stored.model)
+        optimizer.load_state_dict(stored.optimizer)
+    first = 0 if stored is None else stored.step
+
+    with process_group(device) as (rank, ranks):
+        if config.batch < ranks:
+            raise ValueError(f"a batch of {config.batch} is too small to share among {ranks} processes")
+        shared = model if ranks == 1 else nn.parallel.DistributedDataParallel(model, broadcast_buffers=False)
+        steps = range(first, config.steps)
+        with tqdm(
+            steps, total=config.steps, initial=first, unit="step", disable=rank > 0 or None
+        ) as progress:
+            for step in progress:
+                numbers = range(step * config.batch, (step + 1) * config.batch)[rank::ranks]
+                blurred, sharp = (x.to(device) for x in pairs.batch(numbers))
+                restored = shared(blurred)
+                errors = (restored - sharp).square().flatten(1).mean(1)
+                # DDP takes the mean over the ranks, whose shares of the batch may differ.
+                (1000 * errors.sum() * ranks / config.batch).backward()
+                _update(model, optimizer, _learning_rate(config, step))
+                if step % 20 == 0:
+                    gain = (psnr(restored.detach(), sharp) - psnr(blurred, sharp)).mean()
+                    progress.set_postfix_str(f"{float(gain):+.2f} dB", refresh=False)
+                if rank == 0 and ((step + 1) % config.save_every == 0 or step + 1 == config.steps):
+                    _check_finite(model)
+                    save_checkpoint(
+                        path, Checkpoint(step + 1, config, model.state_dict(), optimizer.state_dict())
+                    )
+    if rank > 0:
+        return None
+    held_out = [(blurred.to(device), sharp.to(device)) for blurred, sharp in pairs.held_out()]
+    return evaluate(model.eval(), held_out, path.with_name("result.png"))
+
+
+def _update(model: nn.Module, optimizer: torch.optim.Optimizer, learning_rate: float) -> None:
+    nn.utils.clip_grad_norm_(model.parameters(), 5.0)
+    optimizer.param_groups[0]["lr"] = learning_rate
+    optimizer.step()
+    optimizer.zero_grad()
+
+
+def _learning_rate(config: Config, step: int) -> float:
+    rise, fall = min((step + 1) / WARM_UP_STEPS, 1), 0.5 + 0.5 * math.cos(math.pi * step / config.steps)
+    return config.learning_rate * rise * fall
+
+
+def _read_kernel(config: Config) -> Tensor:
+    picture = read_kernel(config.kernel)
+    if "Z" in picture.axes:
+        raise ValueError(f"{config.kernel}: training needs a 2-D kernel")
+    return torch.tensor(picture.pixels, dtype=torch.float32).reshape(1, -1, *picture.pixels.shape[-2:])
+
+
+def _check_same_run(config: Config, stored: Config, path: Path) -> None:
+    for name, old in asdict(stored).items():
+        if name not in FREE_ON_RESUMING and getattr(config, name) != old:
+            raise ValueError(f"{path} was trained with {name} = {old!r}, not {getattr(config, name)!r}")
+
+
+def _check_finite(model: nn.Module) -> None:
+    if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        raise ValueError("training diverged, and the last checkpoint is kept: lower learning_rate")
