@@ -23,15 +23,24 @@ def without_reading() -> Iterator[None]:
         _reading.reset(token)
 
 
-def readable(x: Tensor) -> bool:
-    """Whether the host may read `x`: not on fake, meta, compiled, transformed or captured calls."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _reading.get():
+def concrete(x: Tensor) -> bool:
+    """Whether `x` has memory that a kernel may use: not on fake, meta, compiled, traced or transformed calls."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     if x.is_meta or is_fake(x) or torch._C._are_functorch_transforms_active():
         return False
-    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None:
-        return False
-    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+    modes = torch._C._TorchDispatchModeKey
+    return all(torch._C._get_dispatch_mode(mode) is None for mode in (modes.FAKE, modes.PROXY))
+
+
+def captured(x: Tensor) -> bool:
+    """Whether work on `x` is being recorded in a CUDA graph."""
+    return x.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def readable(x: Tensor) -> bool:
+    """Whether the host may read `x`."""
+    return concrete(x) and _reading.get() and not captured(x)
 
 
 def require(x: Tensor, holds: Callable[[Tensor], Tensor], message: str) -> None:

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..functions.data import DataTerm, Poisson
+from ..functions.data import DataTerm
 from ..functions.projections import clip
 from ..functions.regularizer import Regularizer
 from ..operators import Gradient
 from ..operators.fourier import Fourier
 from ..operators.padding import PeriodicMargin
-from ..points import Point, Scalar
+from ..points import Point
 from .backend import Backend, Launch, chain
-from .formulas import GAUSSIAN, INTERVAL, POISSON
+from .duals import FusedDuals
+from .formulas import INTERVAL
 
 
 @dataclass(frozen=True)
@@ -33,23 +34,19 @@ class Terms:
     margin: PeriodicMargin | None
 
 
-class FusedSpectralStep:
+class FusedSpectralStep(FusedDuals):
     """Steps the point `z` in place. Its blocks are the spectrum, the regulariser's dual, the data term's if
     that is in the dual, and the constraint's if there is one.
-
-    Write each sample's three dual steps and its relaxation into `steps`, and mu into `mu`, before stepping.
     """
 
     def __init__(self, backend: Backend, terms: Terms, z: Point) -> None:
-        self.backend, self.terms = backend, terms
+        super().__init__(backend, terms.gradient, terms.regularizer, z[1])
+        self.terms = terms
         self.z = tuple(block.contiguous() for block in z)
         self.estimate = tuple(torch.empty_like(block) for block in self.z)
         primal, dual = self.z[:2]
-        self.dims, self.size = dual.shape[2], dual.shape[3:]
         self.data_in_dual = terms.target is None
         self.constrained = len(z) > 2 + self.data_in_dual
-        self.steps = primal.new_empty((primal.shape[0], 4))
-        self.mu = self._rows(terms.regularizer.mu).clone()
 
         spectrum = torch.view_as_complex(primal)
         self._image = primal.new_empty(
@@ -59,13 +56,6 @@ class FusedSpectralStep:
         self._data_spectrum = torch.empty_like(spectrum) if terms.target is None else terms.target
         self._prediction = torch.empty_like(self.z[2]) if self.data_in_dual else None
         self._laplacian = torch.stack([terms.laplacian.expand(spectrum.shape[2:])] * 2, -1).flatten()
-        self._weights = primal.new_zeros(3)
-        for axis, h in enumerate(terms.gradient.spacing_for(self.dims), 3 - self.dims):
-            self._weights[axis].fill_(1 / h)
-        softness = terms.regularizer.softness
-        self._softness = self._rows(0.0 if softness is None else softness)
-        self._group = dual.shape[1] if terms.regularizer.coupled else 1
-        self._circular = terms.gradient.boundary == "circular"
         self._step, self._recorded_step = self._bind()
 
     def advance(self, count: int) -> None:
@@ -73,16 +63,6 @@ class FusedSpectralStep:
         for _ in range(count - 1):
             self._step()
         self._recorded_step()
-
-    def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The regulariser at the image `x`, and its Fenchel-Young gap with the estimate's dual variable."""
-        y = self._directions(self.estimate[1])
-        sums = x.new_empty((2, x.numel() // x.shape[-1] // self._group))
-        maps = self._spread(self.mu), self._spread(self._softness)
-        arguments = y, self._volume(x.contiguous()), sums, *maps, self._weights, self._group, self._circular
-        self.backend.measure_regularizer(*arguments)()
-        value, gap = sums.view(2, x.shape[0], -1).sum(2)
-        return value, gap
 
     def _bind(self) -> list[Launch]:
         backend, terms, fourier, volume = self.backend, self.terms, self.terms.fourier, self._volume
@@ -97,7 +77,8 @@ class FusedSpectralStep:
         if self._prediction is not None:
             before.append(fourier.bind_forward(self.z[2], self._data_spectrum))
             between.append(fourier.bind_inverse(self._data_spectrum, self._prediction))
-            pointwise.append(self._data_arguments(volume(self._prediction)))
+            buffers = map(volume, (self.z[2], self.estimate[2], self._prediction))
+            pointwise.append((*buffers, *self._data_arguments(terms.fidelity)))
         if self.constrained:
             low = self._rows(-math.inf if terms.low is None else terms.low, image.shape[-1])
             high = self._rows(math.inf if terms.high is None else terms.high, image.shape[-1])
@@ -117,27 +98,18 @@ class FusedSpectralStep:
             torch.view_as_real, (self._image_spectrum, self._data_spectrum, terms.transfer.contiguous())
         )
         primal = *(spectrum.flatten(2).expand(planes) for spectrum in spectra), self._laplacian, self.steps
-        maps = self._spread(self.mu), self._spread(self._softness)
-        dual = y, self._directions(self.estimate[1]), image, *maps, self.steps, self._weights
         return [
             chain(
                 [
                     *before,
                     backend.update_spectrum(*primal, self.data_in_dual, record),
                     *between,
-                    backend.update_regularizer(*dual, self._group, self._circular, record),
+                    self._bind_regularizer(self.z[1], self.estimate[1], self._image, record),
                     *(backend.update_pointwise(*arguments, record) for arguments in pointwise),
                 ]
             )
             for record in (False, True)
         ]
-
-    def _data_arguments(self, prediction: Tensor) -> tuple[object, ...]:
-        term = self.terms.fidelity
-        kind, background = (POISSON, term.background) if isinstance(term, Poisson) else (GAUSSIAN, 0.0)
-        values = term.data, background, 1.0 if term.mask is None else term.mask
-        maps = (self._rows(value, prediction.shape[-1]).expand(prediction.shape) for value in values)
-        return self._volume(self.z[2]), self._volume(self.estimate[2]), prediction, *maps, self.steps, 1, kind
 
     def _bind_margin_copy(self, image: Tensor, dual: Tensor) -> Launch:
         """`K* y` past the image, where only the constraint acts."""
@@ -169,18 +141,3 @@ class FusedSpectralStep:
             high.scatter_(2, places, values)
 
         return tie
-
-    def _volume(self, x: Tensor) -> Tensor:
-        return x.unsqueeze(2) if self.dims == 2 else x
-
-    def _directions(self, y: Tensor) -> Tensor:
-        return y.unsqueeze(3) if self.dims == 2 else y
-
-    def _rows(self, value: Scalar, width: int | None = None) -> Tensor:
-        """A number or a map as a volume whose rows are written out, since kernels load whole vectors."""
-        if not isinstance(value, Tensor):
-            value = self.z[0].new_full((1,) * (self.dims + 2), value)
-        return self._volume(value.expand(*value.shape[:-1], width or self.size[-1]).contiguous())
-
-    def _spread(self, rows: Tensor) -> Tensor:
-        return rows.expand(*self.z[1].shape[:2], *(1, *self.size)[-3:])

@@ -78,7 +78,7 @@ class FusedStepper(Stepper):
         return (torch.view_as_real(Fourier(fourier.grid, x).forward(x)), *duals)
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._step.measure_regularizer(x)
+        return self._step.measure_regularizer(x, self.estimate[1])
 
     def _tune(self, tuning: Tuning) -> None:
         self._tuning = tuning

@@ -1,8 +1,8 @@
 """Extension of images past their borders, and its adjoint."""
 
+import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -68,8 +68,13 @@ class PeriodicMargin:
         self, size: Sequence[int], grid: Sequence[int], taps: Sequence[int], boundary: str, like: Tensor
     ) -> None:
         self.size, self.grid, self.zeros = tuple(size), tuple(grid), boundary == "zeros"
-        self.taps, self.boundary = tuple(taps), boundary
-        self.sources = self._sources(like.device)
+        self.boundary = boundary
+        self.sources = []
+        for n, length, k in zip(size, grid, taps, strict=True):
+            after = k // 2 + (length - n - k + 1) // 2
+            self.sources.append(
+                torch.cat(_margins(n, length - n - after, after, boundary, like.device)[::-1])
+            )
 
     def extend(self, x: Tensor) -> Tensor:
         if self.zeros:
@@ -89,34 +94,21 @@ class PeriodicMargin:
         return x
 
     def ties(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The flat places of the margin and of the pixels that it copies, the group of each, and the groups' sizes.
+        """The flat places of the margin and the border that it copies, their groups, and the groups' sizes.
 
-        They depend on shapes alone, so they are found on the host.
+        Their number follows from the shapes, so the device finds them without the host.
         """
-        sources = [
-            np.concatenate([np.arange(n), margin.numpy()])
-            for n, margin in zip(self.size, self._sources(torch.device("cpu")), strict=True)
-        ]
-        marked = np.zeros(self.grid, bool)
-        for axis, (n, source) in enumerate(zip(self.size, sources, strict=True)):
-            marked.swapaxes(0, axis)[
-                np.arange(len(source)) >= n if self.zeros else np.bincount(source)[source] > 1
-            ] = True
-        places = np.flatnonzero(marked)
-        origins = [
-            source[index] for source, index in zip(sources, np.unravel_index(places, self.grid), strict=True)
-        ]
-        _, groups, sizes = np.unique(
-            np.ravel_multi_index(origins, self.size), return_inverse=True, return_counts=True
-        )
-        return tuple(torch.as_tensor(array, device=like.device) for array in (places, groups, sizes))
-
-    def _sources(self, device: torch.device) -> list[Tensor]:
-        sources = []
-        for n, length, k in zip(self.size, self.grid, self.taps, strict=True):
-            after = k // 2 + (length - n - k + 1) // 2
-            sources.append(torch.cat(_margins(n, length - n - after, after, self.boundary, device)[::-1]))
-        return sources
+        reach = {"zeros": 0, "replicate": 1}
+        borders = [reach.get(self.boundary, len(sources) // 2 + 2) for sources in self.sources]
+        inner = [max(n - 2 * border, 0) for n, border in zip(self.size, borders, strict=True)]
+        marked = like.new_ones((1, 1, *self.grid), dtype=torch.bool)
+        if all(inner):
+            crop(marked, inner, borders).fill_(False)
+        places = marked.flatten().nonzero_static(size=marked.numel() - math.prod(inner)).flatten()
+        ranks = marked.flatten().cumsum(0).sub_(1).view(marked.shape)
+        groups = self.extend(crop(ranks, self.size)).flatten().index_select(0, places)
+        ones = like.new_ones(places.shape)
+        return places, groups, torch.zeros_like(ones).index_add_(0, groups, ones).clamp_min_(1)
 
 
 def _margins(size: int, before: int, after: int, boundary: str, device: torch.device) -> list[Tensor]:
