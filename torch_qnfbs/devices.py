@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 from collections.abc import Iterator
+from datetime import timedelta
 
 import torch
 from torch import distributed
@@ -23,13 +24,13 @@ def choose_device(name: str = "auto") -> torch.device:
 
 
 @contextlib.contextmanager
-def process_group(device: torch.device) -> Iterator[tuple[int, int]]:
+def process_group(device: torch.device, timeout: timedelta | None = None) -> Iterator[tuple[int, int]]:
     """This process's rank and the number of ranks. Joins `torchrun`'s group: NCCL on GPUs, otherwise gloo."""
     joins = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
     if joins:
         if device.type == "cuda":
             torch.cuda.set_device(device)
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)
     try:
         grouped = distributed.is_available() and distributed.is_initialized()
         yield (distributed.get_rank(), distributed.get_world_size()) if grouped else (0, 1)

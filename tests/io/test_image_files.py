@@ -81,7 +81,7 @@ def decode_png_by_hand(data):
             method, line = stream.read(1)[0], [0] * step + list(stream.read(-(-row.size * depth // 8)))
             for i in range(step, len(line)):
                 a, b, c = line[i - step], above[i], above[i - step]
-                paeth = min((a, b, c), key=lambda v: abs(a + b - c - v))  # noqa: B023
+                paeth = min((a, b, c), key=lambda v: abs(a + b - c - v))
                 line[i] = (line[i] + (0, a, b, (a + b) // 2, paeth)[method]) % 256
             bits = np.unpackbits(np.uint8(line[step:]))[: row.size * depth].reshape(*row.shape, depth)
             row[:], above = bits @ 2 ** np.arange(depth)[::-1], line

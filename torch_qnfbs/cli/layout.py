@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..io import Picture
+from ..io.kernel import unit_sum
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def arrange(
         if weights.ndim == 4 and not channels and len(unnamed) > 1:
             channels = (unnamed[-2],)
         count = math.prod(shape[i] for i in channels)
-        weights = weights if _is_per_channel(kernel, picture, count, volume) else weights[None]
+        weights = unit_sum(_channels_first(kernel, picture, count, volume), per_channel=True)
         if weights.ndim == 4 and volume is False:
             raise ValueError(f"the kernel is 3-D ({_text(weights.shape[1:])}), which --no-volume rules out")
         volume = volume or weights.ndim == 4
@@ -91,17 +92,20 @@ def arrange(
     return layout, weights
 
 
-def _is_per_channel(kernel: Picture, picture: Picture, channels: int, volume: bool | None) -> bool:
-    """Whether the kernel's first axis counts channels, and not depth."""
-    if kernel.pixels.ndim != 3:
-        return kernel.pixels.ndim == 4
-    first = kernel.axes[0]
-    if first in "SZ":
-        return first == "S"
-    has_pages = any(
-        axis not in "YXSC" and n > 1 for axis, n in zip(picture.axes, picture.pixels.shape, strict=True)
-    )
-    return len(kernel.pixels) == channels and not volume and (first == "C" or not has_pages)
+def _channels_first(kernel: Picture, picture: Picture, channels: int, volume: bool | None) -> np.ndarray:
+    """The kernel as (1 or C, *size). Whether a third axis is depth or channels may depend on the picture."""
+    weights, first = kernel.pixels, kernel.axes[0]
+    if weights.ndim == 4 or first == "S":
+        return weights
+    if weights.ndim == 2 or first == "Z" or volume:
+        return weights[None]
+    lengths = zip(picture.axes, picture.pixels.shape, strict=True)
+    has_pages = any(axis not in "YXSC" and n > 1 for axis, n in lengths)
+    if len(weights) == channels and (first == "C" or not has_pages):
+        return weights
+    if weights.shape[-1] == channels and picture.axes[-1] == "S" and not has_pages:
+        return np.moveaxis(weights, -1, 0)
+    return weights[None]
 
 
 def _depth_axis(axes: str, stacks: list[int]) -> tuple[int, ...]:

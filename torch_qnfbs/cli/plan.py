@@ -59,24 +59,22 @@ def make_plan(settings: Namespace) -> Plan:
     helpers += map(Path, getattr(settings, "config", ()))
     helper_identities = _identities(path for path in helpers if path)
 
+    if settings.format:
+        format_of(f"--format {settings.format}")
     tasks, passed_over, folders = [], [], []
     for given in inputs:
         target = _target(given, settings, single)
+        folders.append(target if given.is_dir() else target.parent)
         if not given.is_dir():
-            tasks.append(_task(given, target, settings, single))
-            folders.append(target.parent)
+            tasks.append(_task(given, target.parent, Path(target.name), settings, single))
             continue
-        folders.append(target)
         for source in _files(given, settings.recursive, leave_out=[target, settings.compare]):
-            if _identity(source) in helper_identities:
-                continue
             if source.suffix.lower() not in BY_SUFFIX:
                 passed_over.append(source)
-                continue
-            output = target / source.relative_to(given)
-            tasks.append(
-                _task(source, output.with_suffix(settings.format or output.suffix), settings, single)
-            )
+            elif _identity(source) not in helper_identities:
+                name = source.relative_to(given).with_suffix(settings.format or source.suffix)
+                tasks.append(_task(source, target, name, settings, single))
+    passed_over = [path for path in passed_over if _identity(path) not in helper_identities]
     if not tasks:
         hint = "" if settings.recursive else "; --recursive looks into its folders too"
         raise ValueError(f"{inputs[0]}: the folder holds no images{hint}")
@@ -112,14 +110,15 @@ def _target(given: Path, settings: Namespace, single: bool) -> Path:
     return output if given.is_dir() else output / (given.stem + suffix)
 
 
-def _task(source: Path, output: Path, settings: Namespace, single: bool) -> Task:
+def _task(source: Path, folder: Path, name: Path, settings: Namespace, single: bool) -> Task:
     comparison = settings.compare or None
-    name = (output.stem if output.suffix.lower() == ".png" or single else output.name) + COMPARISON_ENDING
+    # A folder may hold both a.png and a.tif.
+    stem = name.stem if single or name.suffix == ".png" else name.name
     if comparison is True:
-        comparison = output.with_name(name)
+        comparison = folder / name.with_name(stem + COMPARISON_ENDING)
     elif comparison and (not single or comparison.is_dir() or not comparison.suffix):
-        comparison /= name
-    return Task(source, output, comparison)
+        comparison /= name.with_name(stem + COMPARISON_ENDING)
+    return Task(source, folder / name, comparison)
 
 
 def _files(folder: Path, recursive: bool, leave_out: list[object]) -> Iterator[Path]:

@@ -131,7 +131,7 @@ def _without_empty_frame(kernel: np.ndarray) -> np.ndarray:
         taps = kernel.shape[axis]
         used = np.flatnonzero(np.moveaxis(kernel, axis, 0).reshape(taps, -1).any(1))
         reach = np.abs(used - taps // 2).max()
-        if taps > 4 * reach + 2:
+        if taps > 4 * reach + 16:
             kernel = kernel.take(range(taps // 2 - reach, taps // 2 + reach + 1), axis)
     return kernel
 

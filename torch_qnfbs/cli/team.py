@@ -3,12 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from ..devices import choose_device, process_group
+
+# A rank may wait long for a slower one. A dead one is noticed at once, by its closed connection.
+PATIENCE = timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -32,5 +36,5 @@ class Team:
 @contextmanager
 def join_team(device_name: str) -> Iterator[Team]:
     device = choose_device(device_name)
-    with process_group(device) as (rank, size):
+    with process_group(device, PATIENCE) as (rank, size):
         yield Team(device, rank, size)

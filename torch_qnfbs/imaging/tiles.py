@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 LEAST_MARGIN = {2: 24, 3: 8}  # by dimensions; total variation couples pixels that the blur does not
+REACHES = {2: 3, 3: 2}  # of the kernel, over which the doubt at a cut dies away
 KERNEL_MASS = 0.99
 CACHED_PIXELS = 2**20  # on a CPU, larger FFTs cost more per pixel than the overlap does
 MARGINS_PER_CACHED_TILE = 10
@@ -81,7 +82,9 @@ def margins_for(kernel: Tensor, masked: bool) -> list[int]:
         distances = (torch.arange(taps) - taps // 2).abs()
         within = torch.bincount(distances, weights).cumsum(0)
         reach = int((within < KERNEL_MASS * within[-1]).sum())
-        margins.append(LEAST_MARGIN[kernel.ndim - 2] + 2 * reach + masked * (taps // 2))
+        margins.append(
+            LEAST_MARGIN[kernel.ndim - 2] + REACHES[kernel.ndim - 2] * reach + masked * (taps // 2)
+        )
     return margins
 
 

@@ -234,6 +234,8 @@ def _measured(b: Tensor, options: dict[str, Any]) -> Tensor:
 def _mean_of_measured(b: Tensor, options: dict[str, Any]) -> Tensor:
     """Each channel's mean, which stands in where a whole tile is missing."""
     mean = torch.where(_measured(b, options), b, math.nan).flatten(2).nanmean(2)
+    if mean.isnan().all():
+        raise ValueError("the image has no measured pixels: all are masked, saturated or not finite")
     return mean.nan_to_num().view(*mean.shape, *[1] * (b.ndim - 2))
 
 

@@ -29,8 +29,8 @@ DEVIATIONS_PER_MEDIAN_ERROR = 1.4826
 def read_kernel(source: str | os.PathLike[str], *, background: float | str = 0.0) -> Picture:
     """A kernel from a file, or from a shape such as `gaussian:2`, `disk:4` or `motion:15,30`.
 
-    Its `pixels` are float64, with any channels first, and each channel sums to 1. `background` is taken
-    off first: a level in the file's own values, or `"auto"` to measure it along the kernel's border.
+    Its `pixels` are float64 and sum to 1; any colours come first and each sum to 1. `background` is taken
+    off before: a level in the file's own values, or `"auto"` to measure it along the kernel's border.
     """
     path = kernel_file(source)
     if path is None:
@@ -49,6 +49,18 @@ def kernel_file(source: str | os.PathLike[str]) -> Path | None:
         return Path(member[1])
     is_shape = text.lower() in SHAPES or re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", text)
     return None if is_shape else Path(text)
+
+
+def unit_sum(weights: np.ndarray, *, per_channel: bool) -> np.ndarray:
+    """The kernel scaled to sum 1, as a whole or along all axes but the first."""
+    axes = tuple(range(per_channel, weights.ndim))
+    totals, sizes = weights.sum(axes, keepdims=True), np.abs(weights).sum(axes, keepdims=True)
+    subject = "a channel of the kernel" if totals.size > 1 else "the kernel"
+    if not sizes.all():
+        raise ValueError(f"{subject} is all zero")
+    if not (totals > 1e-9 * sizes).all():
+        raise ValueError(f"{subject} sums to {totals.min():.3g}, but a blur's sum is positive")
+    return weights / totals
 
 
 def has_background(kernel: np.ndarray) -> bool:
@@ -106,7 +118,7 @@ def _from_file(path: Path, member: str | None) -> Picture:
     else:
         return Picture(parse_table(read_lines(path), _check_size), "YX")
     array = np.atleast_2d(array)
-    return Picture(array, npy.guess_axes(array.shape))
+    return Picture(array, "YX".rjust(array.ndim, "Q"))
 
 
 def _from_npz(path: Path, member: str | None) -> np.ndarray:
@@ -173,12 +185,10 @@ def _normalised(picture: Picture, background: float | str) -> Picture:
         axes = "CZYX"
     for channel in weights if axes[0] in "SC" else [weights]:
         _remove_background(channel, background)
-        total = channel.sum()
-        if not total > 1e-9 * np.abs(channel).sum():
-            fault = "is all zero" if not channel.any() else f"sums to {total:.3g}, which is zero or less"
-            raise ValueError(f"the kernel {fault}{' without its background' if background else ''}")
-        channel /= total
-    return Picture(weights, axes)
+        if background and not channel.any():
+            raise ValueError("nothing is left of the kernel without its background")
+    # Files often call a stack's planes channels, so only the image can tell what a lone C means.
+    return Picture(unit_sum(weights, per_channel=axes[0] == "S" or len(axes) == 4), axes)
 
 
 def _remove_background(weights: np.ndarray, background: float | str) -> None:

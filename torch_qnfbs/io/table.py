@@ -40,7 +40,7 @@ def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
     sample = [line for _, line in numbered[:ROWS_TO_SNIFF] + numbered[-ROWS_TO_SNIFF:]]
     separator = max(SEPARATORS, key=lambda separator: _fit(sample, separator))
     rows = [Row(number, cells) for number, line in numbered if (cells := _split(line, separator))]
-    rows = _body(_without_labels(_without_margin(rows)))
+    rows = _without_remarks(_body(_without_labels(_without_margin(rows))))
     check_size((len(rows), len(rows[0].cells)))
     _check_cells(rows)
     if separator == ",":
@@ -58,7 +58,14 @@ def _plain(line: str) -> str:
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split()).removesuffix(";")
-    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    # The csv module refuses the very long cell that a wrong separator makes of a line.
+    quoted = '"' in line
+    cells = (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        if quoted
+        else line.split(separator)
+    )
+    cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -68,15 +75,22 @@ def _is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
 
 
-def _fit(lines: list[str], separator: str) -> tuple[int, int]:
-    """How well a separator explains the lines: first the text that it leaves in numbers, then their count."""
-    digits = count = 0
-    for line in lines:
-        if len(line) <= csv.field_size_limit() or separator in line:
-            numbers = [cell for cell in _split(line, separator) if _is_number(cell)]
-            digits += sum(character.isdigit() for cell in numbers for character in cell)
-            count += len(numbers)
-    return digits, count
+def _fit(lines: list[str], separator: str) -> tuple[int, bool, int]:
+    """How well a separator explains the lines: the digits that it leaves in numbers, then their count."""
+    numbers = [cell for line in lines for cell in _split(line, separator) if _is_number(cell)]
+    digits = sum(character.isdigit() for cell in numbers for character in cell)
+    # Between tabs, a space sets off thousands.
+    return digits, separator == "\t" and any("\t" in line.strip() for line in lines), len(numbers)
+
+
+def _without_remarks(rows: list[Row]) -> list[Row]:
+    """Drop the columns of words to the right of the numbers."""
+    width = max(i + 1 for row in rows for i, cell in enumerate(row.cells) if _is_value(cell))
+    return [Row(row.line, row.cells[:width]) for row in rows] if len(rows) > 1 else rows
+
+
+def _is_value(cell: str) -> bool:
+    return bool(NO_VALUE.fullmatch(cell)) or any(character.isdigit() for character in cell)
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:
