@@ -5,14 +5,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .checks import transformed
 
 
 def recorded(*values: object) -> bool:
     """Whether plain reverse-mode autograd records an operation on these. Compilers do better on their own."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not torch.is_grad_enabled():
-        return False
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or transformed()
+        or not torch.is_grad_enabled()
+    ):
         return False
     return any(isinstance(value, Tensor) and value.requires_grad for value in values)
 

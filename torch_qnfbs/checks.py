@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
 
 _reading = ContextVar("reading", default=True)
 
@@ -23,11 +24,16 @@ def without_reading() -> Iterator[None]:
         _reading.reset(token)
 
 
+def transformed() -> bool:
+    """Whether this call is under `torch.func` or forward-mode differentiation."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
 def concrete(x: Tensor) -> bool:
-    """Whether `x` has memory that a kernel may use: not on fake, meta, compiled, traced or transformed calls."""
+    """Whether a kernel may use the memory of `x`: not on fake, meta, compiled or transformed calls."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    if x.is_meta or is_fake(x) or torch._C._are_functorch_transforms_active():
+    if x.is_meta or is_fake(x) or transformed():
         return False
     modes = torch._C._TorchDispatchModeKey
     return all(torch._C._get_dispatch_mode(mode) is None for mode in (modes.FAKE, modes.PROXY))

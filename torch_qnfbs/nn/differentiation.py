@@ -1,8 +1,8 @@
 """Three ways to differentiate a fixed number of steps. All give the same image."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,69 +10,53 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..imaging.formulation import Formulation, Tuning
+from ..imaging.formulation import Tuning
+from ..imaging.spectral import Spectral
+from ..operators.fourier import irfft
 from ..points import Point, add
-from ..solvers.splitting import Splitting
-from ..solvers.step import Method, State, init, step
+from ..solvers.step import Method, init, step
+from .schedule import Recording, Schedule
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """`iterations` steps of a method, with one tuning for all of them or one for each."""
-
-    form: Formulation
-    method: str
-    tunings: Sequence[Tuning]
-    iterations: int
-    fused: bool
-
-    def begin(self, start: Point) -> tuple[Splitting, State]:
-        splitting = self.form.splitting(self.tunings[0])
-        return splitting, init(splitting, self.form.method(self.method), start)
-
-    def advance(self, splitting: Splitting, state: State, span: range) -> State:
-        """Take the steps of this span. `splitting` belongs to the first tuning."""
-        method = self.form.method(self.method)
-        for k in span:
-            if k > 0 and len(self.tunings) > 1:
-                splitting = self.form.splitting(self.tunings[k])
-            state = step(splitting, method, state)
-        return state
-
-
-def unrolled(schedule: Schedule, start: Point) -> Point:
+def unrolled(schedule: Schedule) -> Tensor:
     """Autograd records every step."""
-    return schedule.advance(*schedule.begin(start), range(schedule.iterations)).estimate
+    recording = Recording(schedule)
+    return recording.form.image(recording.advance(recording.start(), range(schedule.iterations)).estimate)
 
 
-def checkpointed(schedule: Schedule, start: Point) -> Point:
+def checkpointed(schedule: Schedule) -> Tensor:
     """Keeps about `sqrt(iterations)` states, and repeats the steps between two of them when it needs them."""
-    splitting, state = schedule.begin(start)
-    count = schedule.iterations
+    recording = Recording(schedule)
+    state, count = recording.start(), schedule.iterations
     length = math.ceil(math.sqrt(count))
     for first in range(0, count, length):
-        span = range(first, min(first + length, count))
-        advance = partial(schedule.advance, splitting, span=span)
+        advance = partial(recording.advance, span=range(first, min(first + length, count)))
         state = checkpoint(advance, state, use_reentrant=False, preserve_rng_state=False)
-    return state.estimate
+    return recording.form.image(state.estimate)
 
 
-def implicit(schedule: Schedule, start: Point) -> Point:
+def implicit(schedule: Schedule) -> Tensor:
     """Takes the last point for a fixed point `z = T(z)`, and differentiates that equation."""
     with torch.no_grad():
-        z = tuple(block.detach() for block in unrolled(schedule, start))
+        z = tuple(block.detach() for block in schedule.infer().point())
+    # A fixed point depends on neither the start nor the steps, so their gradients are zero.
     mu, *steps = schedule.tunings[0]
-    splitting = schedule.form.splitting(Tuning(mu, *(_detached(factor) for factor in steps)))
+    idle = [value for value in (schedule.start, *steps) if isinstance(value, Tensor)]
+    recording = Recording(replace(schedule, tunings=[Tuning(mu, *(factor.detach() for factor in idle[1:]))]))
+    if isinstance(recording.form, Spectral):
+        fourier = recording.form.fourier
+        z = torch.view_as_real(fourier.forward(irfft(torch.view_as_complex(z[0]), fourier.grid))), *z[1:]
+    # The scalar metric's steps are too long for a relaxation.
+    method = recording.form.method("auto") if isinstance(recording.form, Spectral) else Method()
 
     def fixed_point_map(*z: Tensor) -> Point:
-        return step(splitting, Method(), init(splitting, Method(), z)).z
+        return step(recording.splitting, method, init(recording.splitting, method, z)).z
 
-    # A fixed point depends on neither the start nor the steps, so their gradients are zero.
-    idle = [t for t in (start[0], *steps) if isinstance(t, Tensor)]
-    return _FixedPoint.apply(fixed_point_map, schedule.iterations, len(z), *z, *fixed_point_map(*z), *idle)
+    tensors = *z, *fixed_point_map(*z), *idle
+    return recording.form.image(_FixedPoint.apply(fixed_point_map, schedule.iterations, len(z), *tensors))
 
 
-WAYS: dict[str, Callable[[Schedule, Point], Point]] = {
+WAYS: dict[str, Callable[[Schedule], Tensor]] = {
     "unrolled": unrolled,
     "checkpoint": checkpointed,
     "implicit": implicit,
@@ -100,7 +84,3 @@ class _FixedPoint(torch.autograd.Function):
         for _ in range(ctx.terms - 1):
             v = add(g, torch.autograd.grad(image, z, v, retain_graph=True))
         return *(None,) * (3 + ctx.blocks), *v, *(torch.zeros_like(t) for t in idle)
-
-
-def _detached(factor: Any) -> Any:
-    return factor.detach() if isinstance(factor, Tensor) else factor

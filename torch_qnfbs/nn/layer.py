@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from ..checks import as_real_tensor, keep, readable, require, require_choice, require_images, without_reading
 from ..imaging.formulation import Tuning
-from ..imaging.minimise import METHODS, METRICS, formulate
+from ..imaging.minimise import METHODS, METRICS
 from ..imaging.problem import Bounds, build_problem, check_options, read_bounds
 from ..operators import Blur, Gradient, LinearMap, LinearOperator
 from ..operators.blur import BOUNDARIES
 from ..points import per_sample
-from .differentiation import WAYS, Schedule, unrolled
+from .differentiation import WAYS
+from .schedule import Schedule
 
 FORMAT_VERSION = 1
 """Of the `state_dict`. Its factors multiply the default steps, so a change of those needs a new version."""
@@ -184,11 +185,12 @@ class QNPDHGLayer(nn.Module):
             keep_mask=True,
             **fields,
         )
-        form = formulate(problem, self.metric)
-        start = form.start(problem.guess if x0 is None else problem.from_caller(x0))
-        schedule = Schedule(form, self.method, self._tunings(b), self.iterations, self.fused)
-        differentiate = WAYS[self.backward] if torch.is_grad_enabled() else unrolled
-        return problem.to_caller(form.image(differentiate(schedule, start)))
+        start = problem.guess if x0 is None else problem.from_caller(x0)
+        schedule = Schedule(
+            problem, start, self.method, self.metric, self._tunings(b), self.iterations, self.fused
+        )
+        x = WAYS[self.backward](schedule) if schedule.needs_gradient else schedule.infer().image()
+        return problem.to_caller(x)
 
     def _tunings(self, like: Tensor) -> list[Tuning]:
         mu, steps = _factor(self.log_mu.to(like)), _factor(self.log_steps.to(like))

@@ -36,7 +36,7 @@ def psnr(x: Tensor, sharp: Tensor) -> Tensor:
 
 @torch.no_grad()
 def evaluate(model: AdaptiveTV, pairs: Pairs, picture: Path) -> Scores:
-    """The scalar mu is chosen on these very images, with the trained or the default steps if those do better."""
+    """The scalar mu is chosen on these very images, with the better of the trained and the default steps."""
     untrained = copy.deepcopy(model.layer)
     untrained.log_steps.zero_()
     searches = [(layer, *_best_mu(layer, pairs, float(layer.mu))) for layer in (model.layer, untrained)]
