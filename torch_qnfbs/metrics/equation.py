@@ -2,7 +2,8 @@
 
 Let `z+(shift)` be the point with `0 in M0 (z+ - z) + A z+ + w + shift`. The step in the perturbed metric is
 `z+(s U xi)` at the root of `l(xi) = xi + U^T (z - z+(s U xi))`. With `w = Bz` that is the forward-backward
-step, and no metric is inverted. `l` is Lipschitz, and strongly monotone while the metric is positive definite.
+step, and no metric is inverted. `l` is Lipschitz, and strongly monotone while the metric is positive
+definite.
 """
 
 from collections.abc import Callable
@@ -41,8 +42,6 @@ class RootEquation:
     term: LowRank
     z: Point
     respond: Callable[[Point], Point]
-    autodiff: bool = True
-    """Whether to try automatic differentiation of `respond` before finite differences."""
 
     def __call__(self, xi: Tensor) -> Tensor:
         return self._value(xi, self.respond(self.term.shift(xi)))
@@ -65,22 +64,21 @@ class RootEquation:
         return 2 * torch.finfo(size.dtype).eps * size
 
     def linearize(self, xi: Tensor) -> tuple[Tensor, Tensor]:
-        """`l(xi)` and an element of its generalised Jacobian, of shape `(B, rank, rank)`."""
+        """`l(xi)` and an element of its generalised Jacobian, of shape `(B, rank, rank)`.
+
+        That is exact for a separable response. Otherwise it comes from finite differences, which take any
+        callable and cost a tenth of forward-mode differentiation.
+        """
         directions = identity_like(xi)
         separable = self.separable
         if separable is not None:
             value, curvature = self._linearize_separable(xi, separable)
             return value, directions + self.term.signed(curvature)
-        if self.autodiff:
-            try:
-                pairs = [torch.func.jvp(self, (xi,), (e.expand_as(xi).contiguous(),)) for e in directions]
-                return pairs[0][0], torch.stack([pair[1] for pair in pairs], 2)
-            except RuntimeError:
-                pass  # A prox that leaves torch. Any other fault comes up again below.
-        value = self(xi)
-        size = self.rounding_error() / torch.finfo(xi.dtype).eps + (xi.abs() + value.abs()).sum(1)
-        width = (torch.finfo(xi.dtype).eps ** 0.5 * torch.where(size > 0, size, 1)).detach().unsqueeze(1)
-        return value, torch.stack([(self(xi + width * e) - value) / width for e in directions], 2)
+        value, eps = self(xi), torch.finfo(xi.dtype).eps
+        with torch.no_grad():
+            size = self.rounding_error() / eps + (xi.abs() + value.abs()).sum(1)
+            width = eps**0.5 * torch.where(size > 0, size, 1).unsqueeze(1)
+            return value, torch.stack([(self(xi + width * e) - value) / width for e in directions], 2)
 
     def _linearize_separable(self, xi: Tensor, respond: ProxResponse) -> tuple[Tensor, Tensor]:
         v, prox, step = respond.argument(self.term.shift(xi)), respond.prox, respond.step

@@ -12,8 +12,6 @@ from .update import Memory, Model
 
 DAMPING = 1e-3
 """Relative, on each denominator. It fades out a move that the newer ones already span."""
-GROWTH, FREE_ITERATIONS, DELAY = 3.0, 10, 50
-"""The allowance is at most GROWTH times any move since FREE_ITERATIONS, and falls as `(k + DELAY)^-2`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,8 +20,8 @@ class LimitedMemory:
 
     The base metric has the slack `D >= h H` for the Hessian `H`. With the moves as the columns of `S` and
     `R = (D - h H) S`, the term is `-U U^T = -weight R (S^T R)^-1 R^T`. For `weight <= 1` it leaves
-    `D - U U^T >= h H`, so the metric stays as valid as the base. `H S` comes from values of `B` that the steps
-    need anyway, and the root needs only the primal prox.
+    `D - U U^T >= h H`, so the metric stays as valid as the base. `H S` comes from values of `B` that the
+    steps need anyway, and the root needs only the primal prox.
 
     The safeguard holds the root under a summable allowance. The term is then a summable error in the method
     without it, which converges whatever the secants and however inexact the root.
@@ -62,12 +60,18 @@ class LimitedMemory:
             sizes.append(sample_sum(weighted * move))
             residual = weighted.sub(change, alpha=model.hessian_share)
             columns.append(_next_column(columns, move, residual, model.slack, DAMPING * sizes[-1]))
-        allowance = GROWTH * safe_sqrt(sizes[0])
-        if iteration > FREE_ITERATIONS:
-            decay = ((iteration + DELAY - 1) / (iteration + DELAY)) ** 2
-            allowance = torch.minimum(allowance, decay * memory.allowance[0])
+        allowance = _allowance(memory.allowance[0], safe_sqrt(sizes[0]), iteration)
         term = LowRank((self.weight**0.5 * torch.stack(columns, 1),), -1.0, allowance)
         return term, Memory(z[:1], value[:1], moves, changes, (allowance,))
+
+
+def _allowance(last: Tensor, move: Tensor, iteration: int) -> Tensor:
+    """At most three times any move since the tenth, and falling at least as fast as `(k + 50)^-2`."""
+    if iteration <= 10:
+        return 3 * move
+    lowered = last * ((iteration + 49) / (iteration + 50)) ** 2
+    # A move beyond the allowance means that the term is doing harm.
+    return torch.minimum(3 * move, torch.where(move > last, 0.9 * lowered, lowered))
 
 
 def _next_column(
@@ -76,6 +80,6 @@ def _next_column(
     """One SR1 update on top of the earlier ones."""
     for u in columns:
         residual = residual - u * per_sample(sample_sum(u * move), u)
-    # For a quadratic the first is the larger. The second bounds the column under rounding and for any other B.
+    # For a quadratic the first is larger. The second bounds the column under rounding, and for other B.
     curvature = torch.maximum(sample_sum(residual * move), sample_sum(residual * residual / slack))
     return residual * per_sample((curvature + damping + underflow_guard(move)).rsqrt(), move)

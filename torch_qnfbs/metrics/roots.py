@@ -1,8 +1,8 @@
 """Root finders for the resolvent calculus.
 
-Each sample is searched on its own and keeps its root once it has one. Leaving a search early therefore changes
-nothing, and is done only where a look at the values is free. Roots are differentiated by the implicit function
-theorem, never through the search.
+Each sample is searched on its own and keeps its root once it has one. Leaving a search early therefore
+changes nothing, and is done only where a look at the values is free. Roots are differentiated by the implicit
+function theorem, never through the search.
 """
 
 import math
@@ -89,8 +89,8 @@ class Newton(_Search):
 class Bisection(_Search):
     """Bisection, at rank 1. It needs no derivative.
 
-    The first bracket reaches `|l(0)|` from zero. That holds the root for the sign +1, where `l` has slopes of at
-    least 1, and for the sign -1 it is doubled until it does.
+    The first bracket reaches `|l(0)|` from zero. That holds the root for the sign +1, where `l` has slopes of
+    at least 1, and for the sign -1 it is doubled until it does.
     """
 
     def _search(self, equation: RootEquation, goal: Tensor) -> Tensor:
@@ -128,7 +128,7 @@ class NewtonBisection(Bisection):
 
 @dataclass(frozen=True)
 class ExactRoot:
-    """At rank 1, for `Box` and `SoftThreshold`: sort the kinks of `l`, and solve on the piece with the root."""
+    """At rank 1, for `Box` and `SoftThreshold`: sort the kinks of `l`, and solve on the right piece."""
 
     def __call__(self, equation: RootEquation, tol: float = 0.0) -> Tensor:
         _require_rank_one(self, equation)

@@ -18,10 +18,10 @@ SKIP_BELOW = 1e-6
 
 @dataclass(frozen=True, kw_only=True)
 class SR1:
-    """`M = M0 + sign gamma u u^T` with `u = (y - M0 s) / sqrt(|<y - M0 s, s>|)` and the sign of that product.
+    """`M = M0 + sign gamma u u^T`, with `u = (y - M0 s) / sqrt(|<y - M0 s, s>|)` and that product's sign.
 
-    `s` is the last move and `y` the change in `B` over it. The weight is `gamma = min(weight, norm / ||u||^2)`,
-    and the secant equation `M s = y` holds at `gamma = 1`. Nothing guards convergence.
+    `s` is the last move and `y` the change in `B` over it. The weight is `gamma = min(weight, norm /
+    ||u||^2)`, and the secant equation `M s = y` holds at `gamma = 1`. Nothing guards convergence.
 
     Args:
         weight: The largest `gamma`. Below 1, the metric is positive definite for any monotone `B`.

@@ -17,8 +17,8 @@ InertiaRule = Callable[[int, Point], Scalar]
 class SummableInertia:
     """The paper's `alpha = min(cap, scale / (k^power max(floor, d, d^2)))` for a last move of length `d`.
 
-    With a finite cap or a positive floor it meets Theorem 1. The three experiments use `cap=inf`, `cap=1`, and
-    `cap=inf, floor=1`.
+    With a finite cap or a positive floor it meets Theorem 1. The three experiments use `cap=inf`, `cap=1`,
+    and `cap=inf, floor=1`.
     """
 
     scale: float = 10.0
@@ -42,9 +42,10 @@ class SummableInertia:
 class Nesterov:
     """Inertia `alpha = min(cap, k / (k + 3))` that stays stable on saddle points. `B` must be a gradient.
 
-    The iterate is a running average of the resolvent's outputs, each with the share `1 - alpha`. `B` is taken at
-    its inertial point, as in Algorithm 1, but the resolvent starts from its own last output. The metric then has
-    to hold only that share of the Hessian, so the primal step grows. With `A = 0` this is Algorithm 1.
+    The iterate is a running average of the resolvent's outputs, each with the share `1 - alpha`. `B` is taken
+    at its inertial point, as in Algorithm 1, but the resolvent starts from its own last output. The metric
+    then has to hold only that share of the Hessian, so the primal step grows. With `A = 0` this is Algorithm
+    1.
     """
 
     cap: float = 0.9

@@ -101,11 +101,10 @@ def run(
         seen = _judge(report, count, tol)
         if outcome is None:
             outcome, looks = seen, torch.full_like(seen.iterations, count)
-        judged = looks.clamp_max(max_iter) == count
+        judged = looks == count
         stops = judged & ((seen.status != Status.MAX_ITER) | (count == max_iter))
-        looks = torch.where(
-            stops, max_iter + 1, torch.where(judged, count + report.wait, looks).clamp_max(max_iter)
-        )
+        looks = torch.where(judged, (looks + report.wait).clamp_max(max_iter), looks)
+        looks = looks.masked_fill(stops, max_iter + 1)
         if not readable(looks):
             if count < max_iter:
                 raise ValueError("stopping by tolerance reads values, which this call cannot do: pass tol=0")
@@ -117,6 +116,13 @@ def run(
             outcome = Outcome(select(stops, seen.point, outcome.point), *select(stops, seen[1:], outcome[1:]))
         if due > max_iter:
             return outcome
+
+
+def check_limits(tol: float, max_iter: int) -> None:
+    if not tol >= 0:
+        raise ValueError(f"tol must not be negative or NaN, got {tol}")
+    if not (max_iter >= 1 and max_iter % 1 == 0):
+        raise ValueError(f"max_iter must be a whole number of at least 1, got {max_iter}")
 
 
 def warn_unless_converged(status: Tensor, residual: Tensor, tol: float, stacklevel: int = 3) -> None:

@@ -13,7 +13,7 @@ from .inertia import InertiaRule, Nesterov
 NAMES = ("fbs", "ifbs", "qn", "iqn", "rqn")
 RELAXATION = 1.8
 SAFE_INERTIA = 0.2
-"""Constant inertia converges below `sqrt(5) - 2` when the metric holds the whole Hessian (Lorenz and Pock)."""
+"""Constant inertia converges below `sqrt(5) - 2` if the metric holds the Hessian (Lorenz and Pock)."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,8 +16,8 @@ class PrimalDual:
     """`min_x max_y g(x) + G(x) + <Kx, y> - f(y) - F(y)` in the metric `[[1/tau, -K*], [-K, 1/sigma]]`.
 
     A point is `(x, *y)`. Each dual block has its own step and prox. Steps broadcast against their blocks,
-    a prox takes the point and the step, and `gradient` gives `(grad G, *grad F)`. With no dual block, `prox_g`
-    may be any resolvent and `gradient` any cocoercive map.
+    a prox takes the point and the step, and `gradient` gives `(grad G, *grad F)`. With no dual block,
+    `prox_g` may be any resolvent and `gradient` any cocoercive map.
     """
 
     operator: Callable[[Tensor], Point]
@@ -43,7 +43,7 @@ class PrimalDual:
         return self.complete(z, w[1:], self.primal_response(z, w)(())[0])
 
     def primal_response(self, z: Point, w: Point) -> ProxResponse:
-        """The primal block of `resolve(z, w + shift)`, as a function of the shift that applies no operator."""
+        """The primal block of `resolve(z, w + shift)`, for any shift, with no further operator call."""
         descent = [self.adjoint(z[1:]), *w[:1]] if self.sigma else w[:1]
         point = z[0] - times(self.tau, sum(descent[1:], descent[0])) if descent else z[0]
         return ProxResponse(point, self.tau, self.prox_g)

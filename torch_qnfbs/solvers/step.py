@@ -53,7 +53,7 @@ def step(splitting: PrimalDual, method: Method, state: State) -> State:
 def _forward_step(
     splitting: PrimalDual, method: Method, state: State
 ) -> tuple[Point, Point, tuple[Point, Point]]:
-    """Where the resolvent starts, the value of `B` that it uses, and a point and value for the next secant."""
+    """Where the resolvent starts, the value of `B` that it uses, and the end of the next secant."""
     z, inertia = state.z, method.inertia
     centre = probe = z
     if isinstance(inertia, Nesterov):
