@@ -90,9 +90,8 @@ def large_job(path: Path, sharp: np.ndarray, axes: str, kernel: str, dtype: type
     difference = np.float32(restored.pixels[window]) - qn.read_image(whole["output"]).pixels
     inner = tuple(slice(64, -64) if axis in "YX" else slice(None) for axis in axes)
     levels = np.abs(difference[inner]) * 255 / restored.scale
-    print(
-        f"  against one piece, in 8-bit levels: {np.sqrt(np.mean(levels**2)):.2f} rms, {levels.max():.1f} at most"
-    )
+    typical = np.sqrt(np.mean(levels**2))
+    print(f"  against one piece, in 8-bit levels: {typical:.2f} rms, {levels.max():.1f} at most")
 
 
 def psnr(image: np.ndarray, sharp: np.ndarray) -> float:

@@ -138,8 +138,15 @@ def test_tiles_fit_the_budget(size, sigma):
     assert 0.4 * 10**6 < max(padded) <= 10**6
 
 
+def test_a_huge_kernel_may_pass_the_usual_budget_but_not_the_limit():
+    shape = {"size": (512, 512), "taps": (401, 401), "margins": (100, 100), "usual_pixels": 10**5}
+    assert len(plan_tiles(**shape, most_pixels=10**6)) == 4
+    with pytest.raises(ValueError, match="allow more memory"):
+        plan_tiles(**shape, most_pixels=2 * 10**5)
+
+
 def test_tiles_follow_the_free_memory_of_a_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (600, 9000))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 500)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 100)
-    assert tiling._default_memory(torch.device("cuda")) == 500
+    assert tiling._default_memory(torch.device("cuda")) == (500, 500)

@@ -50,7 +50,10 @@ class ProgressBar:
 
             label = "".join(c if c.isprintable() else "?" for c in label)
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-            self.bar = tqdm(desc=label, total=1.0, bar_format=layout, leave=False, miniters=0, smoothing=0)
+            style: dict[str, Any] = {"bar_format": layout, "leave": False, "miniters": 0, "smoothing": 0}
+            self.bar = tqdm(
+                desc=label, total=1.0, postfix="starting; a first run compiles for a while", **style
+            )
 
     def __enter__(self) -> "ProgressBar":
         return self
@@ -61,7 +64,7 @@ class ProgressBar:
 
     def on_tile(self, done: int, total: int) -> None:
         self.done, self.tiles = done, total
-        self._show(done / total, f"tile {min(done + 1, total)} of {total}" if total > 1 else "")
+        self._show(done / total, None)
 
     def on_iteration(self, progress: Any) -> None:
         if not self.tiles:
@@ -70,7 +73,8 @@ class ProgressBar:
         part, error = progress.iteration / self.max_iter, float(progress.residual.max())
         if 0 < self.tol < 1 and error > 0:
             part = max(part, math.log(error) / math.log(self.tol))
-        note = f"iteration {progress.iteration}, error {error:.0e}" if self.tiles == 1 else None
+        tile = f"tile {self.done + 1} of {self.tiles}"
+        note = tile if self.tiles > 1 else f"iteration {progress.iteration}, error {error:.0e}"
         self._show((self.done + min(part, 1)) / self.tiles, note)
 
     def _show(self, fraction: float, note: str | None) -> None:

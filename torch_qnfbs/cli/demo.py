@@ -10,7 +10,7 @@ from skimage import data
 
 from ..devices import choose_device
 from ..imaging.kernels import motion_kernel
-from ..imaging.restore import deblur
+from ..imaging.tiling import deblur_tiled
 from ..io import Picture, write_image
 from ..io.formats import format_of
 from ..io.picture import cast
@@ -29,16 +29,25 @@ def run(settings: Namespace) -> bool:
         output /= "qnfbs_demo.png"
     format_of(output)
     check_writable(output, overwrite=settings.overwrite)
+    device = choose_device(settings.device)
     sharp = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
     kernel = motion_kernel(19, 30)
     noise = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
     blurred = Blur(kernel)(sharp) + NOISE * noise
 
     started = time.perf_counter()
-    solution = deblur(blurred.to(choose_device(settings.device)), kernel, fused=settings.fused)
+    with console.ProgressBar("demo", settings.tol, settings.max_iter, shown=True) as bar:
+        solution = deblur_tiled(
+            blurred,
+            kernel,
+            device=device,
+            fused=settings.fused,
+            progress=bar.on_tile,
+            callback=bar.on_iteration,
+        )
     record = {**summarise(solution), "output": output, "seconds": time.perf_counter() - started}
 
-    images = [image.cpu().clamp(0, 1) for image in (blurred, solution.x)]
+    images = [image.clamp(0, 1) for image in (blurred, solution.x)]
     pictures = [Picture(cast(255 * image[0].numpy(), np.dtype(np.uint8)), "SYX") for image in images]
     write_image(output, comparison(pictures[0], pictures[1]), overwrite=settings.overwrite)
     before, after = (-10 * (image - sharp).square().mean().log10() for image in images)

@@ -29,6 +29,7 @@ PASSED_ON = (
     "fused",
 )
 PASSED_ON_TO_TILES = ("tile", "overlap", "memory")
+NEGLIGIBLE_WEIGHT = 1e-7
 LARGEST_UNIT_VALUE = 2.0  # floats that stay within this are taken to run from 0 to 1
 
 
@@ -126,11 +127,11 @@ def _read_map(path: Path) -> np.ndarray:
 
 
 def _without_empty_frame(kernel: np.ndarray) -> np.ndarray:
-    """Crop a small kernel out of a large canvas of zeros. Its centre stays."""
+    """Crop a small kernel out of a large canvas that holds nothing above rounding. Its centre stays."""
     for axis in range(1, kernel.ndim):
         taps = kernel.shape[axis]
-        used = np.flatnonzero(np.moveaxis(kernel, axis, 0).reshape(taps, -1).any(1))
-        reach = np.abs(used - taps // 2).max()
+        weights = np.abs(np.moveaxis(kernel, axis, 0)).reshape(taps, -1).sum(1)
+        reach = np.abs(np.flatnonzero(weights > NEGLIGIBLE_WEIGHT / taps) - taps // 2).max()
         if taps > 4 * reach + 16:
             kernel = kernel.take(range(taps // 2 - reach, taps // 2 + reach + 1), axis)
     return kernel

@@ -94,11 +94,15 @@ def plan_tiles(
     margins: Sequence[int],
     *,
     most_pixels: int,
+    usual_pixels: float = math.inf,
     longest_side: int | None = None,
     fit_cache: bool = False,
     wrap: bool = False,
 ) -> list[Tile]:
-    """The fewest even tiles that hold at most `most_pixels` each, with their margins and the kernel's."""
+    """The fewest even tiles that hold at most `most_pixels` each, with their margins and the kernel's.
+
+    They also keep to `usual_pixels`, unless that would leave their cores narrower than their margins.
+    """
     if min(margins) < 0 or (longest_side is not None and longest_side < 1):
         raise ValueError(
             f"tile must be positive and overlap not negative; got {longest_side} and {margins[0]}"
@@ -117,9 +121,10 @@ def plan_tiles(
         # Cut where the overlap adds least.
         room, axis = max((size[i] / (counts[i] + 1) / max(margins[i], taps[i] / 2, 1), -i) for i in axes)
         faster = fit_cache and pixels() > CACHED_PIXELS and room >= MARGINS_PER_CACHED_TILE
-        if pixels() <= most_pixels and not faster:
+        leaner = pixels() > usual_pixels and room >= 1
+        if pixels() <= most_pixels and not faster and not leaner:
             break
-        if room < 0.5:
+        if room < 0.5 or size[-axis] <= counts[-axis]:
             factor = pixels() / max(most_pixels, 1)
             raise ValueError(
                 f"the smallest tile for a kernel of {' x '.join(map(str, taps))} needs {factor:.1f} times "

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from .tiles import Tile, margins_for, plan_tiles, sample_windows
 __all__ = ["deblur_tiled"]
 
 CPU_MEMORY = 3 * 2**29
-ARRAYS_PER_VALUE = {2: 60, 3: 72}  # the solver's peak, in arrays of the padded tile's size
+ARRAYS_PER_VALUE = {2: 60, 3: 80}  # the solver's peak, in arrays of the padded tile's size
 MAPS = ("mask", "background", "edge_weights", "x0", "mu")  # the options that may vary by sample and pixel
 PROBES = 5
 
@@ -51,7 +52,8 @@ def deblur_tiled(
         mu: As for `deblur`. With "auto", one value for each sample is chosen on a few of its parts.
         tile: The longest side of a tile, without its overlap. By default it follows from `memory`.
         overlap: How far a tile reaches into its neighbours. By default it follows from the kernel.
-        memory: Bytes for the solver, besides `b` and `x`: by default 1.5 GiB, or half of a GPU's free memory.
+        memory: Bytes for the solver, besides `b` and `x`. By default half of a GPU's free memory, or on
+            a CPU 1.5 GiB, and up to half of the machine's memory if the kernel leaves no choice.
         device: Where the tiles are solved; by default where `b` is.
         distributed: Share the tiles among the ranks of `torch.distributed`. All must make the same call,
             and all get the whole result.
@@ -68,13 +70,15 @@ def deblur_tiled(
     job = _Job(batch, blur.kernel_for(batch), {"boundary": "unknown", "mu": mu, **options}, device)
 
     margins = margins_for(job.kernel, job.masks_cuts) if overlap is None else [overlap] * dims
-    memory = int(ranks.share(torch.tensor(_default_memory(device) if memory is None else memory), 0))
+    budgets = _default_memory(device) if memory is None else (memory, memory)
+    usual, most = ranks.share(torch.tensor(budgets, dtype=torch.int64), 0).tolist()
     bytes_per_pixel = ARRAYS_PER_VALUE[dims] * batch.shape[1] * batch.element_size()
     tiles = plan_tiles(
         batch.shape[2:],
         blur.kernel_size,
         margins,
-        most_pixels=memory // bytes_per_pixel,
+        most_pixels=most // bytes_per_pixel,
+        usual_pixels=usual // bytes_per_pixel,
         longest_side=tile,
         fit_cache=device.type == "cpu",
         wrap=job.options["boundary"] == "circular",
@@ -239,8 +243,12 @@ def _mean_of_measured(b: Tensor, options: dict[str, Any]) -> Tensor:
     return mean.nan_to_num().view(*mean.shape, *[1] * (b.ndim - 2))
 
 
-def _default_memory(device: torch.device) -> int:
-    if device.type != "cuda":
-        return CPU_MEMORY
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return (torch.cuda.mem_get_info(device)[0] + cached) // 2
+def _default_memory(device: torch.device) -> tuple[int, int]:
+    """The usual budget, and the most that a kernel too large for it may take."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        half = (torch.cuda.mem_get_info(device)[0] + cached) // 2
+        return half, half
+    if not hasattr(os, "sysconf"):
+        return CPU_MEMORY, CPU_MEMORY
+    return CPU_MEMORY, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
