@@ -63,14 +63,15 @@ class RecordedSplitting(PrimalDual):
 
 
 class RecordedAscent(FusedDuals):
-    """The regulariser's dual prox at `y + sigma D x`, for a `y` like `dual` and one `sigma` per sample."""
+    """The regulariser's dual prox at `y + sigma D x`, for an `x` like `image` and one `sigma` per sample."""
 
-    def __init__(self, gradient: Gradient, regularizer: Regularizer, sigma: Tensor, dual: Tensor) -> None:
+    def __init__(self, gradient: Gradient, regularizer: Regularizer, sigma: Tensor, image: Tensor) -> None:
         # The infimal convolution's prox is the projection onto a larger ball, shrunk.
         softness = regularizer.softness
         self._shrink = None if softness is None else 1 + per_sample(sigma, softness) * softness
         radius = regularizer.mu if self._shrink is None else regularizer.mu * self._shrink
         self._gradient, self._dim, self._sigma, self._radius = gradient, regularizer.dim, sigma, radius
+        dual = image.detach().unsqueeze(2).expand(-1, -1, image.ndim - 2, *image.shape[2:])
         super().__init__(cpu, gradient, Regularizer(radius.detach(), regularizer.coupled), dual)
         self.steps[:, 0], self.steps[:, 3] = sigma.detach(), 1
 

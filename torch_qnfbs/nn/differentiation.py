@@ -1,6 +1,5 @@
 """Three ways to differentiate a fixed number of steps. All give the same image."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,52 +7,53 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from torch.utils.checkpoint import checkpoint
 
 from ..imaging.formulation import Tuning
 from ..imaging.spectral import Spectral
 from ..operators.fourier import irfft
 from ..points import Point, add
-from ..solvers.step import Method, init, step
-from .schedule import Recording, Schedule
+from ..solvers.step import Method, State, init, step
+from .schedule import Recording, Schedule, record
+
+BRANCHES = 5
 
 
 def unrolled(schedule: Schedule) -> Tensor:
     """Autograd records every step."""
-    recording = Recording(schedule)
-    return recording.form.image(recording.advance(recording.start(), range(schedule.iterations)).estimate)
+    return record(schedule).image()
 
 
 def checkpointed(schedule: Schedule) -> Tensor:
-    """Keeps about `sqrt(iterations)` states, and repeats the steps between two of them when it needs them."""
-    recording = Recording(schedule)
-    state, count = recording.start(), schedule.iterations
-    length = math.ceil(math.sqrt(count))
-    for first in range(0, count, length):
-        advance = partial(recording.advance, span=range(first, min(first + length, count)))
-        state = checkpoint(advance, state, use_reentrant=False, preserve_rng_state=False)
-    return recording.form.image(state.estimate)
+    """Keeps a few states, and repeats the steps between two of them when it needs them.
+
+    A long stretch is split in the same way again, so memory grows as the logarithm of the iterations.
+    """
+    recording = record(schedule)
+    return recording.form.image(
+        _in_stretches(recording, recording.start(), range(schedule.iterations)).estimate
+    )
 
 
 def implicit(schedule: Schedule) -> Tensor:
     """Takes the last point for a fixed point `z = T(z)`, and differentiates that equation."""
-    with torch.no_grad():
-        z = tuple(block.detach() for block in schedule.infer().point())
     # A fixed point depends on neither the start nor the steps, so their gradients are zero.
     mu, *steps = schedule.tunings[0]
     idle = [value for value in (schedule.start, *steps) if isinstance(value, Tensor)]
-    recording = Recording(replace(schedule, tunings=[Tuning(mu, *(factor.detach() for factor in idle[1:]))]))
-    if isinstance(recording.form, Spectral):
-        fourier = recording.form.fourier
-        z = torch.view_as_real(fourier.forward(irfft(torch.view_as_complex(z[0]), fourier.grid))), *z[1:]
-    # The scalar metric's steps are too long for a relaxation.
-    method = recording.form.method("auto") if isinstance(recording.form, Spectral) else Method()
+    recording = record(replace(schedule, tunings=[Tuning(mu, *(factor.detach() for factor in idle[1:]))]))
+    splitting, form, method = recording.splitting, recording.form, Method()
+    with torch.no_grad():
+        z = tuple(block.detach() for block in schedule.infer().point())
+        if isinstance(form, Spectral):
+            x = irfft(torch.view_as_complex(z[0]), form.fourier.grid)
+            z, method = (torch.view_as_real(form.fourier.forward(x)), *z[1:]), form.method("auto")
 
     def fixed_point_map(*z: Tensor) -> Point:
-        return step(recording.splitting, method, init(recording.splitting, method, z)).z
+        return step(splitting, method, init(splitting, method, z)).z
 
     tensors = *z, *fixed_point_map(*z), *idle
-    return recording.form.image(_FixedPoint.apply(fixed_point_map, schedule.iterations, len(z), *tensors))
+    return form.image(_FixedPoint.apply(fixed_point_map, schedule.iterations, len(z), *tensors))
 
 
 WAYS: dict[str, Callable[[Schedule], Tensor]] = {
@@ -61,6 +61,25 @@ WAYS: dict[str, Callable[[Schedule], Tensor]] = {
     "checkpoint": checkpointed,
     "implicit": implicit,
 }
+
+
+def _in_stretches(recording: Recording, state: State, span: range) -> State:
+    length = BRANCHES
+    while length * BRANCHES < len(span):
+        length *= BRANCHES
+    for first in range(span.start, span.stop, length):
+        if recording.method.inertia is None:
+            state = state._replace(previous=state.z, estimate=state.z)  # The next step needs neither.
+        # As separate arguments, or an outer checkpoint could not release them.
+        leaves, layout = tree_flatten(state)
+        stretch = partial(_stretch, recording, range(first, min(first + length, span.stop)), layout)
+        state = checkpoint(stretch, *leaves, use_reentrant=False, preserve_rng_state=False)
+    return state
+
+
+def _stretch(recording: Recording, span: range, layout: TreeSpec, *leaves: Any) -> State:
+    state = tree_unflatten(leaves, layout)
+    return _in_stretches(recording, state, span) if len(span) > BRANCHES else recording.advance(state, span)
 
 
 class _FixedPoint(torch.autograd.Function):

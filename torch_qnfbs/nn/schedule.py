@@ -1,18 +1,18 @@
 """The steps that one call of the layer takes, for inference or for autograd to record."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..checks import concrete
-from ..imaging.formulation import Tuning
+from ..fused.trust import agrees, available_backend
+from ..imaging.formulation import Formulation, Tuning
+from ..imaging.miniature import Traits, miniature, traits_of
 from ..imaging.problem import Problem
 from ..imaging.spectral import Spectral
 from ..imaging.steppers import Stepper, _is_spectral, formulate, start_stepper
-from ..points import scale
+from ..points import Point, scale
 from ..solvers.splitting import PrimalDual
 from ..solvers.step import State, init, step
 
@@ -37,25 +37,19 @@ class Schedule:
         return torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs)
 
     def infer(self) -> Stepper:
-        stepper = start_stepper(self.problem, self.method, self.metric, self.fused, self.start)
+        stepper = start_stepper(
+            self.problem, self.method, self.metric, self.fused, self.start, measuring=False
+        )
         for tuning in self.tunings:
             stepper.advance(self.iterations // len(self.tunings), tuning)
         return stepper
 
 
 class Recording:
-    """The schedule as pure functions of the state."""
+    """A schedule as pure functions of the state, in plain torch."""
 
-    def __init__(self, schedule: Schedule) -> None:
-        self.schedule, problem, x = schedule, schedule.problem, schedule.start
-        self.fused = schedule.fused and _is_spectral(problem, schedule.metric) and x.is_cpu and concrete(x)
-        if self.fused:
-            from ..fused.recorded import recorded_fourier
-
-            self.form = Spectral(problem, recorded_fourier)
-        else:
-            self.form = formulate(problem, schedule.metric)
-        self.method = self.form.method(schedule.method)
+    def __init__(self, schedule: Schedule, form: Formulation) -> None:
+        self.schedule, self.form, self.method = schedule, form, form.method(schedule.method)
         self.splitting = self._splitting(schedule.tunings[0])
 
     def start(self) -> State:
@@ -68,17 +62,56 @@ class Recording:
             state = step(splitting, self.method, state)
         return state
 
+    def image(self) -> Tensor:
+        return self.form.image(self.advance(self.start(), range(self.schedule.iterations)).estimate)
+
     def _splitting(self, tuning: Tuning) -> PrimalDual:
-        form, problem, x = self.form, self.form.problem, self.schedule.start
-        plain = form.splitting(tuning)
-        if not self.fused:
-            return plain
+        return self.form.splitting(tuning)
+
+
+class FusedRecording(Recording):
+    """The same in the spectral metric, with the CPU kernels that have a backward pass."""
+
+    form: Spectral
+
+    def __init__(self, schedule: Schedule) -> None:
+        from ..fused.recorded import recorded_fourier
+
+        super().__init__(schedule, Spectral(schedule.problem, recorded_fourier))
+
+    def _splitting(self, tuning: Tuning) -> PrimalDual:
         from ..fused.recorded import RecordedAscent, RecordedSplitting
 
+        form, problem, x = self.form, self.form.problem, self.schedule.start
         regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
         sigma = form.steps(tuning).regularizer.expand(len(x))
-        dual = x.detach().unsqueeze(2).expand(-1, -1, x.ndim - 2, *x.shape[2:])
-        ascend = RecordedAscent(problem.gradient, regularizer, sigma, dual)
-        undifferenced = copy.copy(form)
-        undifferenced.problem = replace(problem, gradient=torch.nn.Identity())  # type: ignore[arg-type]
-        return RecordedSplitting(**vars(plain), images=undifferenced._operator, ascend=ascend)
+        ascend = RecordedAscent(problem.gradient, regularizer, sigma, x)
+        return RecordedSplitting(**vars(form.splitting(tuning)), images=form.images, ascend=ascend)
+
+
+def record(schedule: Schedule) -> Recording:
+    """The fused recording wherever there is one and it has passed its check, and otherwise the plain one."""
+    problem, x = schedule.problem, schedule.start
+    suits = schedule.fused and x.is_cpu and x.ndim in (4, 5) and _is_spectral(problem, schedule.metric)
+    backend = available_backend(x) if suits else None
+    if backend is not None:
+        # The other terms have no kernels here.
+        traits = traits_of(problem, backend)._replace(noise="gaussian", masked=False, bounded=False)
+        if agrees(backend, x, ("recorded", traits), lambda: _trial(traits, x.detach())):
+            return FusedRecording(schedule)
+    return Recording(schedule, formulate(problem, schedule.metric))
+
+
+def _trial(traits: Traits, like: Tensor) -> tuple[Point, Point]:
+    """The fused and the plain image and gradients on a miniature."""
+    # Hooks of our own keep these steps out of a checkpoint that the caller may have around the layer.
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        problem = miniature(traits, like)
+        start, factors = problem.guess.clone().requires_grad_(), like.new_ones(2, requires_grad=True)
+        schedule = Schedule(problem, start, "auto", "spectral", [Tuning(*factors)], 2, True)
+
+        def results(recording: Recording) -> Point:
+            x = recording.image()
+            return x.detach(), *torch.autograd.grad(x, (start, factors), problem.guess, retain_graph=True)
+
+        return results(FusedRecording(schedule)), results(Recording(schedule, Spectral(problem)))
