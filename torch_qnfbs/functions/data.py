@@ -50,9 +50,10 @@ class Poisson(DataTerm):
     background: Scalar = 0.0
 
     def __call__(self, z: Tensor) -> Tensor:
-        mean = self._mean(z)
-        ratio = torch.where(self.data > 0, self.data / mean, 1)
-        return sample_sum(self.masked(mean - self.data + self.data * ratio.log()))
+        # In terms of the excess, so that nothing large cancels at high counts.
+        excess = self._mean(z) - self.data
+        logarithm = (excess / torch.where(self.data > 0, self.data, 1)).log1p()
+        return sample_sum(self.masked(excess - self.data * logarithm))
 
     def gradient(self, z: Tensor) -> Tensor:
         return self.masked(1 - self.data / self._mean(z))

@@ -37,3 +37,6 @@ class Formulation(Protocol):
 
     def image(self, z: Point) -> Tensor:
         """The image of a point, within the bounds."""
+
+    def predict(self, z: Point, x: Tensor) -> Tensor:
+        """The operator at `x`, the image of `z`."""

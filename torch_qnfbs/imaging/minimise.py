@@ -1,4 +1,4 @@
-"""Solve a problem: choose the metric and the path, and run the loop."""
+"""Solve a problem to a tolerance: step, adapt the steps, and estimate the error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from ..checks import require_choice
-from ..solvers.loop import Outcome, Progress, Report, run
+from ..solvers.loop import Outcome, Progress, Report, check_limits, run
+from .accuracy import ErrorEstimate, Measurement
+from .balance import RETUNINGS
 from .formulation import Tuning
 from .problem import Problem
-from .steppers import Stepper, formulate, start_stepper
-
-__all__ = ["Settings", "formulate", "minimise"]
+from .spectral import Spectral
+from .steppers import Stepper, start_stepper
 
 METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
 METRICS = ("auto", "scalar", "spectral")
+WARM_AGE = 20
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,7 @@ class Settings:
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
         require_choice("metric", self.metric, METRICS)
-        if not self.tol >= 0:
-            raise ValueError(f"tol must not be negative or NaN, got {self.tol}")
-        if not (self.max_iter >= 1 and self.max_iter % 1 == 0):
-            raise ValueError(f"max_iter must be a whole number of at least 1, got {self.max_iter}")
+        check_limits(self.tol, self.max_iter)
 
 
 def minimise(
@@ -40,28 +39,55 @@ def minimise(
     settings: Settings,
     x: Tensor | None = None,
     dual: Tensor | None = None,
+    age: float | Tensor = WARM_AGE,
     callback: Callable[[Progress], object] | None = None,
 ) -> Outcome:
-    """The outcome's point is the image and the regulariser's dual variable, in the problem's units."""
+    """The outcome's point is the image and the regulariser's dual variable, in the problem's units.
+
+    `age` is the number of iterations that went into a given `x`.
+    """
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
-    tol, max_iter = settings.tol, int(settings.max_iter)
-    return run(_Trend(stepper), 0, tol=tol, max_iter=max_iter, first_look=4, callback=callback)
+    descent = _Descent(stepper, 0 if x is None else age)
+    tol, max_iter, first_look = settings.tol, int(settings.max_iter), 6 if dual is None else 2
+    return run(descent, 0, tol=tol, max_iter=max_iter, first_look=first_look, callback=callback)
 
 
-class _Trend:
-    def __init__(self, stepper: Stepper) -> None:
+class _Descent:
+    """An iteration for the loop, whose state is the count. Nothing in it depends on `tol` or on other samples."""
+
+    def __init__(self, stepper: Stepper, age: float | Tensor) -> None:
         self.stepper, self.tuning = stepper, Tuning()
-        self.values: list[Tensor] = []
+        spectral = isinstance(stepper.form, Spectral)
+        self.retunings = RETUNINGS if spectral else ()
+        self.error = ErrorEstimate(stepper.form.problem, 2 if spectral else 1, age)
+        self._measurement: Measurement | None = None
 
     def advance(self, state: int, count: int) -> int:
-        self.stepper.advance(count, self.tuning)
-        return state + count
+        end = state + count
+        for stop in [*(k for k in self.retunings if state < k < end), end]:
+            if state in self.retunings:
+                self._retune(self._measure(state))
+            self.stepper.advance(stop - state, self.tuning)
+            state = stop
+        return end
 
     def inspect(self, state: int) -> Report:
-        x = self.stepper.image()
-        value = self.stepper.form.problem.objective(x).detach()
-        self.values.append(value)
-        recent = torch.stack(self.values[-4:])
-        floor = 1e-5 * x[0].numel()
-        error = (recent.amax(0) - recent.amin(0)) / (value + floor) + (len(self.values) < 4)
-        return Report((x, self.stepper.estimate[1]), error, max(2, state // 5))
+        now = self._measure(state)
+        error, stalled = self.error(now)
+        return Report((now.x, self.stepper.estimate[1]), error, max(4, state // 4), stalled)
+
+    def _measure(self, iteration: int) -> Measurement:
+        if self._measurement is None or self._measurement.iteration != iteration:
+            stepper = self.stepper
+            x = stepper.image()
+            with torch.no_grad():
+                fit = stepper.form.problem.fidelity(stepper.form.predict(stepper.estimate, x))
+                self._measurement = Measurement(iteration, x, fit, *stepper.measure_regularizer(x))
+        return self._measurement
+
+    def _retune(self, now: Measurement) -> None:
+        form = self.stepper.form
+        assert isinstance(form, Spectral)
+        multiplier = self.stepper.estimate[-1] if form.constrained else None
+        with torch.no_grad():
+            self.tuning = form.balance.retune(now.iteration, now.x, now.penalty, multiplier)

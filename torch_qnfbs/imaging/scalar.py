@@ -63,6 +63,9 @@ class ScalarSteps:
         # An average of clipped images can round to just past a bound.
         return self.problem.clip(z[0])
 
+    def predict(self, z: Point, x: Tensor) -> Tensor:
+        return self.problem.forward(x)
+
     def _operator(self, x: Tensor) -> Point:
         differences = self.problem.gradient(x)
         return (differences, self.problem.forward(x)) if self.data_in_dual else (differences,)

@@ -7,7 +7,7 @@ So does the data term, unless it is Gaussian and covers the whole grid.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,19 +20,12 @@ from ..operators.padding import PeriodicMargin, crop, embed
 from ..points import Point, Scalar, per_sample, scale
 from ..solvers.splitting import PrimalDual
 from ..solvers.step import Method
+from .balance import Balance, Steps
 from .formulation import Tuning
 from .problem import Problem
 
 RELAXATION = 1.8
 INERTIA = 0.3
-
-
-class Steps(NamedTuple):
-    """The dual steps, one per sample."""
-
-    regularizer: Tensor
-    data: Tensor
-    constraint: Tensor
 
 
 def spectral_method(name: str) -> Method:
@@ -77,7 +70,8 @@ class Spectral:
         self.constrained = problem.bounded or self.margin is not None
         self.support = self.size if self.margin is None else self.fourier.grid
         self.laplacian = self.fourier.laplacian(problem.gradient.spacing_for(len(self.size)))
-        self.default_steps = self._default_steps()
+        self.balance = Balance(problem, tied=self.margin is not None)
+        self.default_steps = self.balance.initial
 
     def method(self, name: str) -> Method:
         return spectral_method(name)
@@ -106,10 +100,10 @@ class Spectral:
         return PrimalDual(
             operator=self._operator,
             adjoint=self._adjoint,
-            tau=inverse.reciprocal().unsqueeze(-1),
+            tau=_twice(inverse.reciprocal()),
             sigma=tuple(step for step, _ in blocks),
             prox_f=tuple(prox for _, prox in blocks),
-            gradient=None if self.data_in_dual else self._data_gradient,
+            gradient=None if self.data_in_dual else partial(self._data_gradient, _twice(self.power)),
         )
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
@@ -131,7 +125,8 @@ class Spectral:
             if warm:
                 # At a solution, the constraint's multiplier balances all other forces.
                 force = self._adjoint(tuple(blocks))
-                force = force if self.data_in_dual else force + self._data_gradient((primal,))[0]
+                if not self.data_in_dual:
+                    force = force + self._data_gradient(_twice(self.power), (primal,))[0]
                 sigma = per_sample(self.default_steps.constraint, x)
                 blocks[-1] = self.constraint_prox(
                     sigma * extended - self.fourier.inverse(_complex(force), self.support), sigma
@@ -140,6 +135,17 @@ class Spectral:
 
     def image(self, z: Point) -> Tensor:
         return self.problem.clip(self.fourier.inverse(_complex(z[0]), self.size))
+
+    def images(self, primal: Tensor) -> Point:
+        """What each dual block sees of a spectrum. For the regulariser, that is before the differences."""
+        x = self.fourier.inverse(_complex(primal), self.support)
+        blocks = [crop(x, self.size)]
+        if self.data_in_dual:
+            blocks.append(self._predict(_complex(primal)))
+        return (*blocks, x) if self.constrained else tuple(blocks)
+
+    def predict(self, z: Point, x: Tensor) -> Tensor:
+        return self._predict(self.fourier.forward(self._extend(x)) if self.constrained else _complex(z[0]))
 
     def constraint_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         """The dual prox of the bounds, and of the rule that ties the margin to the image."""
@@ -164,11 +170,6 @@ class Spectral:
             self.margin,
         )
 
-    def _default_steps(self) -> Steps:
-        mu = self.problem.regularizer.mu.flatten(1).mean(1)
-        regularizer = 8 * (mu + 1e-5)
-        return Steps(regularizer, torch.full_like(mu, 0.1), 0.1 * regularizer)
-
     def _extend(self, x: Tensor) -> Tensor:
         if self.margin is not None:
             return self.margin.extend(x)
@@ -187,22 +188,24 @@ class Spectral:
         return self.transfer.conj() * self.fourier.forward(y)
 
     def _operator(self, primal: Tensor) -> Point:
-        x = self.fourier.inverse(_complex(primal), self.support)
-        blocks = [self.problem.gradient(crop(x, self.size))]
-        if self.data_in_dual:
-            blocks.append(self._predict(_complex(primal)))
-        return (*blocks, x) if self.constrained else tuple(blocks)
+        x, *others = self.images(primal)
+        return self.problem.gradient(x), *others
 
     def _adjoint(self, y: Point) -> Tensor:
         x = embed(self.problem.gradient.adjoint(y[0]), self.support)
         spectrum = self.fourier.forward(x + y[-1] if self.constrained else x)
         return torch.view_as_real(spectrum + self._back_project(y[1]) if self.data_in_dual else spectrum)
 
-    def _data_gradient(self, z: Point) -> Point:
+    def _data_gradient(self, power: Tensor, z: Point) -> Point:
         if self.transfer is None:
             residual = self.problem.fidelity.gradient(self._predict(_complex(z[0])))
             return (torch.view_as_real(self._back_project(residual)),)
-        return (self.power.unsqueeze(-1) * z[0] - torch.view_as_real(self.target),)
+        return (power * z[0] - torch.view_as_real(self.target),)
+
+
+def _twice(multiplier: Tensor) -> Tensor:
+    """For the real and the imaginary part. A product that broadcasts over them is six times slower."""
+    return torch.stack([multiplier, multiplier], -1)
 
 
 def _complex(pairs: Tensor) -> Tensor:

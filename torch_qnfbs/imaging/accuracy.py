@@ -1,0 +1,60 @@
+"""An estimate of the relative objective error, which decides when to stop.
+
+For a dual variable `y` of the regulariser, the error `F(x) - F*` is the Fenchel-Young gap of `(Dx, y)`, which is
+known exactly, plus the distance of the Lagrangian from `F*`. That is extrapolated from the Lagrangian's last
+change, as if it fell like a power of the iteration count. A blur gives no useful dual bound to use instead.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functions.data import Poisson
+from ..points import sample_sum
+from .problem import Problem
+
+SAFETY = 1.5
+
+
+class Measurement(NamedTuple):
+    iteration: int
+    x: Tensor
+    fit: Tensor
+    """The data term."""
+    penalty: Tensor
+    """The regulariser."""
+    gap: Tensor
+
+
+class ErrorEstimate:
+    """`rate` is the power. `age` is the number of iterations that a warm start is taken to be worth."""
+
+    def __init__(self, problem: Problem, rate: float, age: float | Tensor) -> None:
+        self.rate, self.age = rate, age
+        self._last: tuple[float | Tensor, Tensor, Tensor] | None = None
+        x, data = problem.guess.detach(), problem.fidelity.data.detach()
+        # What rounding the image to its dtype adds to the objective.
+        jitter = torch.finfo(x.dtype).eps * (sample_sum(x * x) / x[0].numel()).sqrt()
+        mu = problem.regularizer.mu.detach().flatten(1).mean(1) * problem.gradient.norm_bound(x.shape)
+        # Where Poisson data is zero, its term is linear.
+        linear = (
+            4 * (data == 0).flatten(1).to(x.dtype).mean(1) if isinstance(problem.fidelity, Poisson) else 0
+        )
+        self.rounding = x[0].numel() * jitter * (mu + linear + 64 * jitter) + torch.finfo(x.dtype).tiny
+
+    def __call__(self, now: Measurement) -> tuple[Tensor, Tensor]:
+        """The relative error, and whether it is down to rounding."""
+        objective, time = now.fit + now.penalty, now.iteration + self.age
+        lagrangian, error = objective - now.gap, objective
+        drift = torch.zeros_like(objective)
+        if self._last is not None:
+            time_before, lagrangian_before, drift_before = self._last
+            ratio = time / time_before
+            drift = (lagrangian_before - lagrangian).abs() / (ratio**self.rate - 1)
+            # A Lagrangian that turns around stands still for a moment, so the drift may only fall so fast.
+            error = error.minimum(now.gap.abs() + SAFETY * drift.maximum(drift_before / ratio**6))
+        self._last = time, lagrangian, drift
+        # A perfect fit has no relative error to speak of.
+        relative = torch.where(objective <= 4 * self.rounding, 0, error / objective)
+        return relative, error <= self.rounding + 2 * torch.finfo(error.dtype).eps * objective

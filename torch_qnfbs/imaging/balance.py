@@ -1,0 +1,86 @@
+"""Dual steps for the spectral metric. The constants are fitted; any positive steps converge.
+
+A block's step should match the size of its dual variable to that of its argument. For the regulariser these are
+mu and the image's mean gradient length, its slope.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functions.data import Poisson
+from ..operators import Blur
+from ..operators.padding import pad
+from ..points import sample_sum
+from .formulation import Tuning
+from .problem import Problem
+
+TYPICAL_SLOPE = 0.15
+RETUNINGS = (10, 28, 67, 161)
+"""The iterations after which steps adapt. From the last one on the metric is fixed, so convergence holds."""
+_LEAST_MU = 1e-6
+
+
+class Steps(NamedTuple):
+    """The dual steps, one per sample."""
+
+    regularizer: Tensor
+    data: Tensor
+    constraint: Tensor
+
+
+class Balance:
+    """`tied` says that the constraint also ties a margin to the image, and so is always active."""
+
+    def __init__(self, problem: Problem, tied: bool) -> None:
+        self.problem, self.tied = problem, tied
+        self.mu = _mean(problem.regularizer.mu) + _LEAST_MU
+        spacing = problem.gradient.spacing_for(problem.guess.ndim - 2)
+        self.density = sum(1 / h**2 for h in spacing) / len(spacing)
+        channels = problem.guess.shape[1] if problem.regularizer.coupled else 1
+        self.lengths = problem.guess[0].numel() // channels
+        self.typical_slope = TYPICAL_SLOPE * (channels * self.density) ** 0.5
+        self.sharpness = _sharpness(problem)
+        self.initial = self._steps(self.mu / self.typical_slope, 1.0)
+        self._last: tuple[Tensor, Tensor | float] = problem.guess.detach(), 0.0
+
+    def retune(self, iteration: int, x: Tensor, penalty: Tensor, multiplier: Tensor | None) -> Tuning:
+        """Steps for the iterate `x`, given its regulariser's value and the constraint's dual variable."""
+        slope = (penalty / self.lengths + _LEAST_MU * self.typical_slope) / self.mu.detach()
+        # High accuracy is reached sooner with longer steps.
+        growth = (iteration / RETUNINGS[0]) ** 0.25
+        steps = self._steps(self.mu / slope.clamp_min(1e-3 * self.typical_slope), growth)
+        if multiplier is not None:
+            # A constraint that pushes hard needs a step to match.
+            (x_before, multiplier_before), self._last = self._last, (x, multiplier.clone())
+            ratio = _mean((multiplier - multiplier_before).square()) / (
+                _mean((x - x_before).square()) + 1e-12
+            )
+            steps = steps._replace(constraint=steps.constraint.maximum(2 * ratio.sqrt().clamp_max(1e3)))
+        return Tuning(1.0, *((new / old).detach() for new, old in zip(steps, self.initial, strict=True)))
+
+    def _steps(self, ratio: Tensor, growth: float) -> Steps:
+        """`ratio` is mu over the slope. It is measured here against the data term's curvature."""
+        fidelity, softness = self.problem.fidelity, self.problem.regularizer.softness
+        curvature = 2.5 / (_mean(fidelity.data) + 0.1) if isinstance(fidelity, Poisson) else 1.0
+        stiffness = growth * self.sharpness**0.2 * (ratio * self.density / curvature) ** 0.9
+        regularizer = stiffness * curvature / self.density
+        if softness is not None:
+            regularizer = regularizer / (1 + regularizer * _mean(softness))
+        data = curvature * torch.clamp_max(0.045 + 0.15 * stiffness.sqrt(), 1)
+        return Steps(regularizer, data, (1.5 if self.tied else 0.2) * self.density * regularizer)
+
+
+def _sharpness(problem: Problem) -> Tensor | float:
+    """How much of an edge the operator passes: the energy of the kernel's differences."""
+    if not isinstance(problem.operator, Blur):
+        return 0.05
+    kernel = problem.operator.kernel_for(problem.guess)
+    kernel = pad(kernel / problem.units.operator, [(1, 0)] * (kernel.ndim - 2), "zeros")
+    energy = sum((kernel - kernel.roll(1, axis)).square() for axis in range(2, kernel.ndim))
+    return sample_sum(energy) / kernel.shape[1] + 1e-5
+
+
+def _mean(x: Tensor) -> Tensor:
+    return x.flatten(1).mean(1)
