@@ -1,8 +1,11 @@
 import errno
 import os
 
+import numpy as np
 import pytest
 
+from torch_qnfbs.io import Picture, write_image
+from torch_qnfbs.io.formats import FORMATS
 from torch_qnfbs.io.atomic import atomic_write
 
 
@@ -41,3 +44,19 @@ def test_what_a_killed_run_left_is_cleared(tmp_path):
         leftover = tmp_path / os.path.basename(file.name).replace(".partial", "0.partial")
         leftover.touch()
     assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+@pytest.mark.parametrize("suffix", [format.suffixes[0] for format in FORMATS])
+@pytest.mark.parametrize("side", [16, 200])
+def test_no_encoder_misses_that_the_last_bytes_did_not_fit(tmp_path, suffix, side):
+    resource = pytest.importorskip("resource")
+    picture = Picture(np.random.default_rng(0).integers(0, 256, (side, side), np.uint8), "YX")
+    write_image(whole := tmp_path / f"whole{suffix}", picture)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (whole.stat().st_size - 10, limits[1]))
+    try:
+        with pytest.raises(OSError, match="File too large"):
+            write_image(tmp_path / f"cut{suffix}", picture)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert list(tmp_path.iterdir()) == [whole]

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import struct
 import zlib
@@ -215,6 +216,13 @@ def test_imagej_calibration_and_lookup_table_are_kept(tmp_path):
         assert tiff.pages[0].resolution == (10, 10)
         assert_same(tiff.pages[0].colormap, table)
         assert_same(tiff.asarray(), pixels)
+
+
+def test_a_type_that_imagej_lacks_is_written_as_plain_tiff(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", noise((2, 6, 7, 3), "uint8"), imagej=True)
+    picture = dataclasses.replace(read_image(path), pixels=noise((2, 6, 7, 3), "float32"))
+    write_image(path, picture, overwrite=True)
+    assert_same(tifffile.imread(path), picture.pixels)
 
 
 def test_ome_sizes_and_channels_are_kept(tmp_path):

@@ -1,12 +1,20 @@
 """Files that appear whole or not at all."""
 
 import errno
+import io
 import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+
+class _CheckedFile(io.BufferedWriter):
+    """A file without a descriptor to lend. Libraries that write to one directly can miss a full disk."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
 
 
 @contextmanager
@@ -17,10 +25,10 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> It
     prefix = f".qnfbs-{zlib.crc32(os.fsencode(path.name)):08x}-"
     partial = path.with_name(f"{prefix}{os.urandom(4).hex()}.partial")
     try:
-        with open(partial, "wb") as file:
+        with _CheckedFile(io.FileIO(partial, "w")) as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            os.fsync(file.raw.fileno())
         if overwrite:
             _replace(partial, path)
         else:

@@ -1,6 +1,7 @@
 """FITS, through astropy. The first image is the picture; the header and the other units are kept."""
 
 import copy
+import io
 from pathlib import Path
 from typing import BinaryIO
 
@@ -45,4 +46,5 @@ def write(file: BinaryIO, picture: Picture) -> None:
         pixels = np.moveaxis(pixels, picture.axes.index("S"), -3)
     image = (fits.PrimaryHDU if others[0] is None else fits.ImageHDU)(pixels, header)
     units = fits.HDUList([image if unit is None else unit for unit in others])
-    units.writeto(file, output_verify="silentfix+ignore")
+    units.writeto(encoded := io.BytesIO(), output_verify="silentfix+ignore")
+    file.write(encoded.getbuffer())

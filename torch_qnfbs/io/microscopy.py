@@ -29,9 +29,8 @@ def read_imagej(
 
 
 def fits_imagej(pixels: np.ndarray, axes: str) -> bool:
-    return pixels.dtype.name in ("uint8", "uint16", "int16", "float32") and bool(
-        re.fullmatch("T?Z?C?YXS?", axes)
-    )
+    types = ("uint8",) if "S" in axes else ("uint8", "uint16", "int16", "float32")
+    return pixels.dtype.name in types and bool(re.fullmatch("T?Z?C?YXS?", axes))
 
 
 def read_ome(xml: str) -> tuple[list[dict[str, Any]], VoxelSize]:
