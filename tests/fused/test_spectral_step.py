@@ -2,37 +2,12 @@
 
 import pytest
 import torch
+from iterates import OPTIONS, check_same_iterates
 
 import torch_qnfbs as qn
-from torch_qnfbs.imaging.formulation import Tuning
 from torch_qnfbs.imaging.problem import build_problem
 from torch_qnfbs.imaging.steppers import FusedStepper, start_stepper
 from torch_qnfbs.operators.blur import BOUNDARIES
-
-OPTIONS = {
-    "plain": lambda b: {},
-    "box and infconv": lambda b: {"bounds": (0.2, 0.8), "regularizer": "infconv"},
-    "mask and map": lambda b: {"mask": b > 0.2, "mu": 0.05 * b[:, :1], "bounds": (None, 0.7)},
-    "poisson": lambda b: {"noise": "poisson", "background": 0.1 * b, "couple_channels": False, "mu": 0.1 * b},
-}
-
-
-def check_same_iterates(b, kernel, boundary, options, method="auto", tolerance=1e-10):
-    blur = qn.Blur(kernel / kernel.sum(), boundary)
-    options = {"mu": torch.tensor([0.01, 0.03]), "spacing": (2, 1, 1.5)[5 - b.ndim :], **options}
-    problem = build_problem(b, blur, **options)
-    plain, fused = (start_stepper(problem, method, "spectral", fused) for fused in (False, True))
-    assert isinstance(fused, FusedStepper) and not isinstance(plain, FusedStepper)
-    for count, tuning in [(4, Tuning()), (3, Tuning(0.7, torch.tensor([2.0, 0.5]), 1.5, 3.0))]:
-        plain.advance(count, tuning)
-        fused.advance(count, tuning)
-        x = plain.image()
-        actual = (fused.image(), *fused.point()[1:], fused.point()[0] / x[0].numel())
-        expected = (x, *plain.point()[1:], plain.point()[0] / x[0].numel())
-        torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
-        if tuning.mu == 1:
-            measured = fused.measure_regularizer(x), plain.measure_regularizer(x)
-            torch.testing.assert_close(*measured, rtol=10 * tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("options", OPTIONS)
@@ -47,6 +22,12 @@ def test_every_boundary_and_term(boundary, size, options):
 @pytest.mark.parametrize("boundary", ["circular", "valid", "reflect"])
 def test_awkward_sizes_in_single_precision(boundary, size):
     check_same_iterates(torch.rand(2, 1, *size), torch.rand(2, 2), boundary, {}, "fbs", 5e-5)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "symmetric"])
+def test_inertia(boundary):
+    b = torch.rand(2, 2, 9, 11).double()
+    check_same_iterates(b, torch.rand(3, 2).double(), boundary, OPTIONS["box and infconv"](b), "iqn")
 
 
 def test_a_gradient_or_the_caller_turns_fusion_off():

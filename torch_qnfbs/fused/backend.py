@@ -29,6 +29,10 @@ def backend_for(device: torch.device) -> Backend | None:
         from . import cpu
 
         return cpu
+    if device.type == "cuda":
+        from . import cuda
+
+        return cuda
     return None
 
 

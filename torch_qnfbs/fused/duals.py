@@ -1,11 +1,12 @@
 """What the fused steps of both metrics share: the dual kernels' arguments, in the layout that they take."""
 
+import torch
 from torch import Tensor
 
 from ..functions.data import DataTerm, Poisson
 from ..functions.regularizer import Regularizer
 from ..operators import Gradient
-from ..points import Scalar
+from ..points import Scalar, per_sample
 from .backend import Backend, Launch
 from .formulas import GAUSSIAN, POISSON
 
@@ -13,20 +14,26 @@ from .formulas import GAUSSIAN, POISSON
 class FusedDuals:
     """For a regulariser whose dual variable is like `dual`.
 
-    Write each sample's three dual steps and its relaxation into `steps`, and mu into `mu`, before stepping.
+    Write each sample's three dual steps and its relaxation into `steps` before stepping.
     """
 
     def __init__(self, backend: Backend, gradient: Gradient, regularizer: Regularizer, dual: Tensor) -> None:
         self.backend, self._planes = backend, dual.shape[:2]
         self.dims, self.size = dual.shape[2], dual.shape[3:]
         self.steps = dual.new_zeros((dual.shape[0], 4))
-        self.mu = self._rows(regularizer.mu).clone()
+        self._given_mu = self._rows(regularizer.mu)
+        self.mu = self._given_mu.clone()
         self._weights = dual.new_zeros(3)
         for axis, h in enumerate(gradient.spacing_for(self.dims), 3 - self.dims):
             self._weights[axis].fill_(1 / h)
         self._softness = self._rows(0.0 if regularizer.softness is None else regularizer.softness)
         self._group = dual.shape[1] if regularizer.coupled else 1
         self._circular = gradient.boundary == "circular"
+
+    def scale_mu(self, factor: Scalar) -> None:
+        """Use this multiple of the regulariser's mu from now on."""
+        factor = per_sample(factor, self.mu) if isinstance(factor, Tensor) else factor
+        torch.mul(self._given_mu, factor, out=self.mu)
 
     def measure_regularizer(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The regulariser at the image `x`, and its Fenchel-Young gap with the dual variable `y`."""

@@ -66,7 +66,7 @@ class PanelFourier(Fourier):
         depth, height, _ = (
             torch.from_numpy(table[: len(roots) // 2].argsort()) for table, roots in self.plans
         )
-        width = torch.arange(self.groups * PAIRS).reshape(-1, 1, PAIRS)
+        width = torch.arange(self.groups * PAIRS, device=self.device).reshape(-1, 1, PAIRS)
         axes = [depth.reshape(-1, 1, 1, 1), embed(height, [self.pitch]).reshape(-1, 1), width]
         return axes[-len(self.grid) :]
 

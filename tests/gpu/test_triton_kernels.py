@@ -1,0 +1,123 @@
+"""The Triton kernels against the plain step, on a GPU and in the interpreter, and compiled ahead of time."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from iterates import OPTIONS, check_problem, check_same_iterates
+
+import torch_qnfbs as qn
+from torch_qnfbs.fused import trust
+from torch_qnfbs.imaging.problem import build_problem
+
+triton = pytest.importorskip("triton")
+from torch_qnfbs.fused import cuda  # noqa: E402
+from torch_qnfbs.fused.cuda import launch  # noqa: E402
+
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+
+
+@pytest.fixture(autouse=True)
+def quick_interpreter(monkeypatch):
+    """The interpreter patches all of `tl` again at each nested call, which takes most of its time."""
+    if INTERPRETED:
+        from triton.runtime.interpreter import InterpretedFunction
+
+        seen, first_call = set(), InterpretedFunction.__call__
+
+        def call(function, *args, **kwargs):
+            if function in seen:
+                return function.rewrite()(*args, **kwargs)
+            seen.add(function)
+            return first_call(function, *args, **kwargs)
+
+        monkeypatch.setattr(InterpretedFunction, "__call__", call)
+
+
+@pytest.mark.parametrize(
+    ("metric", "boundary", "shape", "options", "dtype"),
+    [
+        ("spectral", "circular", (1, 11, 101), "plain", torch.float32),
+        ("spectral", "valid", (3, 5, 7), "mask and map", torch.float32),
+        ("spectral", "reflect", (1, 3, 5, 7), "box and infconv", torch.float32),
+        ("spectral", "circular", (2, 3, 3, 5), "poisson", torch.float64),
+        ("spectral", "zeros", (1, 9, 1), "plain", torch.float64),
+        ("scalar", "symmetric", (2, 9, 5), "poisson", torch.float32),
+        ("scalar", "valid", (2, 1, 65), "box and infconv", torch.float64),
+    ],
+)
+def test_same_iterates(triton_device, metric, boundary, shape, options, dtype):
+    b = torch.rand(2, *shape).to(triton_device, dtype)
+    kernel = torch.rand(2, 1, *(2, 2, 3)[1 - len(shape) :]).to(b)
+    tolerance = 1e-5 if dtype == torch.float32 else 1e-11
+    settings = {"metric": metric, "backend": cuda, "counts": (2, 1)}
+    check_same_iterates(b, kernel, boundary, OPTIONS[options](b), "auto", tolerance, **settings)
+
+
+def test_same_iterates_for_a_user_operator(triton_device):
+    flip = qn.LinearMap(lambda x: x.mT, lambda y: y.mT, norm=1.0)
+    problem = build_problem(torch.rand(2, 1, 5, 7).to(triton_device), flip, 0.05, noise="poisson")
+    check_problem(problem, "iqn", 1e-5, "scalar", cuda, (2, 1))
+
+
+def test_same_iterates_through_deblur_and_its_first_use_check(triton_device, monkeypatch):
+    monkeypatch.setattr(trust, "backend_for", lambda _: cuda)
+    b, kernel = torch.rand(7, 9).to(triton_device), torch.rand(3, 3) / 4
+    fused, plain = (qn.deblur(b, kernel, 0.02, tol=0, max_iter=4, fused=fused).x for fused in (True, False))
+    assert any(key[0] is cuda for key in trust._passed)
+    torch.testing.assert_close(fused, plain, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.skipif(INTERPRETED, reason="this is the interpreter's run")
+def test_the_interpreter_passes_the_tests_above():
+    # Triton picks the interpreter when it is imported, hence a new process.
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        __file__,
+        "-q",
+        "-k",
+        "same_iterates",
+        "-p",
+        "no:cacheprovider",
+    ]
+    run = subprocess.run(command, env={**os.environ, "TRITON_INTERPRET": "1"}, capture_output=True, text=True)
+    assert run.returncode == 0 and "skipped" not in run.stdout, run.stdout + run.stderr
+
+
+@pytest.mark.skipif(INTERPRETED, reason="the interpreter compiles nothing")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
+    """Any shapes and options bind the same signatures, with 64-bit integers and tensors on one device."""
+    from triton.backends.compiler import GPUTarget
+
+    from torch_qnfbs.imaging.steppers import FusedScalarStepper, FusedStepper
+
+    signatures = set()
+
+    def record(source, device, programs, arguments):
+        tensors = [part[0] for part in arguments[1:] if isinstance(part, tuple)]
+        assert device.type == "meta" and all(t.is_meta and t.stride(-1) == 1 for t in tensors)
+        assert 0 < programs < 2**31
+        signatures.add((source, launch.signature(arguments)))
+        return lambda: None
+
+    monkeypatch.setattr(launch, "bind_packed", record)
+    shapes = {"circular": (1, 1, 16, 16), "symmetric": (2, 3, 5, 7, 9), "valid": (3, 3, 40_000, 40_000)}
+    for boundary, shape in shapes.items():
+        b = torch.empty(shape, dtype=dtype, device="meta")
+        blur = qn.Blur(torch.ones((3,) * (b.ndim - 2)), boundary).to(b)
+        for kind, options in [(FusedStepper, {}), (FusedScalarStepper, {"noise": "poisson"})]:
+            stepper = kind(cuda, build_problem(b, blur, 0.01, **options), "auto", b, None)
+            stepper.advance(2, stepper._tuning)
+            stepper.measure_regularizer(b)
+    assert sorted(source.__name__ for source, _ in signatures) == sorted(set(cuda.__all__) - {"fourier"})
+    for source, types in signatures:
+        binary = launch.build(source, types, GPUTarget("cuda", architecture, 32))
+        assert binary.asm["cubin"] and f"sm_{architecture}" in binary.asm["ptx"]
+        offsets = [line for line in binary.asm["ttir"].splitlines() if "arith.muli" in line]
+        assert offsets and not any("i32" in line.split(" loc(")[0].split(":")[-1] for line in offsets)

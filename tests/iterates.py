@@ -1,0 +1,40 @@
+"""Compare the fused steps with the plain one, iterate by iterate."""
+
+import torch
+
+import torch_qnfbs as qn
+from torch_qnfbs.fused.backend import backend_for
+from torch_qnfbs.imaging.formulation import Tuning
+from torch_qnfbs.imaging.problem import build_problem
+from torch_qnfbs.imaging.steppers import FusedScalarStepper, FusedStepper, start_stepper
+
+OPTIONS = {
+    "plain": lambda b: {},
+    "box and infconv": lambda b: {"bounds": (0.2, 0.8), "regularizer": "infconv"},
+    "mask and map": lambda b: {"mask": b > 0.2, "mu": 0.05 * b[:, :1], "bounds": (None, 0.7)},
+    "poisson": lambda b: {"noise": "poisson", "background": 0.1 * b, "couple_channels": False, "mu": 0.1 * b},
+}
+
+
+def check_same_iterates(b, kernel, boundary, options, method="auto", tolerance=1e-10, **settings):
+    """For a batch of two."""
+    options = {"mu": torch.tensor([0.01, 0.03]), "spacing": (2, 1, 1.5)[5 - b.ndim :], **options}
+    problem = build_problem(b, qn.Blur(kernel / kernel.sum(), boundary), **options)
+    check_problem(problem, method, tolerance, **settings)
+
+
+def check_problem(problem, method, tolerance, metric="spectral", backend=None, counts=(4, 3)):
+    x = problem.guess
+    plain = start_stepper(problem, method, metric, False)
+    kind = FusedStepper if metric == "spectral" else FusedScalarStepper
+    fused = kind(backend or backend_for(x.device), problem, method, x, None)
+    tunings = Tuning(), Tuning(0.7, x.new_tensor([2.0, 0.5]), 1.5, 3.0)
+    for count, tuning in zip(counts, tunings, strict=True):
+        plain.advance(count, tuning)
+        fused.advance(count, tuning)
+        x, gain = plain.image(), x[0].numel() if metric == "spectral" else 1
+        actual, expected = ((s.image(), *s.point()[1:], s.point()[0] / gain) for s in (fused, plain))
+        torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+        if tuning.mu == 1:
+            measured = fused.measure_regularizer(x), plain.measure_regularizer(x)
+            torch.testing.assert_close(*measured, rtol=10 * tolerance, atol=tolerance)

@@ -1,0 +1,77 @@
+"""Compile and run Triton kernels: one binary for each kernel and dtype, whatever the shapes and options.
+
+Triton's own launcher compiles anew whenever a size or a stride is 1 or a multiple of 16, and gives small integers
+32 bits. With a fixed signature, the binary that passed the first-use check is the one that runs, and no offset
+overflows.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+from triton.compiler import ASTSource
+
+from ..backend import Launch
+
+WARPS = 8
+"""Two pixels for each thread. With four, the regulariser's kernels use up the registers."""
+
+
+def kernel(
+    programs: Callable[..., tuple[Sequence[int], int]],
+) -> Callable[[Callable[..., None]], Callable[..., Launch]]:
+    """Turn `function(shape, *arguments)` into one that binds the arguments and returns a launch.
+
+    `programs` is given the arguments by name, and returns the shape to work on and the number of programs to start.
+    A tensor arrives as `(pointer, *strides)`.
+    """
+
+    def decorate(function: Callable[..., None]) -> Callable[..., Launch]:
+        source, names = triton.jit(function), list(inspect.signature(function).parameters)[1:]
+
+        def bind(*args: Any) -> Launch:
+            shape, count = programs(**dict(zip(names, args, strict=True)))
+            packed = ((arg, *arg.stride()) if isinstance(arg, Tensor) else arg for arg in args)
+            return bind_packed(source, args[0].device, count, (tuple(shape), *packed))
+
+        return bind
+
+    return decorate
+
+
+def bind_packed(source: Any, device: torch.device, programs: int, arguments: tuple[Any, ...]) -> Launch:
+    if not isinstance(source, triton.JITFunction):  # TRITON_INTERPRET=1
+        return functools.partial(source[(programs,)], *arguments)
+    with torch.cuda.device(device):
+        run = _binary(source, signature(arguments), device)[(programs, 1, 1)]
+
+    def launch() -> None:
+        # Triton launches on the current device's current stream, wherever the tensors are.
+        with torch.cuda.device(device):
+            run(*arguments)
+
+    return launch
+
+
+def signature(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(signature, value))
+    if isinstance(value, Tensor):
+        return {torch.float32: "*fp32", torch.float64: "*fp64"}[value.dtype]
+    return "u1" if isinstance(value, bool) else "i64"
+
+
+def build(source: Any, types: tuple[Any, ...], target: Any = None) -> Any:
+    """Compile for this target, or for the current device. Triton keeps the result on disk."""
+    typed = ASTSource(source, dict(zip(source.arg_names, types, strict=True)))
+    return triton.compile(typed, target, {"num_warps": WARPS})
+
+
+@functools.cache
+def _binary(source: Any, types: tuple[Any, ...], device: torch.device) -> Any:
+    """A binary is loaded on one device, so each device has its own."""
+    return build(source, types)

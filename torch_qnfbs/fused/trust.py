@@ -1,0 +1,70 @@
+"""Kernels are used only after they have given the plain step's result on this device.
+
+There is no lock, so a fork cannot inherit a held one. Threads that arrive together each run the check.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Hashable
+
+import torch
+from torch import Tensor
+
+from ..checks import captured, concrete
+from ..points import Point
+from .backend import Backend, backend_for
+
+_passed: set[Hashable] = set()
+_failures: dict[torch.device, str] = {}
+
+
+def available_backend(like: Tensor) -> Backend | None:
+    """The kernels for this tensor, unless it has none, they have failed, or `QNFBS_FUSED=0` turns them off."""
+    if not concrete(like) or like.device in _failures:
+        return None
+    if os.environ.get("QNFBS_FUSED", "").lower() in ("0", "false", "no", "off"):
+        return None
+    try:
+        return backend_for(like.device)
+    except Exception as error:
+        _give_up(like.device, error)
+        return None
+
+
+def agrees(backend: Backend, like: Tensor, case: Hashable, trial: Callable[[], tuple[Point, Point]]) -> bool:
+    """Whether the kernels are right for this case, on the device and in the dtype of `like`.
+
+    `trial` returns their result and the plain one, on a small input. It runs once, and never while a CUDA graph
+    is captured. After a failure, there is one warning and no more fusion on the device.
+    """
+    # The CPU's kernels have one binary for a single thread and another for several.
+    key = backend, like.device, like.dtype, torch.get_num_threads() > 1, case
+    if key in _passed or captured(like):
+        return key in _passed
+    try:
+        for actual, expected in zip(*trial(), strict=True):
+            _compare(actual, expected)
+    except (MemoryError, torch.OutOfMemoryError):
+        raise  # No fault of the kernels.
+    except Exception as error:
+        _give_up(like.device, error)
+        return False
+    _passed.add(key)
+    return True
+
+
+def _compare(actual: Tensor, expected: Tensor) -> None:
+    error, size = float((actual - expected).abs().max()), float(expected.abs().max())
+    if not error <= torch.finfo(expected.dtype).eps ** 0.5 * size:
+        raise ArithmeticError(f"they differ from the plain step by {error:.1e} in values up to {size:.1e}")
+
+
+def _give_up(device: torch.device, error: Exception) -> None:
+    cause = f"{type(error).__name__}: {error}"
+    if _failures.setdefault(device, cause) is cause:
+        warnings.warn(
+            f"the fused kernels do not work on {device}, so the slower plain step is used. "
+            f"Set QNFBS_FUSED=0 to skip them. The cause: {cause}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
