@@ -5,5 +5,6 @@ import sys
 from torch_qnfbs.cli import main
 
 if __name__ == "__main__":
-    arguments = sys.argv[1:]
-    sys.exit(main(arguments if arguments[:1] == ["deblur"] else ["deblur", *arguments]))
+    if sys.argv[1:2] != ["deblur"]:
+        sys.argv.insert(1, "deblur")
+    sys.exit(main())

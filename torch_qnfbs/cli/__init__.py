@@ -1,5 +1,7 @@
 """The `qnfbs` command. Torch is imported only once there is work for it."""
 
+import atexit
+import gc
 import logging
 import signal
 import threading
@@ -16,7 +18,7 @@ FAILED, BAD_USAGE, SIGNALLED = 1, 2, 128
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
+    """Run the process's own command line, or `arguments`, and return the exit status."""
     try:
         settings = parse(arguments)
     except UsageError as error:
@@ -24,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_USAGE
     try:
         with _stopping_cleanly(), _without_library_chatter():
+            if arguments is None:
+                _import_torch_quickly()
             if settings.command == "demo":
                 from .demo import run
             else:
@@ -37,6 +41,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         console.error(console.explain(error))
         return FAILED
+
+
+def _import_torch_quickly() -> None:
+    """Torch's objects live until the process ends. Searching them for garbage takes most of a second."""
+    gc.disable()
+    import torch  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
+    atexit.register(gc.freeze)
 
 
 @contextmanager
