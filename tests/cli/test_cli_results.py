@@ -108,6 +108,12 @@ def test_a_missing_pixel_is_filled_and_counted(qnfbs):
     np.testing.assert_allclose(np.load("b.npy"), 0.5, atol=1e-4)
 
 
+def test_a_blank_page_stays_blank_and_the_others_are_done(qnfbs):
+    np.save("a.npy", pages := np.array([0.5, np.nan, 0.25])[:, None, None] * np.ones((8, 9)))
+    assert "72 pixels treated as missing" in qnfbs("deblur a.npy -k disk:1 -o b.npy --compare").out
+    np.testing.assert_allclose(np.load("b.npy"), pages, atol=1e-4)
+
+
 MASK = RANDOM.random((14, 15)) > 0.2
 WEIGHTS = RANDOM.uniform(0.3, 1, (14, 15)).astype(np.float32)
 

@@ -15,7 +15,7 @@ from .report import Record, closing_line, earlier_records, summarise, write_repo
 from .restore import Shared, read_shared, restore
 from .team import Team, join_team
 
-NOTABLE_CLIPPING = 0.05
+NOTABLE_CLIPPING = 0.25  # a black background alone undershoots a little in many pixels
 
 
 def run(settings: Namespace) -> bool:

@@ -52,7 +52,8 @@ def _window(before: np.ndarray, after: np.ndarray, gain: float) -> tuple[float, 
         return 0.0, 255.0
     step = max(max(before.shape) // PANEL, 1)
     values = np.concatenate([before[::step, ::step].ravel(), after[::step, ::step].ravel() / gain])
-    low, high = np.percentile(values[np.isfinite(values)], WINDOW_PERCENTILES).tolist()
+    values = values[np.isfinite(values)]
+    low, high = np.percentile(values, WINDOW_PERCENTILES).tolist() if values.size else (0, 0)
     return (low, high) if high > low else (low - 1, high + 1)
 
 

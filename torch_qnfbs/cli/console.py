@@ -1,6 +1,7 @@
 """Messages and progress. Results go to standard output, and all else to standard error."""
 
 import math
+import shutil
 import sys
 from typing import Any, TextIO
 
@@ -51,6 +52,9 @@ class ProgressBar:
             label = "".join(c if c.isprintable() else "?" for c in label)
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
             style: dict[str, Any] = {"bar_format": layout, "leave": False, "miniters": 0, "smoothing": 0}
+            # tqdm would draw nothing on a terminal that reports no size, as in some containers.
+            columns, rows = shutil.get_terminal_size()
+            style |= {"ncols": columns - 1, "nrows": rows}
             self.bar = tqdm(
                 desc=label, total=1.0, postfix="starting; a first run compiles for a while", **style
             )

@@ -66,7 +66,7 @@ def restore(
     stored = layout.to_batch(picture.colour)
     # Single precision holds 16-bit integers exactly, but not wider ones.
     b = np.divide(stored, picture.scale, dtype=np.promote_types(stored.dtype, np.float32), order="C")
-    missing = _mark_missing(b, stored, picture, layout, shared, settings)
+    missing, blank = _mark_missing(b, stored, picture, layout, shared, settings)
     options = {name: getattr(settings, name) for name in PASSED_ON + PASSED_ON_TO_TILES}
     if shared.edge_weights is not None:
         options["edge_weights"] = layout.map_batch(shared.edge_weights, "image of edge weights")
@@ -89,6 +89,8 @@ def restore(
     if dtype == stored.dtype and np.array_equal(solution.x, b):  # 64-bit integers would not survive as floats
         return Restored(picture, replace(solution, x=None), missing, 0, 1.0)
     del b
+    for page in blank:
+        solution.x[page] = stored[page].mean(dtype=np.float64) / picture.scale
     gain = _gain(picture, dtype)
     maximum = picture.maximum if dtype == stored.dtype else None
     values, clipped = _store(solution.x, picture.scale * gain, dtype, maximum)
@@ -139,8 +141,8 @@ def _without_empty_frame(kernel: np.ndarray) -> np.ndarray:
 
 def _mark_missing(
     b: np.ndarray, stored: np.ndarray, picture: Picture, layout: Layout, shared: Shared, settings: Namespace
-) -> int:
-    """Set the missing values of `b` to NaN, and count the pixels that have any."""
+) -> tuple[int, np.ndarray]:
+    """Set the missing values of `b` to NaN. Returns how many pixels have any, and the pages with no data."""
     missing = ~np.isfinite(b)
     if settings.saturation == "max":
         if stored.dtype.kind != "f":
@@ -149,12 +151,14 @@ def _mark_missing(
         missing |= stored >= settings.saturation
     if shared.mask is not None:
         missing |= ~layout.map_batch(shared.mask, "mask")
-    if missing.reshape(len(b), -1).all(1).any():
+    blank = np.flatnonzero(missing.reshape(len(b), -1).all(1))
+    if len(blank) == len(b):
         raise ValueError(
             "no pixel is left: all are masked, not finite, or at or above --saturation (in counts)"
         )
     b[missing] = np.nan
-    return int(np.count_nonzero(missing.any(1)))
+    b[blank] = 0
+    return int(np.count_nonzero(missing.any(1))), blank
 
 
 def _bounds(settings: Namespace, picture: Picture) -> tuple[float | None, float | None] | None:

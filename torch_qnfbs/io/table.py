@@ -39,6 +39,8 @@ def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
         numbered = [(number, _plain(row)) for row in re.split(r";|\]\s*,\s*\[", lines[number - 1])]
     sample = [line for _, line in numbered[:ROWS_TO_SNIFF] + numbered[-ROWS_TO_SNIFF:]]
     separator = max(SEPARATORS, key=lambda separator: _fit(sample, separator))
+    widths = [len(_split(line, separator)) for line in sample if _is_value(line)]
+    check_size((max(len(numbered), 1), max(min(widths, default=1), 1)))  # before the slow part
     rows = [Row(number, cells) for number, line in numbered if (cells := _split(line, separator))]
     rows = _without_remarks(_body(_without_labels(_without_margin(rows))))
     check_size((len(rows), len(rows[0].cells)))
