@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from torch_qnfbs.io import Picture, write_image
-from torch_qnfbs.io.formats import FORMATS
 from torch_qnfbs.io.atomic import atomic_write
+from torch_qnfbs.io.formats import FORMATS
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])

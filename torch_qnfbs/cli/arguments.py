@@ -75,6 +75,8 @@ def _check(settings: dict[str, Any]) -> None:
         raise ValueError("--smoothing is a factor on the automatic mu, so it needs --mu auto")
     if settings["edge_weights"] and settings["regularizer"] != "infconv":
         raise ValueError("--edge-weights needs --regularizer infconv")
+    if settings["gain"] != 1 and settings["noise"] != "poisson":
+        console.warn("--gain has no effect without --noise poisson")
     if settings["spacing"] and len(settings["spacing"]) not in (2, 3):
         raise ValueError("--spacing takes the sizes along Z Y X, or along Y X")
 

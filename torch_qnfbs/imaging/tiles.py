@@ -11,7 +11,8 @@ from torch import Tensor
 LEAST_MARGIN = {2: 24, 3: 8}  # by dimensions; total variation couples pixels that the blur does not
 REACHES = {2: 3, 3: 2}  # of the kernel, over which the doubt at a cut dies away
 KERNEL_MASS = 0.99
-CACHED_PIXELS = 2**20  # on a CPU, larger FFTs cost more per pixel than the overlap does
+WORTH_CUTTING = 1_200_000  # pixels, from which a CPU gains more from its cache than the overlap costs
+CACHED_PIXELS = 400_000
 MARGINS_PER_CACHED_TILE = 10
 WINDOW_PIXELS = {2: 256**2, 3: 64**3}
 WINDOWS_PER_AXIS = 6
@@ -117,6 +118,7 @@ def plan_tiles(
             core + overlap + k - 1 for core, overlap, k in zip(cores, overlaps, taps, strict=True)
         )
 
+    fit_cache = fit_cache and math.prod(size) > WORTH_CUTTING
     while longest_side is None:
         # Cut where the overlap adds least.
         room, axis = max((size[i] / (counts[i] + 1) / max(margins[i], taps[i] / 2, 1), -i) for i in axes)

@@ -5,7 +5,7 @@ import math
 import os
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -67,7 +67,11 @@ def deblur_tiled(
     batch = data.reshape((1,) * (dims + 2 - data.ndim) + data.shape)
     device = torch.device(data.device if device is None else device)
     ranks = _Ranks(dist.get_rank(), dist.get_world_size(), device) if distributed else _Ranks(0, 1, device)
-    job = _Job(batch, blur.kernel_for(batch), {"boundary": "unknown", "mu": mu, **options}, device)
+    options = {"boundary": "unknown", "mu": mu, **options}
+    for name in MAPS:
+        if not isinstance(options.get(name), Tensor | str | int | float | None):
+            options[name] = as_real_tensor(options[name], name)
+    job = _Job(batch, blur.kernel_for(batch), options, device)
 
     margins = margins_for(job.kernel, job.masks_cuts) if overlap is None else [overlap] * dims
     budgets = _default_memory(device) if memory is None else (memory, memory)
@@ -85,7 +89,10 @@ def deblur_tiled(
     )
     if len(tiles) > 1 and isinstance(mu, str):
         windows = sample_windows(batch.shape[2:], blur.kernel_size, tiles[0])
-        chosen = [job.choose_mu(sample, windows) if ranks.rank == 0 else 0.0 for sample in range(len(batch))]
+        probe = replace(job, options=job.options | {"boundary": "unknown"})
+        chosen = [
+            probe.choose_mu(sample, windows) if ranks.rank == 0 else 0.0 for sample in range(len(batch))
+        ]
         job.options["mu"] = ranks.share(torch.tensor(chosen, dtype=torch.float64), 0)
 
     x, facts = _solve_all(job, tiles, ranks, progress)
@@ -213,9 +220,8 @@ def _blend(x: Tensor, piece: Tensor, tile: Tile, growth: Sequence[int]) -> None:
 
 def _part(value: Any, name: str, *, like: Tensor, sample: int, tile: Tile | None) -> Any:
     """What falls on one tile of an option that is a number, a number per sample, or a map."""
-    if value is None or isinstance(value, str | int | float):
+    if not isinstance(value, Tensor):
         return value
-    value = value if isinstance(value, Tensor) else torch.as_tensor(value)
     ones = (1,) * (like.ndim - max(value.ndim, 1))
     shape = (value.numel(), *ones) if value.ndim <= 1 else (*ones, *value.shape)
     if len(shape) != like.ndim or any(n not in (1, m) for n, m in zip(shape, like.shape, strict=True)):

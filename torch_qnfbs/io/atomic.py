@@ -25,10 +25,10 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> It
     prefix = f".qnfbs-{zlib.crc32(os.fsencode(path.name)):08x}-"
     partial = path.with_name(f"{prefix}{os.urandom(4).hex()}.partial")
     try:
-        with _CheckedFile(io.FileIO(partial, "w")) as file:
+        with _CheckedFile(raw := io.FileIO(partial, "w")) as file:
             yield file
             file.flush()
-            os.fsync(file.raw.fileno())
+            os.fsync(raw.fileno())
         if overwrite:
             _replace(partial, path)
         else:
