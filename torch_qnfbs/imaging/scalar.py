@@ -7,15 +7,16 @@ from torch import Tensor
 
 from ..functions.data import Gaussian
 from ..functions.proxes import BoxProx
+from ..operators import Blur
 from ..points import Point, per_sample, scale
 from ..solvers.methods import Method, named_method
 from ..solvers.splitting import PrimalDual
 from .formulation import Tuning
 from .problem import Problem
 
-DUAL_STEP = 3.5
-"""The regulariser's dual step over mu, in the problem's units."""
-DATA_STEP = 0.1
+DUAL_STEP = 0.7
+"""The regulariser's dual step, over the ratio of mu to the first image's mean gradient length."""
+DATA_STEP = 0.2
 MARGIN = 0.02
 """How far the slack exceeds the half of the data term's Lipschitz constant that it must hold."""
 
@@ -26,8 +27,11 @@ class ScalarSteps:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.data_in_dual = not isinstance(problem.fidelity, Gaussian)
-        bound = problem.operator.norm_bound_for(problem.guess) / problem.units.operator.flatten()
-        self.lipschitz = bound.square()
+        unit = problem.units.operator.flatten()
+        # Any other operator's unit is its norm bound.
+        bound = problem.operator.norm_bound_for(problem.guess) if isinstance(problem.operator, Blur) else unit
+        self.lipschitz = (bound / unit).square()
+        self.sigma = _dual_step(problem)
 
     def method(self, name: str) -> Method:
         return named_method(name, smooth=not self.data_in_dual)
@@ -35,7 +39,7 @@ class ScalarSteps:
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, x = self.problem, self.problem.guess
         regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
-        sigma = DUAL_STEP * (problem.regularizer.mu.flatten(1).mean(1) + 1e-5) * tuning.regularizer
+        sigma = self.sigma * tuning.regularizer
         blocks = [(per_sample(sigma, x).unsqueeze(2), regularizer.conjugate_prox)]
         if self.data_in_dual:
             sigma_data = torch.full_like(sigma, DATA_STEP) * tuning.data
@@ -76,3 +80,14 @@ class ScalarSteps:
 
     def _data_gradient(self, z: Point) -> Point:
         return (self.problem.adjoint(self.problem.fidelity.gradient(self.problem.forward(z[0]))),)
+
+
+def _dual_step(problem: Problem) -> Tensor:
+    """It matches the size of the dual variable, mu, to that of the differences."""
+    regularizer, x = problem.regularizer, problem.guess
+    floor = (0.01 * problem.gradient.norm_bound(x.shape)) ** 2
+    slope = (problem.gradient(x).square().sum(regularizer.dim) + floor).sqrt().flatten(1).mean(1)
+    sigma = DUAL_STEP * (regularizer.mu.flatten(1).mean(1) + 1e-5) / slope
+    if regularizer.softness is None:
+        return sigma
+    return sigma / (1 + sigma * regularizer.softness.flatten(1).mean(1))
