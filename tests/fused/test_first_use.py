@@ -107,11 +107,15 @@ def test_a_lack_of_memory_is_not_held_against_the_kernels(monkeypatch):
 
 @pytest.mark.parametrize("metric", ["spectral", "scalar"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-def test_right_kernels_pass(boundary, metric):
+def test_right_kernels_pass_with_a_wide_margin(monkeypatch, boundary, metric):
+    monkeypatch.setattr(trust, "TOLERANCES", {dtype: tol / 20 for dtype, tol in trust.TOLERANCES.items()})
     b = torch.rand(1, 1, 4, 6, 6)
     everything = {"noise": "poisson", "mask": b > 0.1, "regularizer": "infconv", "couple_channels": False}
     assert is_fused(b, KERNEL[None], boundary, metric, **everything)
     assert is_fused(b[0], KERNEL[:1, :1], boundary, metric, bounds=(0, 1))
+    assert is_fused(b[0], KERNEL, boundary, metric) and is_fused(
+        b[0], KERNEL, boundary, metric, noise="poisson"
+    )
     assert is_fused(b[0].double(), KERNEL[:2, :2], boundary, metric)
 
 

@@ -1,4 +1,4 @@
-"""Each test that takes `device` runs on the CPU and on CUDA. `QNFBS_REQUIRE_GPU=1` makes a missing GPU fail."""
+"""A test that takes `device` runs on the CPU and on CUDA. `QNFBS_REQUIRE_GPU=1` fails without a GPU."""
 
 import os
 

@@ -7,10 +7,13 @@ import sys
 import pytest
 import torch
 from iterates import OPTIONS, check_problem, check_same_iterates
+from modes import StaysOnDevice
 
 import torch_qnfbs as qn
 from torch_qnfbs.fused import trust
+from torch_qnfbs.imaging.formulation import Tuning
 from torch_qnfbs.imaging.problem import build_problem
+from torch_qnfbs.imaging.steppers import FusedScalarStepper, FusedStepper
 
 triton = pytest.importorskip("triton")
 from torch_qnfbs.fused import cuda  # noqa: E402
@@ -95,8 +98,6 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
     """Any shapes and options bind the same signatures, with 64-bit integers and tensors on one device."""
     from triton.backends.compiler import GPUTarget
 
-    from torch_qnfbs.imaging.steppers import FusedScalarStepper, FusedStepper
-
     signatures = set()
 
     def record(source, device, programs, arguments):
@@ -112,9 +113,11 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
         b = torch.empty(shape, dtype=dtype, device="meta")
         blur = qn.Blur(torch.ones((3,) * (b.ndim - 2)), boundary).to(b)
         for kind, options in [(FusedStepper, {}), (FusedScalarStepper, {"noise": "poisson"})]:
-            stepper = kind(cuda, build_problem(b, blur, 0.01, **options), "auto", b, None)
-            stepper.advance(2, stepper._tuning)
-            stepper.measure_regularizer(b)
+            with StaysOnDevice():
+                problem = build_problem(b, blur, 0.01, **options)
+                stepper = kind(cuda, problem, "auto", problem.guess, None)
+                stepper.advance(2, Tuning())
+                stepper.measure_regularizer(stepper.image())
     assert sorted(source.__name__ for source, _ in signatures) == sorted(set(cuda.__all__) - {"fourier"})
     for source, types in signatures:
         binary = launch.build(source, types, GPUTarget("cuda", architecture, 32))

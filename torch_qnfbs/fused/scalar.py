@@ -52,7 +52,7 @@ class Convolution:
 
 
 class FusedScalarResolvent(FusedDuals):
-    """For points `(x, y)`, or `(x, y, data term's dual)`, of `fidelity(forward(x)) + regularizer(gradient(x))`.
+    """For `fidelity(L x) + regularizer(gradient(x))` at points like `z`. `maps` are `L` and its adjoint.
 
     Its relaxation stays zero, so the kernels write new blocks and leave the old ones as they are.
     """

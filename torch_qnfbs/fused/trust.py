@@ -14,12 +14,15 @@ from ..checks import captured, concrete
 from ..points import Point
 from .backend import Backend, backend_for
 
+TOLERANCES = {torch.float32: 5e-4, torch.float64: 1e-8}
+"""Relative to a block's largest value. Far above rounding, since a false alarm costs the user dearly."""
+
 _passed: set[Hashable] = set()
 _failures: dict[torch.device, str] = {}
 
 
 def available_backend(like: Tensor) -> Backend | None:
-    """The kernels for this tensor, unless it has none, they have failed, or `QNFBS_FUSED=0` turns them off."""
+    """The kernels for this tensor, unless there are none, they have failed, or `QNFBS_FUSED` is 0."""
     if not concrete(like) or like.device in _failures:
         return None
     if os.environ.get("QNFBS_FUSED", "").lower() in ("0", "false", "no", "off"):
@@ -34,8 +37,8 @@ def available_backend(like: Tensor) -> Backend | None:
 def agrees(backend: Backend, like: Tensor, case: Hashable, trial: Callable[[], tuple[Point, Point]]) -> bool:
     """Whether the kernels are right for this case, on the device and in the dtype of `like`.
 
-    `trial` returns their result and the plain one, on a small input. It runs once, and never while a CUDA graph
-    is captured. After a failure, there is one warning and no more fusion on the device.
+    `trial` returns their result and the plain one, on a small input. It runs once, and never while a CUDA
+    graph is captured. After a failure, there is one warning and no more fusion on the device.
     """
     # The CPU's kernels have one binary for a single thread and another for several.
     key = backend, like.device, like.dtype, torch.get_num_threads() > 1, case
@@ -55,7 +58,7 @@ def agrees(backend: Backend, like: Tensor, case: Hashable, trial: Callable[[], t
 
 def _compare(actual: Tensor, expected: Tensor) -> None:
     error, size = float((actual - expected).abs().max()), float(expected.abs().max())
-    if not error <= torch.finfo(expected.dtype).eps ** 0.5 * size:
+    if not error <= TOLERANCES[expected.dtype] * size:
         raise ArithmeticError(f"they differ from the plain step by {error:.1e} in values up to {size:.1e}")
 
 

@@ -92,8 +92,9 @@ def deblur(
         raise ValueError(f"mu must be 'auto', a number or a tensor, not {mu!r}")
     if not 0 < smoothing < math.inf:
         raise ValueError(f"smoothing must be positive and finite, not {smoothing}")
-    blur = Blur(kernel, "valid" if boundary == "unknown" else boundary)
     data = as_real_tensor(b, "the image")
+    kernel = as_real_tensor(kernel, "the kernel").to(data.device)
+    blur = Blur(kernel, "valid" if boundary == "unknown" else boundary)
     batch = _as_batch(data, blur.kernel_size)
 
     with torch.autocast("cuda" if data.is_cuda else "cpu", enabled=False):

@@ -188,7 +188,7 @@ def _is_spectral(problem: Problem, metric: str) -> bool:
 
 
 def _without_wrapping(dual: Tensor) -> Tensor:
-    """Zero the last differences, which a start from a circular problem has. The kernels would never shed them."""
+    """Zero the last differences, which a start from a circular problem has and the kernels never shed."""
     dual = dual.clone()
     for axis in range(dual.shape[2]):
         dual.select(2, axis).select(2 + axis, -1).zero_()

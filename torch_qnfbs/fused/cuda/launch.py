@@ -1,8 +1,8 @@
 """Compile and run Triton kernels: one binary for each kernel and dtype, whatever the shapes and options.
 
-Triton's own launcher compiles anew whenever a size or a stride is 1 or a multiple of 16, and gives small integers
-32 bits. With a fixed signature, the binary that passed the first-use check is the one that runs, and no offset
-overflows.
+Triton's own launcher compiles anew whenever a size or a stride is 1 or a multiple of 16, and gives small
+integers 32 bits. With a fixed signature, the binary that passed the first-use check is the one that runs, and
+no offset overflows.
 """
 
 import functools
@@ -26,8 +26,8 @@ def kernel(
 ) -> Callable[[Callable[..., None]], Callable[..., Launch]]:
     """Turn `function(shape, *arguments)` into one that binds the arguments and returns a launch.
 
-    `programs` is given the arguments by name, and returns the shape to work on and the number of programs to start.
-    A tensor arrives as `(pointer, *strides)`.
+    `programs` is given the arguments by name, and returns the shape to work on and the number of programs to
+    start. A tensor arrives as `(pointer, *strides)`.
     """
 
     def decorate(function: Callable[..., None]) -> Callable[..., Launch]:
