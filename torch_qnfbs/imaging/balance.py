@@ -17,7 +17,7 @@ from .formulation import Tuning
 from .problem import Problem
 
 TYPICAL_SLOPE = 0.15
-RETUNINGS = (10, 28, 67, 161)
+RETUNINGS = (10, 25, 58, 140)
 """The iterations after which steps adapt. From the last one on the metric is fixed, so convergence holds."""
 _LEAST_MU = 1e-6
 

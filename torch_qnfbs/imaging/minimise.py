@@ -48,7 +48,9 @@ def minimise(
     """
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
     descent = _Descent(stepper, 0 if x is None else age)
-    tol, max_iter, first_look = settings.tol, int(settings.max_iter), 6 if dual is None else 2
+    tol, max_iter = settings.tol, int(settings.max_iter)
+    # A look costs about two iterations, and no cold start reaches a fine tolerance in ten.
+    first_look = 10 if x is None and tol < 1e-3 else 5
     return run(descent, 0, tol=tol, max_iter=max_iter, first_look=first_look, callback=callback)
 
 
@@ -74,7 +76,7 @@ class _Descent:
     def inspect(self, state: int) -> Report:
         now = self._measure(state)
         error, stalled = self.error(now)
-        return Report((now.x, self.stepper.estimate[1]), error, max(4, state // 4), stalled)
+        return Report((now.x, self.stepper.estimate[1]), error, max(5, state // 4), stalled)
 
     def _measure(self, iteration: int) -> Measurement:
         if self._measurement is None or self._measurement.iteration != iteration:

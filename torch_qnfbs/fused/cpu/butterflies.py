@@ -1,7 +1,7 @@
 """In-place complex FFTs of a panel: one transform in each complex lane of a column of vectors.
 
-Forward is decimation in frequency, and leaves the frequencies in digit-reversed order. Inverse is decimation in
-time, and takes them in that order. So neither spends a pass on sorting.
+Forward is decimation in frequency, and leaves the frequencies in digit-reversed order. Inverse is decimation
+in time, and takes them in that order. So neither spends a pass on sorting.
 """
 
 import functools

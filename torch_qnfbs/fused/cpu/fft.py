@@ -22,7 +22,8 @@ from .lanes import WIDTH, load, store, times_i, transpose
 from .launch import helper, kernel, share
 
 PAIRS = WIDTH // 2
-_SPARE = LARGEST_RADIX + 1
+_START = (LARGEST_RADIX + 1) * WIDTH
+"""Where a strip starts in a thread's scratch, after the room for one butterfly or one transposition."""
 
 
 class PanelFourier(Fourier):
@@ -37,7 +38,7 @@ class PanelFourier(Fourier):
         self.groups = -(-(self.grid[-1] // 2 + 1) // PAIRS)
         self.pitch = -(-self.grid[-2] // WIDTH) * WIDTH
         self.shape = (*self.grid[:-2], self.groups, self.pitch * PAIRS)
-        self.scratch = like.new_empty((torch.get_num_threads(), (_SPARE + self.grid[-1] + WIDTH) * WIDTH))
+        self.scratch = like.new_empty((torch.get_num_threads(), _START + (self.grid[-1] + WIDTH) * WIDTH))
 
     def forward(self, x: Tensor) -> Tensor:
         spectrum = x.new_empty((*x.shape[:2], *self.shape), dtype=self.dtype.to_complex())
@@ -77,10 +78,11 @@ class PanelFourier(Fourier):
         planes = x.shape[0] * x.shape[1]
         image = x.view(planes, -1, *x.shape[-2:])
         panels = torch.view_as_real(spectrum).view(planes, self.volume[0], self.groups, -1)
-        plans = [array for pair in self.plans for array in pair]
-        scratch = self.scratch
+        scratch, scale = self.scratch, 1 / math.prod(self.grid)
         passes = [
-            _pass(panels, image, scratch, *plans, axis, inverse, most_threads=len(scratch))
+            _pass(
+                panels, image, scratch, *self.plans[2 - axis], axis, inverse, scale, most_threads=len(scratch)
+            )
             for axis in range(len(self.grid))
         ]
         return chain(passes[::-1] if inverse else passes)
@@ -88,49 +90,62 @@ class PanelFourier(Fourier):
 
 @kernel
 def _pass(part: int, parts: int, arguments: Any) -> None:
-    """Axis 0 is the width, 1 the height and 2 the depth. Each has a table `t` and roots `r`."""
-    panels, image, scratches, td, rd, th, rh, tw, rw, axis, inverse = arguments
-    scratch = scratches[part]
+    """All transforms along one axis: 0 is the width, 1 the height and 2 the depth."""
+    panels, image, scratches, table, roots, axis, inverse, scale = arguments
     planes, depth, groups, length = panels.shape
-    filled = image.shape[1] if inverse else depth
-    if axis == 0:
-        strips, scale = length // WIDTH**2, 8 / (len(rd) * len(rh) * len(rw))
-        for task in share(planes * filled * strips, part, parts):
-            plane, z, strip = task // (filled * strips), task // strips % filled, task % strips
-            top = strip * WIDTH
-            rows = image[plane, min(z, image.shape[1] - 1), top : top + WIDTH if z < image.shape[1] else top]
-            if inverse:
-                _strip_inverse(rows, top, panels[plane, z], scratch, tw, rw, scale)
-            else:
-                _strip_forward(rows, top, panels[plane, z], scratch, tw, rw)
-    elif axis == 1:
-        for task in share(planes * image.shape[1] * groups, part, parts):
-            plane, z = divmod(task // groups, image.shape[1])
-            transform(panels[plane, z, task % groups], 0, WIDTH, th, rh, inverse, scratch)
-    else:
-        columns = groups * length // WIDTH
-        for task in share(planes * columns, part, parts):
-            plane, column = divmod(task, columns)
-            transform(panels[plane, 0, 0], column * WIDTH, columns * WIDTH, td, rd, inverse, scratch)
+    scratch, filled = scratches[part], image.shape[1]
+    # Slices past the image are zero until the depth is transformed, and unwanted after its inverse.
+    slices = 1 if axis == 2 else depth if axis == 0 and not inverse else filled
+    count = length // WIDTH**2 if axis == 0 else groups if axis == 1 else groups * length // WIDTH
+    for task in share(planes * slices * count, part, parts):
+        plane, z, index = task // (slices * count), task // count % slices, task % count
+        top = index * WIDTH
+        rows = image[plane, min(z, filled - 1), top : top + WIDTH if z < filled else top]
+        if axis == 0:
+            panel, start, stride = scratch, _START, WIDTH
+            if not inverse:
+                _read_rows(rows, scratch, len(roots) // 2)
+            elif len(rows):
+                _tangle(panels[plane, z], top, scratch, table, len(roots) // 2)
+        elif axis == 1:
+            panel, start, stride = panels[plane, z, index], 0, WIDTH
+        else:
+            panel, start, stride = panels[plane, 0, 0], top, count * WIDTH
+        if axis or len(rows):
+            transform(panel, start, stride, table, roots, inverse, scratch)
+        if axis == 0 and inverse:
+            _write_rows(rows, scratch, scale)
+        elif axis == 0:
+            _untangle(panels[plane, z], top, scratch, table, len(roots) // 2)
 
 
 @helper
-def _strip_forward(rows: Any, top: int, panels: Any, scratch: Any, table: Any, roots: Any) -> None:
-    width, start = len(roots) // 2, _SPARE * WIDTH
+def _read_rows(rows: Any, scratch: Any, width: int) -> None:
     for column in range(0, width, WIDTH):
         count = max(rows.shape[1] - column, 0)
         for i in range(len(rows)):
             store(scratch, i * WIDTH, WIDTH, load(rows[i], column, count))
         for i in range(len(rows), WIDTH):
             store(scratch, i * WIDTH, WIDTH, 0.0)
-        transpose(scratch, 0, scratch, start + column * WIDTH)
-    if len(rows):
-        transform(scratch, start, WIDTH, table, roots, False, scratch)
+        transpose(scratch, 0, scratch, _START + column * WIDTH)
+
+
+@helper
+def _write_rows(rows: Any, scratch: Any, scale: float) -> None:
+    for column in range(0, rows.shape[1], WIDTH):
+        transpose(scratch, _START + column * WIDTH, scratch, 0)
+        for i in range(len(rows)):
+            store(rows[i], column, rows.shape[1] - column, scale * load(scratch, i * WIDTH, WIDTH))
+
+
+@helper
+def _untangle(panels: Any, top: int, scratch: Any, table: Any, width: int) -> None:
+    """From the spectra of paired rows to the half spectrum of each."""
     for group in range(len(panels)):
         for lane in range(PAIRS):
             k = min(group * PAIRS + lane, width // 2)
-            a = load(scratch, start + table[k] * WIDTH, WIDTH)
-            b = load(scratch, start + table[width - k if k else 0] * WIDTH, WIDTH)
+            a = load(scratch, _START + table[k] * WIDTH, WIDTH)
+            b = load(scratch, _START + table[width - k if k else 0] * WIDTH, WIDTH)
             half = 0.5 if k == group * PAIRS + lane else 0.0
             store(scratch, 2 * lane * WIDTH, WIDTH, half * (a + b))
             store(scratch, (2 * lane + 1) * WIDTH, WIDTH, half * times_i(b - a))
@@ -138,25 +153,13 @@ def _strip_forward(rows: Any, top: int, panels: Any, scratch: Any, table: Any, r
 
 
 @helper
-def _strip_inverse(
-    rows: Any, top: int, panels: Any, scratch: Any, table: Any, roots: Any, scale: float
-) -> None:
-    if not len(rows):
-        return
-    width, start = len(roots) // 2, _SPARE * WIDTH
+def _tangle(panels: Any, top: int, scratch: Any, table: Any, width: int) -> None:
     for group in range(len(panels)):
         transpose(panels[group], top * WIDTH, scratch, 0)
         for lane in range(min(PAIRS, width // 2 + 1 - group * PAIRS)):
             k = group * PAIRS + lane
             mirror = width - k if k else 0
-            a, b = (
-                load(scratch, 2 * lane * WIDTH, WIDTH),
-                times_i(load(scratch, (2 * lane + 1) * WIDTH, WIDTH)),
-            )
-            store(scratch, start + table[k] * WIDTH, WIDTH, a + b)
-            store(scratch, start + table[mirror] * WIDTH, WIDTH, a if mirror == k else a - b)
-    transform(scratch, start, WIDTH, table, roots, True, scratch)
-    for column in range(0, rows.shape[1], WIDTH):
-        transpose(scratch, start + column * WIDTH, scratch, 0)
-        for i in range(len(rows)):
-            store(rows[i], column, rows.shape[1] - column, scale * load(scratch, i * WIDTH, WIDTH))
+            a = load(scratch, 2 * lane * WIDTH, WIDTH)
+            b = times_i(load(scratch, (2 * lane + 1) * WIDTH, WIDTH))
+            store(scratch, _START + table[k] * WIDTH, WIDTH, a + b)
+            store(scratch, _START + table[mirror] * WIDTH, WIDTH, a if mirror == k else a - b)
