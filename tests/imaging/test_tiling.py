@@ -92,6 +92,11 @@ def test_what_fits_is_solved_whole():
     assert torch.equal(tiled.x, whole.x) and torch.equal(tiled.iterations, whole.iterations)
 
 
+def test_an_identity_kernel_changes_no_bit():
+    b = torch.randn(70, 90)
+    assert torch.equal(qn.deblur_tiled(b, np.pad([[1.0]], 1), 0, tile=32).x, b)
+
+
 def test_a_tile_without_any_data_is_filled():
     b = torch.full((20, 120), 0.25)
     b[:, :70] = math.nan
@@ -131,7 +136,7 @@ def test_the_shares_of_the_tiles_sum_to_one(size, side, margin, growth, wrap):
 @pytest.mark.parametrize(("size", "sigma"), [((4000, 6000), 3), ((64, 512, 512), (3, 1, 1)), ((9, 90000), 1)])
 def test_tiles_fit_the_budget(size, sigma):
     kernel = qn.gaussian_kernel(sigma)
-    tiles = plan_tiles(size, kernel.shape, margins_for(kernel[None, None], False), most_pixels=10**6)
+    tiles = plan_tiles(size, kernel.shape, margins_for(kernel[None, None]), most_pixels=10**6)
     padded = [
         math.prod(span.length + k - 1 for span, k in zip(tile, kernel.shape, strict=True)) for tile in tiles
     ]

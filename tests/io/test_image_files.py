@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageCms, ImageOps, ImageSequence
 
 from torch_qnfbs.io import Picture, read_image, write_image
 from torch_qnfbs.io.picture import cast
@@ -184,6 +184,14 @@ def test_tiff_layouts(tmp_path, shape, options, axes, alpha):
             assert getattr(new.pages[0], name) == getattr(old.pages[0], name)
 
 
+@pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA", "I;16", "I;16B", "I", "F"])
+def test_pages_that_pillow_wrote(tmp_path, mode):
+    pages = [Image.fromarray(page).convert(mode) for page in noise((3, 6, 7), "uint8")]
+    pages[0].save(path := tmp_path / "a.tif", save_all=True, append_images=pages[1:], artist="Zoë")
+    with Image.open(copy(path)) as image:
+        np.testing.assert_array_equal([np.array(page) for page in ImageSequence.Iterator(image)], pages)
+
+
 def test_min_is_white_tiff(tmp_path):
     pixels = noise((6, 7), "uint16")
     tifffile.imwrite(path := tmp_path / "a.tif", pixels, photometric="miniswhite")
@@ -238,8 +246,11 @@ def test_ome_sizes_and_channels_are_kept(tmp_path):
 
 
 def test_tiff_description_is_kept(tmp_path):
-    tifffile.imwrite(path := tmp_path / "a.tif", noise((6, 7), "uint8"), description="Slide 4", metadata=None)
+    tifffile.imwrite(
+        path := tmp_path / "a.tif", noise((6, 7), "uint8"), description="Slide 4", metadata={"um": 2}
+    )
     with tifffile.TiffFile(copy(path)) as tiff:
+        assert tiff.shaped_metadata[0]["um"] == 2
         assert tiff.pages[0].description == "Slide 4"
 
 

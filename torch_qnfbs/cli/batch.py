@@ -12,7 +12,8 @@ from ..io.formats import check_fits_format, format_of
 from . import console
 from .plan import Plan, Task, make_plan
 from .report import Record, closing_line, earlier_records, summarise, write_report
-from .restore import Shared, read_shared, restore
+from .restore import restore
+from .shared import Shared, read_shared
 from .team import Team, join_team
 
 NOTABLE_CLIPPING = 0.25  # a black background alone undershoots a little in many pixels
@@ -26,28 +27,17 @@ def run(settings: Namespace) -> bool:
     if plan.report:
         plan.check_writable(plan.report, overwrite=replace_report)
     with join_team(settings.device) as team:
-        # Rank 0 decides, before any rank has written a file.
-        pending = team.gather([task for task in plan.tasks if not _is_finished(task, plan, settings)])[0]
-        worker = _Worker(settings, plan, shared, team, share_tiles=team.size > 1 and len(plan.tasks) == 1)
-        mine = list(enumerate(pending, 1))[
-            slice(None) if worker.share_tiles else slice(team.rank, None, team.size)
-        ]
-        done = {
-            task: worker.attempt(task, f"[{number}/{len(pending)}] " * (len(plan.tasks) > 1))
-            for number, task in mine
-        }
-        if not worker.share_tiles:
-            done = {task: record for part in team.gather(done) for task, record in part.items()}
+        share_tiles = team.size > 1 and len(plan.tasks) == 1
+        done = _Worker(settings, plan, shared, team, share_tiles).work()
     records = [done.get(task) or _skipped(task, earlier or {}) for task in plan.tasks]
     outcomes = Counter(record["status"] for record in records)
     if team.rank == 0:
         if plan.report:
             write_report(plan.report, settings, records, overwrite=replace_report)
         if not settings.quiet and (len(records) > 1 or outcomes["skipped"] or plan.passed_over):
-            others = f"; {len(plan.passed_over)} passed over as not images" * bool(plan.passed_over)
-            console.say(
-                ", ".join(f"{outcomes[kind]} {kind}" for kind in ("done", "skipped", "failed")) + others
-            )
+            counts = ", ".join(f"{outcomes[kind]} {kind}" for kind in ("done", "skipped", "failed"))
+            others = f"; {len(plan.passed_over)} passed over as not images" if plan.passed_over else ""
+            console.say(counts + others)
     return not outcomes["failed"]
 
 
@@ -59,7 +49,20 @@ class _Worker:
     team: Team
     share_tiles: bool
 
-    def attempt(self, task: Task, counter: str) -> Record:
+    def work(self) -> dict[Task, Record]:
+        """Do this rank's share, and return the records of all ranks."""
+        plan, team = self.plan, self.team
+        # Rank 0 decides, before any rank has written a file.
+        pending = team.gather([task for task in plan.tasks if not _is_finished(task, plan, self.settings)])[0]
+        done = {}
+        for index, task in enumerate(pending):
+            if self.share_tiles or index % team.size == team.rank:
+                counter = f"[{index + 1}/{len(pending)}] " if len(plan.tasks) > 1 else ""
+                done[task] = self._attempt(task, counter)
+        parts = [done] if self.share_tiles else team.gather(done)
+        return {task: record for part in parts for task, record in part.items()}
+
+    def _attempt(self, task: Task, counter: str) -> Record:
         record: Record = {"input": str(task.source), "output": str(task.output)}
         try:
             record |= {"status": "done", **self._process(task, counter)}
@@ -92,10 +95,8 @@ class _Worker:
             format_of(path)
             self.plan.check_writable(path, overwrite=settings.overwrite)
 
-        shown = self.team.rank == 0 and not settings.quiet
-        with console.ProgressBar(
-            counter + task.source.name, settings.tol, settings.max_iter, shown=shown
-        ) as bar:
+        label, shown = counter + task.source.name, self.team.rank == 0 and not settings.quiet
+        with console.ProgressBar(label, settings.tol, settings.max_iter, shown=shown) as bar:
             running = {"device": self.team.device, "distributed": self.share_tiles, "progress": bar.on_tile}
             callback = bar.on_iteration if bar.is_shown else None
             result = restore(picture, self.shared, settings, dtype, callback=callback, **running)
@@ -105,7 +106,7 @@ class _Worker:
             if task.comparison:
                 from .compare import comparison
 
-                sheet = comparison(picture, result.picture, result.gain)
+                sheet = comparison(picture, result.picture)
                 write_image(task.comparison, sheet, overwrite=settings.overwrite)
             if (clipped := result.clipped_values / picture.pixels.size) > NOTABLE_CLIPPING:
                 console.warn(

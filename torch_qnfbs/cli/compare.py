@@ -4,16 +4,18 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from ..io import Picture
+from .storing import conversion_gain
 
 PANEL, SMALLEST_PANEL, GAP, HEADING = 900, 256, 8, 30
 WINDOW_PERCENTILES = (0.05, 99.95)
 
 
-def comparison(before: Picture, after: Picture, gain: float = 1.0) -> Picture:
+def comparison(before: Picture, after: Picture) -> Picture:
     """Both side by side on one grey scale. A large image also gets its centre at full size, below.
 
-    A stack shows its middle plane. `gain` is the factor from the values of `before` to those of `after`.
+    A stack shows its middle plane.
     """
+    gain = conversion_gain(before, after.pixels.dtype)
     planes = [_middle_plane(before), _middle_plane(after)]
     low, high = _window(planes[0], planes[1], gain)
     panels = [_shown(planes[0], low, high), _shown(planes[1], low * gain, high * gain)]

@@ -75,17 +75,15 @@ class Span:
 Tile = tuple[Span, ...]
 
 
-def margins_for(kernel: Tensor, masked: bool) -> list[int]:
+def margins_for(kernel: Tensor, *, masked: bool = False, regularised: bool = True) -> list[int]:
     """How far tiles overlap along each axis. It follows the kernel's weight, not the size of its canvas."""
-    margins = []
+    margins, dims = [], kernel.ndim - 2
     for axis, taps in enumerate(kernel.shape[2:], 2):
         weights = kernel.abs().movedim(axis, -1).reshape(-1, taps).sum(0).cpu()
         distances = (torch.arange(taps) - taps // 2).abs()
         within = torch.bincount(distances, weights).cumsum(0)
         reach = int((within < KERNEL_MASS * within[-1]).sum())
-        margins.append(
-            LEAST_MARGIN[kernel.ndim - 2] + REACHES[kernel.ndim - 2] * reach + masked * (taps // 2)
-        )
+        margins.append(regularised * LEAST_MARGIN[dims] + REACHES[dims] * reach + masked * (taps // 2))
     return margins
 
 

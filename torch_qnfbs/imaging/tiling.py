@@ -73,7 +73,9 @@ def deblur_tiled(
             options[name] = as_real_tensor(options[name], name)
     job = _Job(batch, blur.kernel_for(batch), options, device)
 
-    margins = margins_for(job.kernel, job.masks_cuts) if overlap is None else [overlap] * dims
+    regularised = isinstance(mu, str) or bool(torch.as_tensor(options["mu"]).any())
+    needed = margins_for(job.kernel, masked=job.masks_cuts, regularised=regularised)
+    margins = needed if overlap is None else [overlap] * dims
     budgets = _default_memory(device) if memory is None else (memory, memory)
     usual, most = ranks.share(torch.tensor(budgets, dtype=torch.int64), 0).tolist()
     bytes_per_pixel = ARRAYS_PER_VALUE[dims] * batch.shape[1] * batch.element_size()

@@ -49,8 +49,13 @@ def read(path: Path, check_size: SizeCheck) -> Picture:
                 tiff.imagej_metadata or {}, page.resolution
             )
             options["colormap"] = page.colormap if picture.pixels.dtype == np.uint8 else None
-        elif not tiff.is_shaped and page.description:
-            options["description"] = page.description.encode()
+        else:
+            notes = tiff.shaped_metadata[0] if tiff.is_shaped and tiff.shaped_metadata else {}
+            options["notes"] = {
+                key: value for key, value in notes.items() if key not in ("shape", "truncated")
+            }
+            if page.description and page.description != page.shaped_description:
+                options["description"] = page.description.encode()
         picture = replace(picture, dpi=_dpi(page), voxel_size=voxel_size, metadata={"tiff": options})
         orientation = page.tags.valueof(ORIENTATION_TAG, 1)
     if orientation in (5, 6, 7, 8) and "resolution" in options:
@@ -61,7 +66,7 @@ def read(path: Path, check_size: SizeCheck) -> Picture:
 def write(file: BinaryIO, picture: Picture) -> None:
     options = dict(picture.metadata.get("tiff", {"compression": COMPRESSION.NONE}))
     ome, imagej = options.pop("ome", None), options.pop("imagej", None)
-    colormap = options.pop("colormap", None)
+    colormap, notes = options.pop("colormap", None), options.pop("notes", {})
     pixels, axes = _in_page_order(picture)
     if imagej is not None and not microscopy.fits_imagej(pixels, axes):
         imagej = None
@@ -79,7 +84,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
             for image, facts in zip(images, ome, strict=False):
                 tiff.write(image, metadata={**facts, "axes": axes.removeprefix(SERIES_AXIS)}, **options)
         else:
-            tiff.write(pixels, metadata={**(imagej or {}), "axes": axes}, **options)
+            tiff.write(pixels, metadata={**(imagej or notes), "axes": axes}, **options)
 
 
 @contextmanager
