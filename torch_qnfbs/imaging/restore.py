@@ -115,8 +115,7 @@ def deblur(
             edge_weights=edge_weights,
         )
         if automatic:
-            with torch.no_grad():
-                problem = problem.with_mu(smoothing * choose_mu(problem, settings))
+            problem = problem.with_mu(smoothing * choose_mu(problem, fused))
         outcome = minimise(problem, settings, *_warm_start(problem, x0), callback=callback)
         warn_unless_converged(outcome.status, outcome.residual, tol)
 

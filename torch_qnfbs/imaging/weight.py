@@ -1,16 +1,107 @@
-"""The automatic choice of mu."""
+"""The automatic choice of mu: the noise's level times the blur's gain where signal and noise meet.
 
+At a solution, TV pushes back on the image with a force of about mu, and the noise pushes with its level times
+the blur's gain. The two should balance at the frequencies that are just lost in the noise.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
-from .minimise import Settings
-from .problem import Problem
+from ..checks import readable, without_reading
+from ..functions.data import Poisson
+from ..operators import Blur
+from ..points import per_sample, sample_sum
+from .formulation import Tuning
+from .guesses import fill_missing
+from .noise import NoiseMeter
+from .patches import Patches, cell_means, cut_patches
+from .problem import Problem, build_problem
+from .steppers import start_stepper
+
+EXPONENTS = {
+    "constant": -0.44,
+    "gain": 0.46,
+    "sharpness": 0.75,
+    "clarity": -1.1,
+    "channels": 0.16,
+    "counts": 0.15,
+    "volume": -0.38,
+}
+"""The weights of the terms of `log(mu / noise)`, fitted for the least loss of PSNR: see docs/mu.md."""
+SLIGHT_BLUR = 0.1
+"""From this share of white noise's power let through, the image's quiet places begin to count."""
+FILL_ITERATIONS = 15
+FILL_SMOOTHING = 0.1
+LEVELS_PER_OCTAVE = 32
 
 
-def choose_mu(problem: Problem, settings: Settings) -> Tensor:
-    """One mu per sample, in the problem's units, from the noise in the finest detail."""
-    detail = problem.fidelity.data
-    for axis in range(2, detail.ndim):
-        if detail.shape[axis] > 2:
-            detail = detail.diff(2, axis) / 6**0.5
-    noise = detail.flatten(1).abs().median(1).values / 0.6745
-    return 0.4 * noise**1.5
+@torch.no_grad()
+def choose_mu(problem: Problem, fused: bool = True) -> Tensor:
+    """One mu per sample, in the problem's units. Its operator must be a `Blur`."""
+    blur, fidelity = problem.operator, problem.fidelity
+    assert isinstance(blur, Blur)
+    counts = isinstance(fidelity, Poisson)
+    kernel = blur.kernel_for(fidelity.data)
+    kernel = kernel / problem.units.operator[: len(kernel)]
+    patches = cut_patches(fidelity.data, fidelity.mask, blur.kernel_size, counts)
+    if patches.mask is not None:
+        patches = _fill(problem, patches, kernel, fused)
+    mu = _estimate(problem, patches, kernel, counts)
+    # Rounded, so that the order of a sum, which changes with the batch and the threads, leaves no trace.
+    return ((mu.log2() * LEVELS_PER_OCTAVE).round() / LEVELS_PER_OCTAVE).exp2()
+
+
+def _estimate(problem: Problem, patches: Patches, kernel: Tensor, counts: bool) -> Tensor:
+    meter, dims = NoiseMeter(patches), len(patches.side)
+    spacing = problem.gradient.spacing_for(dims)
+    blur, scene, noise = meter.split_spectrum(kernel, spacing)
+    variance = noise.mean(1)
+    brightness, light = _brightness(meter) if counts else (1.0, 1.0)
+    sharpness = ((blur.mean(1) - SLIGHT_BLUR) / (1 - SLIGHT_BLUR)).clamp(0, 1)
+    if not readable(sharpness) or sharpness.any():
+        variance = variance * (meter.quiet_variance(brightness) / variance) ** sharpness
+
+    total = blur * scene + noise
+    kept = blur * scene / total
+    # How fast the error of a Wiener filter changes with its weight, at each frequency.
+    stake = kept * (noise / total) * (scene / total) * (meter.fineness > 0.01) + 1e-30
+    terms = {
+        "constant": 1.0,
+        "gain": ((stake * blur).sum(1) / stake.sum(1)).log(),
+        "sharpness": sharpness,
+        "clarity": sharpness * kept.mean(1),
+        "channels": math.log(patches.values.shape[2]) * problem.regularizer.coupled,
+        "counts": float(counts),
+        "volume": float(dims == 3),
+    }
+    factor = torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp()
+    pitch = (sum(h**-2 for h in spacing) / dims) ** -0.5
+    return factor * variance.sqrt() * pitch / light
+
+
+def _brightness(meter: NoiseMeter) -> tuple[Tensor, Tensor]:
+    """Each cell's light over the mean, and the typical light, whose inverse is the curvature of Poisson's term."""
+    light = cell_means(meter.patches.values, meter.dims)
+    seen = sample_sum(meter.exposure) + 1e-20
+    mean, square = (sample_sum(meter.exposure * light**power) / seen for power in (1, 2))
+    return light / per_sample(mean + 1e-20, light), square.sqrt().clamp_min(1e-3)
+
+
+def _fill(problem: Problem, patches: Patches, kernel: Tensor, fused: bool) -> Patches:
+    """Put a short solve's prediction where pixels are missing, since a rough fill would pass for noise."""
+    assert patches.mask is not None
+    shape = patches.values.shape
+    data, mask = patches.values.flatten(1, 2), patches.mask.flatten(1, 2)
+    blur = Blur(kernel if kernel.shape[1] == 1 else torch.cat([kernel] * shape[1], 1), "valid")
+    spacing = problem.gradient.spacing
+    with without_reading():
+        trial = build_problem(data, blur, 0.0, mask=mask, spacing=spacing, couple_channels=False)
+    rough = replace(patches, values=fill_missing(data, mask).view(shape))
+    mu = FILL_SMOOTHING * _estimate(problem, rough, kernel, counts=False) / trial.units.mu.flatten()
+    stepper = start_stepper(trial.with_mu(mu), "auto", "auto", fused, measuring=False)
+    stepper.advance(FILL_ITERATIONS, Tuning())
+    filled = torch.where(mask > 0, data, blur(stepper.image() * trial.units.image))
+    return replace(patches, values=filled.reshape(shape))
