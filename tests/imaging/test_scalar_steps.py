@@ -124,6 +124,17 @@ def test_quasi_newton_methods_beat_plain_steps_in_single_precision(kernel):
     assert objective("rqn", 300) < plain
 
 
+@pytest.mark.parametrize("name", ["qn", "iqn", "rqn"])
+def test_gradients_of_a_long_run_do_not_explode(name):
+    b, blur = blurred(disk_kernel(3), 32)
+
+    def gradient(name, iterations):
+        x = unroll(b.requires_grad_(), blur, 3e-4, name, iterations, bounds=(0, 1))
+        return torch.autograd.grad(qn.Gradient()(x).square().sum(), b)[0].norm()
+
+    assert gradient(name, 80) < 3 * gradient("ifbs", 150)
+
+
 def test_stays_at_a_solution_in_single_precision():
     b, blur = blurred(disk_kernel(1), 8)
     early, late = (unroll(b, blur, 0.01, "iqn", iterations) for iterations in (500, 2000))

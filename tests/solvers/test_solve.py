@@ -178,6 +178,13 @@ def test_gradients_flow_through_a_solve():
     assert torch.autograd.gradcheck(solved, data.b.requires_grad_(), fast_mode=True)
 
 
+def test_autocast_does_not_round_a_solve():
+    problem = qn.SaddlePoint(torch.randn(4, 3), prox_f=qn.Box(-1, 1), grad_G=lambda x: x - 1, lipschitz_G=1)
+    with torch.autocast("cpu", torch.bfloat16):
+        inside = qn.solve(problem, torch.zeros(3), tol=0, max_iter=5).x
+    assert torch.equal(inside, qn.solve(problem, torch.zeros(3), tol=0, max_iter=5).x)
+
+
 def test_history_and_callback():
     data = LeastSquares()
     result = qn.solve(

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from ..points import Point, Scalar
-from ..solvers.splitting import Splitting
+from ..solvers.splitting import PrimalDual
 from ..solvers.step import Method
 from .problem import Problem
 
@@ -30,7 +30,7 @@ class Formulation(Protocol):
     def method(self, name: str) -> Method:
         """One of the five named methods, or "auto", with its defaults for this metric."""
 
-    def splitting(self, tuning: Tuning) -> Splitting: ...
+    def splitting(self, tuning: Tuning) -> PrimalDual: ...
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
         """A first point, from an image and perhaps the regulariser's dual variable."""

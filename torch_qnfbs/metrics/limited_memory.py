@@ -28,7 +28,7 @@ class LimitedMemory:
     """
 
     memory: int = 3
-    weight: float = 0.85
+    weight: float = 0.7
 
     def __post_init__(self) -> None:
         if not (isinstance(self.memory, int) and self.memory >= 0):

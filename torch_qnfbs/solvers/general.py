@@ -83,11 +83,7 @@ def solve(
     if not (isinstance(every, int) and every >= 1):
         raise ValueError(f"check_every must be a whole number of at least 1, got {every}")
     batching = Batching(batched)
-    splitting, start, is_gradient = problem.set_up(batching.tensor(x0, "x0"), dual0, batching)
-    if not isinstance(method, Method):
-        smooth, known_slack = splitting.gradient is not None, splitting.slack is not None
-        method = named_method(method, smooth=smooth, known_slack=known_slack, is_gradient=is_gradient)
-    iteration, record = _Iteration(splitting, method, start, every), History()
+    x = batching.tensor(x0, "x0")
 
     def unpack(z: Point) -> tuple[Tensor, Any]:
         x, *dual = (batching.drop(block) for block in z)
@@ -104,15 +100,21 @@ def solve(
             record.residuals.append(residual)
             record.values.append(value)
 
-    state = init(splitting, method, start)
-    outcome = run(
-        iteration,
-        state,
-        tol=tol,
-        max_iter=int(max_iter),
-        first_look=every,
-        callback=watch if watched else None,
-    )
+    with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+        splitting, start, is_gradient = problem.set_up(x, dual0, batching)
+        if not isinstance(method, Method):
+            smooth, known_slack = splitting.gradient is not None, splitting.slack is not None
+            method = named_method(method, smooth=smooth, known_slack=known_slack, is_gradient=is_gradient)
+        iteration, record = _Iteration(splitting, method, start, every), History()
+        state = init(splitting, method, start)
+        outcome = run(
+            iteration,
+            state,
+            tol=tol,
+            max_iter=int(max_iter),
+            first_look=every,
+            callback=watch if watched else None,
+        )
     warn_unless_converged(outcome.status, outcome.residual, tol)
     status, iterations, residual = (batching.drop(values) for values in outcome[1:])
     return Result(*unpack(outcome.point), status, iterations, residual, history=record if history else None)

@@ -11,6 +11,8 @@ from ..points import Point
 from .inertia import InertiaRule, Nesterov
 
 NAMES = ("fbs", "ifbs", "qn", "iqn", "rqn")
+WEIGHTS = {"qn": 0.7, "iqn": 0.85, "rqn": 0.5}
+"""Of the limited-memory term. Larger ones gain little, and make the iterates and their gradients chaotic."""
 RELAXATION = 1.8
 SAFE_INERTIA = 0.2
 """Constant inertia converges below `sqrt(5) - 2` if the metric holds the Hessian (Lorenz and Pock)."""
@@ -71,16 +73,14 @@ def named_method(name: str, *, smooth: bool, known_slack: bool = True, is_gradie
     """The defaults behind a name or "auto". `smooth` says whether there is a `B`, with curvature to learn."""
     require_choice("method", name, ("auto", *NAMES))
     adjustable = smooth and known_slack
-    metric = LimitedMemory() if adjustable and name in ("qn", "iqn", "rqn") else None
+    metric = LimitedMemory(weight=WEIGHTS[name]) if adjustable and name in WEIGHTS else None
     if name in ("fbs", "qn"):
         return Method(metric=metric)
     if name in ("rqn", "auto") and not smooth:
         # Algorithm 2 in the metric's own norm.
         return Method(relaxation=RELAXATION)
     if name == "rqn":
-        return Method(
-            relaxation=Projection(factor=RELAXATION, weighted=True), metric=metric, hessian_share=1.0
-        )
+        return Method(relaxation=Projection(factor=1.0, weighted=True), metric=metric, hessian_share=1.0)
     if adjustable and is_gradient:
         return Method(inertia=Nesterov(), metric=metric)
     if name == "auto":

@@ -75,6 +75,3 @@ class PrimalDual:
             return self
         slack = self.slack * (share / self.hessian_share)
         return replace(self, tau=1 / (1 / self.tau - self.slack + slack), slack=slack, hessian_share=share)
-
-
-Splitting = PrimalDual
