@@ -37,4 +37,4 @@ def check_problem(problem, method, tolerance, metric="spectral", backend=None, c
         torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
         if tuning.mu == 1:
             measured = fused.measure_regularizer(x), plain.measure_regularizer(x)
-            torch.testing.assert_close(*measured, rtol=10 * tolerance, atol=tolerance)
+            torch.testing.assert_close(*measured, rtol=0, atol=tolerance * float(measured[1][0].max()))

@@ -12,6 +12,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import torch_qnfbs as qn
 from torch_qnfbs.checks import without_reading
+from torch_qnfbs.fused import trust
 
 SETTINGS = [
     {},
@@ -89,6 +90,15 @@ def test_the_layer_never_waits_for_the_device(device, options):
     infer_and_train()  # The first use checks the kernels.
     with no_waiting(device):
         infer_and_train()
+
+
+def test_the_first_use_check_is_hidden_from_dispatch_modes(device, monkeypatch):
+    monkeypatch.setattr(trust, "_passed", set())
+    b, kernel = inputs_on(device)
+    layer = qn.QNPDHGLayer(kernel, 1, learn=(), check_values=False).to(device)
+    with StaysOnDevice():
+        layer(b)
+    assert trust._passed
 
 
 def test_a_wait_would_be_noticed(device):

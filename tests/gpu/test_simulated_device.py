@@ -10,6 +10,7 @@ from modes import StaysOnDevice
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_qnfbs as qn
+from torch_qnfbs.imaging.balance import RETUNINGS
 
 if os.environ.get("QNFBS_FULL_GRID") == "1":
     PAIRS = list(itertools.product(calls.METHODS, calls.BOUNDARIES))
@@ -69,8 +70,14 @@ def test_solve_by_every_method(simulate, method):
     simulate(lambda b, kernel: calls.solve(b, kernel, 1, method))
 
 
-def test_the_steps_adapt_and_mu_is_chosen_without_a_read(simulate):
-    simulate(lambda b, kernel: qn.deblur(b, kernel, bounds=(0, 1), tol=0, max_iter=11).x)
+def test_the_steps_adapt_without_a_read(simulate):
+    simulate(lambda b, kernel: calls.deblur(b, kernel, RETUNINGS[0] + 1, bounds=(0, 1), boundary="circular"))
+
+
+def test_mu_is_chosen_without_a_read():
+    with FakeTensorMode():
+        b, kernel = torch.empty(2, 1, 16, 16, device="cuda"), torch.empty(3, 3, device="cuda")
+        assert qn.deblur(b, kernel, tol=0, max_iter=1).mu.is_cuda
 
 
 @pytest.mark.parametrize("metric", ["spectral", "scalar"])

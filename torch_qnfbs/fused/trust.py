@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from ..checks import captured, concrete
 from ..points import Point
@@ -17,7 +18,7 @@ from .backend import Backend, backend_for
 TOLERANCES = {torch.float32: 5e-4, torch.float64: 1e-8}
 """Relative to a block's largest value. Far above rounding, since a false alarm costs the user dearly."""
 
-_passed: set[Hashable] = set()
+_passed: set[tuple[object, ...]] = set()
 _failures: dict[torch.device, str] = {}
 
 
@@ -45,8 +46,10 @@ def agrees(backend: Backend, like: Tensor, case: Hashable, trial: Callable[[], t
     if key in _passed or captured(like):
         return key in _passed
     try:
-        for actual, expected in zip(*trial(), strict=True):
-            _compare(actual, expected)
+        # A caller's dispatch mode is meant for the caller's work, and may refuse a read.
+        with _disable_current_modes():
+            for actual, expected in zip(*trial(), strict=True):
+                _compare(actual, expected)
     except (MemoryError, torch.OutOfMemoryError):
         raise  # No fault of the kernels.
     except Exception as error:

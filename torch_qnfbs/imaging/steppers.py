@@ -90,6 +90,7 @@ class FusedStepper(Stepper):
     ) -> None:
         self.form, self.method = Spectral(problem, backend.fourier), spectral_method(method)
         self._step = FusedSpectralStep(backend, self.form.terms(), self.form.start(x, dual))
+        assert isinstance(self.method.relaxation, float)
         self._step.steps[:, 3].fill_(self.method.relaxation)
         self._previous: Point | None = None
         self._tune(Tuning())
