@@ -71,9 +71,6 @@ class ProgressBar:
         self._show(done / total, None)
 
     def on_iteration(self, progress: Any) -> None:
-        if not self.tiles:
-            self._show(0, "choosing mu")
-            return
         part, error = progress.iteration / self.max_iter, float(progress.residual.max())
         if 0 < self.tol < 1 and error > 0:
             part = max(part, math.log(error) / math.log(self.tol))

@@ -24,7 +24,8 @@ __all__ = ["deblur_tiled"]
 CPU_MEMORY = 3 * 2**29
 ARRAYS_PER_VALUE = {2: 60, 3: 80}  # the solver's peak, in arrays of the padded tile's size
 MAPS = ("mask", "background", "edge_weights", "x0", "mu")  # the options that may vary by sample and pixel
-PROBES = 5
+PROBES = 7
+PROBE_OPTIONS = {"boundary": "unknown", "tol": 0, "max_iter": 1, "callback": None}
 
 
 @torch.no_grad()
@@ -91,7 +92,7 @@ def deblur_tiled(
     )
     if len(tiles) > 1 and isinstance(mu, str):
         windows = sample_windows(batch.shape[2:], blur.kernel_size, tiles[0])
-        probe = replace(job, options=job.options | {"boundary": "unknown"})
+        probe = replace(job, options=job.options | PROBE_OPTIONS)
         chosen = [
             probe.choose_mu(sample, windows) if ranks.rank == 0 else 0.0 for sample in range(len(batch))
         ]
@@ -153,7 +154,7 @@ class _Job:
         return solution.x, torch.tensor([float(fact) for fact in facts], dtype=torch.float64)
 
     def choose_mu(self, sample: int, windows: list[Tile]) -> float:
-        """The median of the choices on a few windows that range from plain to busy."""
+        """A mean of the choices on a few windows that range from plain to busy."""
         candidates = []
         for window in windows:
             b, options = self._problem(sample, window)
@@ -163,9 +164,11 @@ class _Job:
             candidates.append((share if detail > 0 else share / 100, detail, window))
         best_share = max(share for share, _, _ in candidates)
         usable = sorted((one for one in candidates if one[0] >= best_share / 2), key=lambda one: one[1])
-        places = sorted({int((i + 0.5) / PROBES * len(usable)) for i in range(PROBES)})
-        solutions = (self._deblur(sample, *self._problem(sample, usable[place][2])) for place in places)
-        return statistics.median(float(solution.mu) for solution in solutions)
+        chosen = [usable[i] for i in sorted({int((i + 0.5) / PROBES * len(usable)) for i in range(PROBES)})]
+        mus = [float(self._deblur(sample, *self._problem(sample, window)).mu) for _, _, window in chosen]
+        # Too large a mu loses most where there is most detail.
+        weights = [(detail / usable[-1][1]) ** 2 if detail else 1e-9 for _, detail, _ in chosen]
+        return statistics.fmean(map(math.sqrt, mus), weights) ** 2
 
     def shape_of(self, tile: Tile) -> tuple[int, ...]:
         return 1, self.b.shape[1], *(span.length + more for span, more in zip(tile, self.growth, strict=True))
