@@ -30,7 +30,7 @@ Model = Callable[[Tensor], Tensor]
 def pictures() -> Tensor:
     crops = []
     for name in PICTURES:
-        image = skimage.img_as_float32(getattr(skimage.data, name)())
+        image = skimage.util.img_as_float32(getattr(skimage.data, name)())
         image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
         image = skimage.transform.downscale_local_mean(image, min(min(image.shape) // SIDE, 2))
         top, left = ((n - SIDE) // 2 for n in image.shape)
@@ -109,7 +109,7 @@ def peak_mebibytes(model: Model, b: Tensor) -> float:
     train_once(model, b, b)
     with torch.profiler.profile(profile_memory=True) as profile:
         train_once(model, b, b)
-    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())  # type: ignore[union-attr]
+    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
     return max(itertools.accumulate(event.nbytes() for event in events if event.name() == "[memory]")) / 2**20
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..imaging.restore import Restoration
 from ..io.atomic import atomic_write
-from ..solvers import Solution, Status
+from ..solvers import Status
 from .options import OPTIONS
 
 Record = dict[str, Any]
@@ -23,9 +24,8 @@ ENDINGS = {
 }
 
 
-def summarise(solution: Solution) -> Record:
+def summarise(solution: Restoration) -> Record:
     """Of several pages or channels: the median mu, and the worst of the rest."""
-    assert solution.mu is not None
     mus = [float(f"{mu:.7g}") for mu in solution.mu.tolist()]
     return {
         "mu": statistics.median(mus),

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..imaging.restore import Restoration
 from ..imaging.tiling import deblur_tiled
 from ..io import Picture
-from ..solvers import ConvergenceWarning, Solution
+from ..solvers import ConvergenceWarning
 from .layout import Layout, arrange
 from .shared import Shared
 from .storing import store
@@ -25,7 +26,7 @@ NEGLIGIBLE_WEIGHT = 1e-7
 @dataclass(frozen=True)
 class Restored:
     picture: Picture
-    solution: Solution
+    solution: Restoration
     missing_pixels: int
     clipped_values: int
 

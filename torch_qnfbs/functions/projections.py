@@ -105,7 +105,7 @@ def _inner(p: Tensor, q: Tensor, dim: tuple[int, ...]) -> Tensor:
 def _inverse_length(squared: Tensor, radius: Scalar) -> Tensor:
     # Lengths under the radius are replaced before the root, whose gradient is infinite at zero.
     floor = radius * radius + torch.finfo(squared.dtype).tiny
-    return squared.clamp_min(floor).rsqrt()  # type: ignore[arg-type]
+    return squared.clamp_min(floor).rsqrt()
 
 
 def check_bounds(low: Scalar | None, high: Scalar | None) -> None:

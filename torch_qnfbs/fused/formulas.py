@@ -1,7 +1,7 @@
 """The arithmetic at one pixel, written once for every backend.
 
-A backend compiles each function with its own `sqrt`, `minimum` and `maximum`. So a new data term is a kind and a
-branch of `conjugate_prox` here, beside its plain torch form in `functions`.
+A backend compiles each function with its own `sqrt`, `minimum` and `maximum`. So a new data term is a kind
+and a branch of `conjugate_prox` here, beside its plain torch form in `functions`.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,6 @@
 """The CPU kernels with backward passes, for training: the FFT, and the regulariser's dual step."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -40,10 +39,7 @@ class RecordedFourier(PanelFourier):
 
     @cached_property
     def _weights(self) -> tuple[Tensor, Tensor]:
-        """What the inverse gives each frequency, twice as much if it stands for its mirror image too."""
-        twice = 2 * self.frequencies()[-1] % self.grid[-1] != 0
-        weights = (1 + twice).to(self.dtype.to_complex()) / math.prod(self.grid)
-        weights = weights.expand(-1, self.pitch, -1).flatten(1)
+        weights = self.weights().to(self.dtype.to_complex())
         return weights, 1 / weights
 
 
@@ -57,7 +53,7 @@ class RecordedSplitting(PrimalDual):
     def complete(self, z: Point, w_dual: Point, x_next: Tensor) -> Point:
         assert not w_dual
         x, *others = self.images(z[0].lerp(x_next, 2.0))
-        blocks = zip(self.prox_f[1:], self.sigma[1:], z[2:], others, strict=True)
+        blocks: Iterable[Any] = zip(self.prox_f[1:], self.sigma[1:], z[2:], others, strict=True)
         rest = (prox(torch.addcmul(y, sigma, change), sigma) for prox, sigma, y, change in blocks)
         return x_next, self.ascend(z[1], x), *rest
 

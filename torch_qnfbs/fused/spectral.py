@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from .formulas import INTERVAL
 
 @dataclass(frozen=True)
 class Terms:
-    """A problem on a periodic grid. With a `target`, the spectrum of `L* b`, the data term is in the primal."""
+    """A problem on a periodic grid. A `target`, the spectrum of `L* b`, puts the data term in the primal."""
 
     fourier: Fourier
     transfer: Tensor
@@ -113,7 +114,7 @@ class FusedSpectralStep(FusedDuals):
 
     def _bind_margin_copy(self, image: Tensor, dual: Tensor) -> Launch:
         """`K* y` past the image, where only the constraint acts."""
-        slabs = [
+        slabs: list[tuple[Any, ...]] = [
             (..., slice(n, None), *(slice(None),) * later) for later, n in enumerate(reversed(self.size))
         ]
         pairs = [(image[slab], dual[slab]) for slab in slabs]

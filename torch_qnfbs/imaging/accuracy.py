@@ -1,8 +1,8 @@
 """An estimate of the relative objective error, which decides when to stop.
 
-For a dual variable `y` of the regulariser, the error `F(x) - F*` is the Fenchel-Young gap of `(Dx, y)`, which is
-known exactly, plus the distance of the Lagrangian from `F*`. That is extrapolated from the Lagrangian's last
-change, as if it fell like a power of the iteration count. A blur gives no useful dual bound to use instead.
+For a dual variable `y` of the regulariser, the error `F(x) - F*` is the Fenchel-Young gap of `(Dx, y)`, which
+is known exactly, plus the distance of the Lagrangian from `F*`. That is extrapolated from the Lagrangian's
+last change, as if it fell like a power of the iteration count. A blur gives no useful dual bound instead.
 """
 
 from typing import NamedTuple
@@ -28,11 +28,12 @@ class Measurement(NamedTuple):
 
 
 class ErrorEstimate:
-    """`rate` is the power. `age` is the number of iterations that a warm start is taken to be worth."""
+    """`rate` is the least power. `age` is the number of iterations that a warm start is taken to be worth."""
 
     def __init__(self, problem: Problem, rate: float, age: float | Tensor) -> None:
         self.rate, self.age = rate, age
-        self._last: tuple[float | Tensor, Tensor, Tensor] | None = None
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+        self._errors: list[Tensor] = []
         x, data = problem.guess.detach(), problem.fidelity.data.detach()
         # What rounding the image to its dtype adds to the objective.
         jitter = torch.finfo(x.dtype).eps * (sample_sum(x * x) / x[0].numel()).sqrt()
@@ -45,7 +46,7 @@ class ErrorEstimate:
 
     def __call__(self, now: Measurement) -> tuple[Tensor, Tensor]:
         """The relative error, and whether it is down to rounding."""
-        objective, time = now.fit + now.penalty, now.iteration + self.age
+        objective, time = now.fit + now.penalty, torch.full_like(now.fit, now.iteration) + self.age
         lagrangian, error = objective - now.gap, objective
         drift = torch.zeros_like(objective)
         if self._last is not None:
@@ -53,8 +54,15 @@ class ErrorEstimate:
             ratio = time / time_before
             drift = (lagrangian_before - lagrangian).abs() / (ratio**self.rate - 1)
             # A Lagrangian that turns around stands still for a moment, so the drift may only fall so fast.
-            error = error.minimum(now.gap.abs() + SAFETY * drift.maximum(drift_before / ratio**6))
+            trusted = drift.maximum(drift_before / ratio**6)
+            # A drift that falls faster than assumed leaves less to come.
+            seen = ((drift_before / trusted).log() / ratio.log() - 0.5).nan_to_num(0)
+            remaining = trusted * (ratio**self.rate - 1) / (ratio ** seen.clamp(self.rate, 2 * self.rate) - 1)
+            error = error.minimum(now.gap.abs() + SAFETY * remaining)
         self._last = time, lagrangian, drift
+        # Near the rounding error, and no better than at half the iterations.
+        noise = self.rounding + torch.finfo(error.dtype).eps * objective
+        self._errors = [*self._errors[-4:], error]
+        stalled = (error <= 10 * noise) & (error >= 0.8 * self._errors[0]) & (len(self._errors) > 4)
         # A perfect fit has no relative error to speak of.
-        relative = torch.where(objective <= 4 * self.rounding, 0, error / objective)
-        return relative, error <= self.rounding + 2 * torch.finfo(error.dtype).eps * objective
+        return torch.where(objective <= 4 * self.rounding, 0, error / objective), stalled

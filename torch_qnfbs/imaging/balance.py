@@ -1,7 +1,7 @@
 """Dual steps for the spectral metric. The constants are fitted; any positive steps converge.
 
-A block's step should match the size of its dual variable to that of its argument. For the regulariser these are
-mu and the image's mean gradient length, its slope.
+A block's step should match the size of its dual variable to that of its argument. For the regulariser these
+are mu and the image's mean gradient length, its slope.
 """
 
 from typing import NamedTuple
@@ -65,7 +65,7 @@ class Balance:
         fidelity, softness = self.problem.fidelity, self.problem.regularizer.softness
         curvature = 2.5 / (_mean(fidelity.data) + 0.1) if isinstance(fidelity, Poisson) else 1.0
         stiffness = growth * self.sharpness**0.2 * (ratio * self.density / curvature) ** 0.9
-        regularizer = stiffness * curvature / self.density
+        regularizer = stiffness.clamp_max(1e4) * curvature / self.density
         if softness is not None:
             regularizer = regularizer / (1 + regularizer * _mean(softness))
         data = curvature * torch.clamp_max(0.045 + 0.15 * stiffness.sqrt(), 1)
@@ -78,8 +78,8 @@ def _sharpness(problem: Problem) -> Tensor | float:
         return 0.05
     kernel = problem.operator.kernel_for(problem.guess)
     kernel = pad(kernel / problem.units.operator, [(1, 0)] * (kernel.ndim - 2), "zeros")
-    energy = sum((kernel - kernel.roll(1, axis)).square() for axis in range(2, kernel.ndim))
-    return sample_sum(energy) / kernel.shape[1] + 1e-5
+    energy = sum(sample_sum((kernel - kernel.roll(1, axis)).square()) for axis in range(2, kernel.ndim))
+    return energy / kernel.shape[1] + 1e-5
 
 
 def _mean(x: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from ..points import Point, Scalar
+from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
-from ..solvers.step import Method
 from .problem import Problem
 
 
@@ -38,5 +38,5 @@ class Formulation(Protocol):
     def image(self, z: Point) -> Tensor:
         """The image of a point, within the bounds."""
 
-    def predict(self, z: Point, x: Tensor) -> Tensor:
-        """The operator at `x`, the image of `z`."""
+    def fit(self, z: Point, x: Tensor) -> Tensor:
+        """The data term at `x`, the image of `z`."""

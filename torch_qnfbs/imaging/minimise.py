@@ -55,7 +55,7 @@ def minimise(
 
 
 class _Descent:
-    """An iteration for the loop, whose state is the count. Nothing in it depends on `tol` or on other samples."""
+    """An iteration for the loop, whose state is the count. It depends on neither `tol` nor other samples."""
 
     def __init__(self, stepper: Stepper, age: float | Tensor) -> None:
         self.stepper, self.tuning = stepper, Tuning()
@@ -83,7 +83,7 @@ class _Descent:
             stepper = self.stepper
             x = stepper.image()
             with torch.no_grad():
-                fit = stepper.form.problem.fidelity(stepper.form.predict(stepper.estimate, x))
+                fit = stepper.form.fit(stepper.estimate, x)
                 self._measurement = Measurement(iteration, x, fit, *stepper.measure_regularizer(x))
         return self._measurement
 

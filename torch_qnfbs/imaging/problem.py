@@ -18,10 +18,11 @@ from ..functions.projections import check_bounds, clip
 from ..functions.regularizer import Regularizer
 from ..operators import Blur, Gradient, LinearOperator
 from ..operators.padding import crop, pad
-from ..points import per_sample, sample_sum
+from ..points import Scalar, per_sample, sample_sum
 from .guesses import fill_missing, find_edge_weights
 
 Bounds = tuple[float | None, float | None]
+LARGEST = 1e15
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,8 @@ def build_problem(
     poisson = noise == "poisson"
     bounds = read_bounds(bounds, poisson)
 
+    if b.numel() == 0 or b.ndim < 2:
+        raise ValueError(f"the image is empty or has no batch axis: its shape is {tuple(b.shape)}")
     b, mask = _split_missing(b, mask, saturation, keep_mask)
     fidelity, spread = _fidelity(b, mask, poisson, background)
     guess, norm = _guess(fidelity, operator)
@@ -132,8 +135,8 @@ def build_problem(
         weights = find_edge_weights(guess) if edge_weights is None else read_map(edge_weights, "edge_weights")
         require(weights, lambda w: w.isfinite() & (w > 0), "edge_weights must be positive and finite")
         softness = units.mu / units.image / weights.square()
-    low, high = (None if bound is None else bound / units.image for bound in bounds)
-    penalty = Regularizer(mu / units.mu, couple_channels, softness)
+    low, high = (None if bound is None else _in_units(bound, units.image) for bound in bounds)
+    penalty = Regularizer(_in_units(mu, units.mu), couple_channels, softness)
     return Problem(operator, fidelity, gradient, penalty, low, high, guess, units, bounds, cropped)
 
 
@@ -148,6 +151,12 @@ def check_options(
         raise ValueError("saturation must be a number, not NaN")
     if edge_weights is not None and regularizer != "infconv":
         raise ValueError("edge_weights need regularizer='infconv'")
+
+
+def _in_units(value: Scalar, unit: Tensor) -> Tensor:
+    """`value / unit`, with no overflow in its square or its gradient if the data is all but zero."""
+    fixed = unit.detach()
+    return (value / fixed).clamp(-LARGEST, LARGEST) * (fixed / unit)
 
 
 def _is_circular(operator: LinearOperator) -> bool:
@@ -233,7 +242,11 @@ def _guess(fidelity: DataTerm, operator: LinearOperator) -> tuple[Tensor, Tensor
         if x.ndim < 3 or x.shape[0] != b.shape[0]:
             raise ValueError(f"the operator's adjoint must give images (B, C, *size), not {tuple(x.shape)}")
         norm = operator.norm_bound_for(x)
-        return x / per_sample(norm, x), norm
+        x = x / per_sample(norm, x)
+        # The multiple that fits the data best, as the norm says little about the gain on a typical image.
+        prediction = fidelity.masked(operator(x / per_sample(norm, x)))
+        factor = (sample_sum(prediction * b) + 1e-12) / (sample_sum(prediction * prediction) + 1e-12)
+        return x * per_sample(factor, x), norm
     taps = operator.kernel_for(b).flatten(2)
     gains = taps.sum(2)
     # The sum for a blur. The floor is for kernels that sum to nothing.
@@ -260,7 +273,7 @@ def _weight_map(value: Any, name: str, x: Tensor, b: Tensor, cropped: bool, coup
 
 
 def _field(value: Tensor, name: str, x: Tensor, b: Tensor, cropped: bool) -> Tensor:
-    """A number, one per sample or a map, shaped to broadcast against `x`. A map on `b`'s frame is extended."""
+    """A number, one per sample or a map, made to broadcast against `x`. A map on `b`'s frame is extended."""
     dims = x.ndim - 2
     if value.ndim >= dims and (cropped or b.ndim == x.ndim) and value.shape[-dims:] == b.shape[2:]:
         margins = [n - m for n, m in zip(x.shape[2:], b.shape[2:], strict=True)]

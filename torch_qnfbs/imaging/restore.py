@@ -22,8 +22,10 @@ from .weight import choose_mu
 
 @dataclass(frozen=True)
 class Restoration(Solution):
-    """What `deblur` and `denoise` return. `dual` is the regulariser's dual variable, `(B, C, dims, *size)`."""
+    """What `deblur` and `denoise` return. `dual` is the regulariser's, of shape `(B, C, dims, *size)`."""
 
+    mu: Tensor
+    """For each sample; of a map, its mean."""
     gap: Tensor | None = None
     """From `denoise` with Gaussian noise and no missing pixels: an upper bound on the objective's error."""
     uncropped: Tensor | None = field(default=None, repr=False)
@@ -164,8 +166,7 @@ def _as_batch(b: Tensor, taps: tuple[int, ...]) -> Tensor:
 def _warm_start(problem: Problem, x0: Any) -> tuple[Tensor | None, Tensor | None]:
     if not isinstance(x0, Restoration):
         return None if x0 is None else problem.from_caller(x0), None
-    assert x0.uncropped is not None
-    if x0.uncropped.shape != problem.guess.shape:
+    if x0.uncropped is None or x0.uncropped.shape != problem.guess.shape:
         return problem.from_caller(x0.x), None
     dual = x0.dual.to(problem.guess) / problem.units.mu.unsqueeze(2)
     return problem.from_caller(x0.uncropped), problem.regularizer.conjugate_prox(dual, 0.0)

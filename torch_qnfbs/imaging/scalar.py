@@ -67,8 +67,8 @@ class ScalarSteps:
         # An average of clipped images can round to just past a bound.
         return self.problem.clip(z[0])
 
-    def predict(self, z: Point, x: Tensor) -> Tensor:
-        return self.problem.forward(x)
+    def fit(self, z: Point, x: Tensor) -> Tensor:
+        return self.problem.fidelity(self.problem.forward(x))
 
     def _operator(self, x: Tensor) -> Point:
         differences = self.problem.gradient(x)

@@ -1,13 +1,13 @@
 """The problem in the spectral base metric: `T^-1 = sum sigma_i K_i* K_i + L* L`, a Fourier multiplier.
 
-The primal variable is the image's spectrum, so that `T` is a diagonal step of ordinary PDHG. The image sits in
-the corner of a periodic grid on which the blur is circular. The regulariser and the bounds go into the dual.
-So does the data term, unless it is Gaussian and covers the whole grid.
+The primal variable is the image's spectrum, so that `T` is a diagonal step of ordinary PDHG. The image sits
+in the corner of a periodic grid on which the blur is circular. The regulariser and the bounds go into the
+dual. So does the data term, unless it is Gaussian and covers the whole grid.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -17,9 +17,9 @@ from ..fused.spectral import Terms
 from ..operators import Blur
 from ..operators.fourier import Fourier, fast_size
 from ..operators.padding import PeriodicMargin, crop, embed
-from ..points import Point, Scalar, per_sample, scale
+from ..points import Point, Scalar, per_sample, sample_sum, scale
+from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
-from ..solvers.step import Method
 from .balance import Balance, Steps
 from .formulation import Tuning
 from .problem import Problem
@@ -63,7 +63,8 @@ class Spectral:
             if not covers_grid and blur.boundary != "valid":
                 self.margin = PeriodicMargin(self.size, self.fourier.grid, taps, blur.boundary, guess)
             if not self.data_in_dual:
-                self.target = self.transfer.conj() * self.fourier.forward(self._extend(fidelity.data))
+                self._data_spectrum = self.fourier.forward(self._extend(fidelity.data))
+                self.target = self.transfer.conj() * self._data_spectrum
         else:
             self.fourier = transform([fast_size(n) for n in self.size], guess)
             self.power = guess.new_ones(())
@@ -144,8 +145,17 @@ class Spectral:
             blocks.append(self._predict(_complex(primal)))
         return (*blocks, x) if self.constrained else tuple(blocks)
 
-    def predict(self, z: Point, x: Tensor) -> Tensor:
-        return self._predict(self.fourier.forward(self._extend(x)) if self.constrained else _complex(z[0]))
+    def fit(self, z: Point, x: Tensor) -> Tensor:
+        spectrum = self.fourier.forward(self._extend(x)) if self.constrained else _complex(z[0])
+        if self.transfer is None or self.data_in_dual or self.frame != self.fourier.grid:
+            return self.problem.fidelity(self._predict(spectrum))
+        # Parseval's identity saves a transform.
+        residual = torch.view_as_real((self.transfer * spectrum).sub_(self._data_spectrum))
+        return 0.5 * sample_sum(residual.square_().mul_(self._weights))
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        return _twice(self.fourier.weights())
 
     def constraint_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         """The dual prox of the bounds, and of the rule that ties the margin to the image."""

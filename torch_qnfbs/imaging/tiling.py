@@ -15,11 +15,8 @@ from torch import Tensor
 
 from ..checks import as_real_tensor
 from ..operators import Blur
-from ..solvers import Solution
-from .restore import deblur
+from .restore import Restoration, deblur
 from .tiles import Tile, margins_for, plan_tiles, sample_windows
-
-__all__ = ["deblur_tiled"]
 
 CPU_MEMORY = 3 * 2**29
 ARRAYS_PER_VALUE = {2: 60, 3: 80}  # the solver's peak, in arrays of the padded tile's size
@@ -41,7 +38,7 @@ def deblur_tiled(
     distributed: bool = False,
     progress: Callable[[int, int], object] | None = None,
     **options: Any,
-) -> Solution:
+) -> Restoration:
     """`deblur` in bounded memory, without gradients. A sample that fits is solved whole.
 
     The result has no `dual`. Its `iterations`, `residual` and `status` are those of each sample's worst tile.
@@ -101,7 +98,7 @@ def deblur_tiled(
     x, facts = _solve_all(job, tiles, ranks, progress)
     x = x.reshape(x.shape[x.ndim - data.ndim :])
     status, iterations, residual, mus = facts.to(data.device).unbind(-1)
-    return Solution(
+    return Restoration(
         x=x if isinstance(b, Tensor) else x.numpy(),
         dual=None,
         status=status.amax(1).long(),
@@ -173,7 +170,7 @@ class _Job:
     def shape_of(self, tile: Tile) -> tuple[int, ...]:
         return 1, self.b.shape[1], *(span.length + more for span, more in zip(tile, self.growth, strict=True))
 
-    def _deblur(self, sample: int, b: Tensor, options: dict[str, Any]) -> Any:
+    def _deblur(self, sample: int, b: Tensor, options: dict[str, Any]) -> Restoration:
         kernel = self.kernel[sample % len(self.kernel)][None]
         return deblur(b.to(self.device), kernel.to(self.device), **options)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..checks import readable, without_reading
 from ..functions.data import Poisson
 from ..operators import Blur
-from ..points import per_sample, sample_sum
+from ..points import Scalar, per_sample, sample_sum
 from .formulation import Tuning
 from .guesses import fill_missing
 from .noise import NoiseMeter
@@ -22,24 +22,26 @@ from .problem import Problem, build_problem
 from .steppers import start_stepper
 
 EXPONENTS = {
-    "constant": -0.44,
-    "gain": 0.46,
-    "sharpness": 0.75,
-    "clarity": -1.1,
-    "channels": 0.16,
-    "counts": 0.15,
-    "volume": -0.38,
+    "constant": -0.43,
+    "gain": 0.45,
+    "sharpness": 0.76,
+    "clarity": -1.12,
+    "channels": 0.13,
+    "volume": -0.39,
 }
 """The weights of the terms of `log(mu / noise)`, fitted for the least loss of PSNR: see docs/mu.md."""
+LEAST_NOISE = 2e-3
+"""Of the data's spread: half the rounding of an 8-bit photograph. Less takes thousands of iterations."""
 SLIGHT_BLUR = 0.1
 """From this share of white noise's power let through, the image's quiet places begin to count."""
 FILL_ITERATIONS = 15
 FILL_SMOOTHING = 0.1
+"""Small, since the rough fill overstates the noise and the good one must meet the measured pixels."""
 LEVELS_PER_OCTAVE = 32
 
 
 @torch.no_grad()
-def choose_mu(problem: Problem, fused: bool = True) -> Tensor:
+def choose_mu(problem: Problem, fused: bool) -> Tensor:
     """One mu per sample, in the problem's units. Its operator must be a `Blur`."""
     blur, fidelity = problem.operator, problem.fidelity
     assert isinstance(blur, Blur)
@@ -58,6 +60,7 @@ def _estimate(problem: Problem, patches: Patches, kernel: Tensor, counts: bool) 
     meter, dims = NoiseMeter(patches), len(patches.side)
     spacing = problem.gradient.spacing_for(dims)
     blur, scene, noise = meter.split_spectrum(kernel, spacing)
+    noise = noise.clamp_min(LEAST_NOISE**2)
     variance = noise.mean(1)
     brightness, light = _brightness(meter) if counts else (1.0, 1.0)
     sharpness = ((blur.mean(1) - SLIGHT_BLUR) / (1 - SLIGHT_BLUR)).clamp(0, 1)
@@ -68,13 +71,12 @@ def _estimate(problem: Problem, patches: Patches, kernel: Tensor, counts: bool) 
     kept = blur * scene / total
     # How fast the error of a Wiener filter changes with its weight, at each frequency.
     stake = kept * (noise / total) * (scene / total) * (meter.fineness > 0.01) + 1e-30
-    terms = {
+    terms: dict[str, Scalar] = {
         "constant": 1.0,
         "gain": ((stake * blur).sum(1) / stake.sum(1)).log(),
         "sharpness": sharpness,
         "clarity": sharpness * kept.mean(1),
         "channels": math.log(patches.values.shape[2]) * problem.regularizer.coupled,
-        "counts": float(counts),
         "volume": float(dims == 3),
     }
     factor = torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp()
@@ -83,7 +85,7 @@ def _estimate(problem: Problem, patches: Patches, kernel: Tensor, counts: bool) 
 
 
 def _brightness(meter: NoiseMeter) -> tuple[Tensor, Tensor]:
-    """Each cell's light over the mean, and the typical light, whose inverse is the curvature of Poisson's term."""
+    """Each cell's light over the mean, and the typical light: the inverse curvature of Poisson's term."""
     light = cell_means(meter.patches.values, meter.dims)
     seen = sample_sum(meter.exposure) + 1e-20
     mean, square = (sample_sum(meter.exposure * light**power) / seen for power in (1, 2))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..operators import Blur, LinearMap, LinearOperator
@@ -24,17 +25,21 @@ class DeepinvModel(nn.Module):
 
     def forward(self, y: Tensor, physics: Any, **_: Any) -> Tensor:
         # Read at every call, as the Trainer changes the physics in place.
-        return self.layer(y, mu=None if self.mu_net is None else self.mu_net(y), operator=_operator(physics))
+        operator, mask = _translate(physics, y)
+        return self.layer(y, None if self.mu_net is None else self.mu_net(y), operator=operator, mask=mask)
 
 
-def _operator(physics: Any) -> LinearOperator:
+def _translate(physics: Any, y: Tensor) -> tuple[LinearOperator, Tensor | None]:
+    """An operator and a mask. A blur or a mask that is known as one converges in far fewer steps."""
     from deepinv import physics as known
 
     if not isinstance(physics, known.LinearPhysics):
         raise TypeError(f"the layer needs deepinv's LinearPhysics, not {type(physics).__name__}")
-    # As a Blur, the spectral metric can hold the whole Hessian. A subclass may do more than blur.
+    # Exact types, as a subclass may do more.
     if type(physics) is known.BlurFFT:
-        return Blur(physics.filter, "circular")
+        return Blur(physics.filter, "circular"), None
     if type(physics) is known.Blur and physics.padding in BOUNDARIES:
-        return Blur(physics.filter, BOUNDARIES[physics.padding])
-    return LinearMap(physics.A, physics.A_adjoint)
+        return Blur(physics.filter, BOUNDARIES[physics.padding]), None
+    if type(physics) is known.Inpainting and torch.equal(physics.mask, physics.mask.bool().to(physics.mask)):
+        return Blur(y.new_ones((1,) * (y.ndim - 2))), physics.mask
+    return LinearMap(physics.A, physics.A_adjoint), None

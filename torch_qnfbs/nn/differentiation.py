@@ -14,7 +14,8 @@ from ..imaging.formulation import Tuning
 from ..imaging.spectral import Spectral
 from ..operators.fourier import irfft
 from ..points import Point, add
-from ..solvers.step import Method, State, init, step
+from ..solvers.methods import Method
+from ..solvers.step import State, init, step
 from .schedule import Recording, Schedule, record
 
 BRANCHES = 5
@@ -96,10 +97,16 @@ class _FixedPoint(torch.autograd.Function):
     def backward(ctx: Any, *g: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         z, idle = saved[: ctx.blocks], saved[ctx.blocks :]
-        with torch.enable_grad():
-            z = tuple(block.detach().requires_grad_() for block in z)
-            image = ctx.function(*z)
-        v = g
+        pull_back, v = _pull_back(ctx.function, z), g
         for _ in range(ctx.terms - 1):
-            v = add(g, torch.autograd.grad(image, z, v, retain_graph=True))
+            v = add(g, pull_back(v))
         return *(None,) * (3 + ctx.blocks), *v, *(torch.zeros_like(t) for t in idle)
+
+
+def _pull_back(function: Callable[..., Point], z: Point) -> Callable[[Point], Point]:
+    """The transposed Jacobian. The compiler takes only `torch.func`, and fused kernels only autograd."""
+    if torch.compiler.is_compiling():
+        return torch.func.vjp(function, *z)[1]
+    with torch.enable_grad():
+        z = tuple(block.detach().requires_grad_() for block in z)
+        return partial(torch.autograd.grad, function(*z), z, retain_graph=True)

@@ -186,11 +186,16 @@ class QNPDHGLayer(nn.Module):
             **fields,
         )
         start = problem.guess if x0 is None else problem.from_caller(x0)
-        schedule = Schedule(
-            problem, start, self.method, self.metric, self._tunings(b), self.iterations, self.fused
-        )
+        metric, tunings = self._metric_for(operator), self._tunings(b)
+        schedule = Schedule(problem, start, self.method, metric, tunings, self.iterations, self.fused)
         x = WAYS[self.backward](schedule) if schedule.needs_gradient else schedule.infer().image()
         return problem.to_caller(x)
+
+    def _metric_for(self, operator: LinearOperator) -> str:
+        """The spectral metric gets further in few steps, but only a blur can spare the low-rank term."""
+        if self.metric != "auto":
+            return self.metric
+        return "scalar" if self.method.endswith("qn") and not isinstance(operator, Blur) else "spectral"
 
     def _tunings(self, like: Tensor) -> list[Tuning]:
         mu, steps = _factor(self.log_mu.to(like)), _factor(self.log_steps.to(like))

@@ -11,7 +11,7 @@ from ..imaging.formulation import Formulation, Tuning
 from ..imaging.miniature import Traits, miniature, traits_of
 from ..imaging.problem import Problem
 from ..imaging.spectral import Spectral
-from ..imaging.steppers import Stepper, _is_spectral, formulate, start_stepper
+from ..imaging.steppers import Stepper, formulate, start_stepper
 from ..points import Point, scale
 from ..solvers.splitting import PrimalDual
 from ..solvers.step import State, init, step
@@ -92,7 +92,7 @@ class FusedRecording(Recording):
 def record(schedule: Schedule) -> Recording:
     """The fused recording wherever there is one and it has passed its check, and otherwise the plain one."""
     problem, x = schedule.problem, schedule.start
-    suits = schedule.fused and x.is_cpu and x.ndim in (4, 5) and _is_spectral(problem, schedule.metric)
+    suits = schedule.fused and x.is_cpu and x.ndim in (4, 5) and schedule.metric == "spectral"
     backend = available_backend(x) if suits else None
     if backend is not None:
         # The other terms have no kernels here.

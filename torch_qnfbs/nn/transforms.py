@@ -49,7 +49,7 @@ class BlurredPair(v2.Transform):
 
     def forward(self, image: Any, *others: Any) -> tuple[Any, ...]:
         if isinstance(image, tuple | list):
-            image, *others = *image, *others  # type: ignore[assignment]
+            image, others = image[0], (*image[1:], *others)
         sharp = (image if isinstance(image, Tensor) else v2.functional.to_image(image)).as_subclass(Tensor)
         if not sharp.is_floating_point():
             sharp = sharp.float() / (1 if sharp.dtype == torch.bool else torch.iinfo(sharp.dtype).max)

@@ -86,6 +86,11 @@ class Fourier:
         terms = [(2 / h * torch.sin(math.pi / n * k.to(self.dtype))).square() for k, n, h in pairs]
         return sum(terms[1:], terms[0])
 
+    def weights(self) -> Tensor:
+        """Parseval's weight of each frequency: twice as much if it stands for its mirror image too."""
+        twice = 2 * self.frequencies()[-1] % self.grid[-1] != 0
+        return (1 + twice).to(self.dtype) / math.prod(self.grid)
+
     def frequencies(self) -> list[Tensor]:
         """For each axis of the grid, the index of the frequency at each place of a spectrum."""
         lengths = [*self.grid[:-1], self.grid[-1] // 2 + 1]

@@ -31,7 +31,7 @@ class Status(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Solution:
-    """A result. `status`, `iterations`, `residual` and `mu` hold one value per sample."""
+    """A result. `status`, `iterations` and `residual` hold one value per sample."""
 
     x: Any
     dual: Any
@@ -39,7 +39,6 @@ class Solution:
     iterations: Tensor
     residual: Tensor
     """What `tol` is compared with. For `deblur` and `denoise`, the estimated relative objective error."""
-    mu: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
@@ -57,9 +56,9 @@ class Report(NamedTuple):
     point: Point
     """What to return for a sample that stops here."""
     residual: Tensor
-    wait: int | Tensor
-    """Iterations until the next look, for all samples or for each."""
-    stalled: Tensor | None = None
+    wait: int
+    """Iterations until the next look."""
+    stalled: Tensor
     """Samples whose residual is all rounding error."""
 
 
@@ -86,36 +85,31 @@ def run(
     first_look: int = 1,
     callback: Callable[[Progress], object] | None = None,
 ) -> Outcome:
-    """Iterate until every sample has stopped.
-
-    A sample is judged only at the looks that it asked for, so it stops as it would alone.
-    """
-    count, due = 0, first_look if tol > 0 or callback else max_iter
+    """Iterate until every sample has stopped. Each keeps the result of the look at which it did."""
+    count, wait = 0, first_look if tol > 0 or callback else max_iter
     outcome: Outcome | None = None
     while True:
-        target = min(due, max_iter)
-        state, count = iteration.advance(state, target - count), target
+        wait = min(wait, max_iter - count)
+        state, count = iteration.advance(state, wait), count + wait
         report = iteration.inspect(state)
         if callback is not None:
             callback(Progress(count, report.residual))
-        seen = _judge(report, count, tol)
-        if outcome is None:
-            outcome, looks = seen, torch.full_like(seen.iterations, count)
-        judged = looks == count
-        stops = judged & ((seen.status != Status.MAX_ITER) | (count == max_iter))
-        looks = torch.where(judged, (looks + report.wait).clamp_max(max_iter), looks)
-        looks = looks.masked_fill(stops, max_iter + 1)
-        if not readable(looks):
-            if count < max_iter:
-                raise ValueError("stopping by tolerance reads values, which this call cannot do: pass tol=0")
+        seen, wait = _judge(report, count, tol), report.wait
+        if outcome is not None:
+            running = outcome.status == Status.MAX_ITER
+            seen = Outcome(
+                select(running, seen.point, outcome.point), *select(running, seen[1:], outcome[1:])
+            )
+        if count == max_iter:
             return seen
-        due, stopping = torch.stack([looks.min(), stops.sum()]).tolist()
-        if stopping == len(stops):
+        if not readable(seen.status):
+            raise ValueError("stopping by tolerance reads values, which this call cannot do: pass tol=0")
+        stopped = int((seen.status != Status.MAX_ITER).sum())
+        if stopped == len(seen.status):
             return seen
-        if stopping:
-            outcome = Outcome(select(stops, seen.point, outcome.point), *select(stops, seen[1:], outcome[1:]))
-        if due > max_iter:
-            return outcome
+        if stopped:
+            # Copied, as a fused step overwrites its buffers.
+            outcome = seen if outcome else seen._replace(point=tuple(block.clone() for block in seen.point))
 
 
 def check_limits(tol: float, max_iter: int) -> None:
@@ -148,8 +142,7 @@ def _judge(report: Report, count: int, tol: float) -> Outcome:
     residual = report.residual
     status = torch.full_like(residual, Status.MAX_ITER, dtype=torch.int64)
     if tol > 0:
-        if report.stalled is not None:
-            status = status.masked_fill(report.stalled, Status.PRECISION)
+        status = status.masked_fill(report.stalled, Status.PRECISION)
         status = status.masked_fill(residual <= tol, Status.CONVERGED)
     status = status.masked_fill(residual.isnan(), Status.DIVERGED)
     return Outcome(report.point, status, torch.full_like(status, count), residual)

@@ -11,8 +11,6 @@ from .inertia import Nesterov
 from .methods import Method, Projection
 from .splitting import PrimalDual
 
-__all__ = ["Method", "State", "init", "step"]
-
 
 class State(NamedTuple):
     iteration: int

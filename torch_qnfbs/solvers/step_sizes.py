@@ -1,6 +1,5 @@
 """The steps that `solve` chooses, and its checks on those that it is given."""
 
-
 import torch
 from torch import Tensor
 

@@ -1,6 +1,7 @@
 """Training, in one process or in all that `torchrun` started."""
 
 import math
+import sys
 from dataclasses import asdict
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from .evaluation import Scores, evaluate, psnr
 from .model import AdaptiveTV
 
 WARM_UP_STEPS = 30
+LOSS_SCALE, LARGEST_GRADIENT = 1000.0, 5.0
 FREE_ON_RESUMING = {"steps", "batch", "learning_rate", "save_every", "output", "device", "backward", "images"}
 
 
@@ -42,25 +44,30 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
         if config.batch < ranks:
             raise ValueError(f"a batch of {config.batch} is too small to share among {ranks} processes")
         shared = model if ranks == 1 else nn.parallel.DistributedDataParallel(model, broadcast_buffers=False)
+        path.parent.mkdir(parents=True, exist_ok=True)
         steps = range(first, config.steps)
-        with tqdm(
-            steps, total=config.steps, initial=first, unit="step", disable=rank > 0 or None
-        ) as progress:
-            for step in progress:
+        # A bar on a terminal, and in any case a line at each checkpoint.
+        with tqdm(steps, total=config.steps, initial=first, unit="step", disable=rank > 0 or None) as bar:
+            gains = []
+            for step in bar:
                 numbers = range(step * config.batch, (step + 1) * config.batch)[rank::ranks]
                 blurred, sharp = (x.to(device) for x in pairs.batch(numbers))
                 restored = shared(blurred)
                 errors = (restored - sharp).square().flatten(1).mean(1)
                 # DDP takes the mean over the ranks, whose shares of the batch may differ.
-                (1000 * errors.sum() * ranks / config.batch).backward()
+                (LOSS_SCALE * errors.sum() * ranks / config.batch).backward()
                 _update(model, optimizer, _learning_rate(config, step))
-                if step % 20 == 0:
-                    gain = (psnr(restored.detach(), sharp) - psnr(blurred, sharp)).mean()
-                    progress.set_postfix_str(f"{float(gain):+.2f} dB", refresh=False)
-                if rank == 0 and ((step + 1) % config.save_every == 0 or step + 1 == config.steps):
+                if rank > 0:
+                    continue
+                gains.append((psnr(restored.detach(), sharp) - psnr(blurred, sharp)).mean())
+                if (done := step + 1) % config.save_every == 0 or done == config.steps:
                     _check_finite(model)
                     save_checkpoint(
-                        path, Checkpoint(step + 1, config, model.state_dict(), optimizer.state_dict())
+                        path, Checkpoint(done, config, model.state_dict(), optimizer.state_dict())
+                    )
+                    gain, gains = float(torch.stack(gains).mean()), []
+                    bar.write(
+                        f"step {done} of {config.steps}: {gain:+.2f} dB on training patches", sys.stderr
                     )
     if rank > 0:
         return None
@@ -69,7 +76,7 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
 
 
 def _update(model: nn.Module, optimizer: torch.optim.Optimizer, learning_rate: float) -> None:
-    nn.utils.clip_grad_norm_(model.parameters(), 5.0)
+    nn.utils.clip_grad_norm_(model.parameters(), LARGEST_GRADIENT)
     optimizer.param_groups[0]["lr"] = learning_rate
     optimizer.step()
     optimizer.zero_grad()

@@ -1,9 +1,9 @@
 """A real FFT for the CPU step, several times faster than torch's because it keeps its own layout.
 
-Every butterfly works on whole vectors, one transform in each complex lane. A strip of `WIDTH` rows is transposed,
-so that neighbouring rows pair up as real and imaginary parts. It is transformed along the width, untangled, and
-transposed into panels that each hold `PAIRS` frequencies of every row. The height and the depth are then
-transformed in place. Their frequencies stay unsorted, which a multiplier does not mind.
+Every butterfly works on whole vectors, one transform in each complex lane. A strip of `WIDTH` rows is
+transposed, so that neighbouring rows pair up as real and imaginary parts. It is transformed along the width,
+untangled, and transposed into panels that each hold `PAIRS` frequencies of every row. The height and the
+depth are then transformed in place. Their frequencies stay unsorted, which a multiplier does not mind.
 """
 
 import math
@@ -73,6 +73,9 @@ class PanelFourier(Fourier):
 
     def laplacian(self, spacing: Sequence[float]) -> Tensor:
         return super().laplacian(spacing).reshape(self.shape)
+
+    def weights(self) -> Tensor:
+        return super().weights().expand(-1, self.pitch, -1).flatten(1)
 
     def _bind(self, x: Tensor, spectrum: Tensor, inverse: bool) -> Callable[[], object]:
         planes = x.shape[0] * x.shape[1]

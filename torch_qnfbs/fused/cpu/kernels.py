@@ -9,7 +9,7 @@ from typing import Any
 from .. import formulas
 from . import lanes
 from .lanes import WIDTH, blend, imaginary, load, real, shift_right, splat, store, times_i, total
-from .launch import helper, kernel, share
+from .launch import helper, inlined, kernel, share
 
 _NAMES = {"sqrt": lanes.sqrt, "minimum": lanes.minimum, "maximum": lanes.maximum}
 conjugate_prox = helper(formulas.with_names(formulas.conjugate_prox, **_NAMES))
@@ -27,7 +27,7 @@ def _place(task: int, channels: int, depth: int, height: int) -> tuple[int, int,
 
 @kernel
 def update_spectrum(part: int, parts: int, arguments: Any) -> None:
-    """The primal step. It turns the spectra of `K* y` into those of `K (2 x+ - x)`. Spectra are `(B, C, N)`."""
+    """The primal step, on spectra `(B, C, N)`. It turns those of `K* y` into those of `K (2 x+ - x)`."""
     x, estimate, image, data, transfer, laplacian, steps, data_in_dual, record = arguments
     batch, channels, length = x.shape
     vectors = -(-length // WIDTH)
@@ -59,9 +59,9 @@ def _next(index: int, size: int, circular: bool) -> int:
     return index + 1 if index + 1 < size else 0 if circular else index
 
 
-@helper
+@inlined
 def _differences(x: Any, z: int, row: int, z_next: int, row_next: int, i: int, n: int, circular: bool) -> Any:
-    """Forward differences in depth, height and width at `n` pixels of one channel. `n` counts to the row's end."""
+    """One channel's forward differences in depth, height and width, `n` pixels before the row's end."""
     line = x[z, row]
     here, right = load(line, i, n), load(line, i + 1, n - 1)
     if n <= WIDTH:
@@ -72,8 +72,18 @@ def _differences(x: Any, z: int, row: int, z_next: int, row_next: int, i: int, n
 @kernel
 def update_regularizer(part: int, parts: int, arguments: Any) -> None:
     """The regulariser's dual step, from the extrapolated image `x`. `group` channels share a length."""
-    y, estimate, x, mu, softness, steps, weights, group, circular, record = arguments
-    batch, channels, dims, depth, height, width = y.shape
+    dims, (group, _, record) = arguments[0].shape[2], arguments[-3:]
+    # With constants, the compiler makes a leaner loop for the commonest case.
+    if dims == 2 and group == 1 and not record:
+        _update_regularizer(part, parts, arguments, 2, 1, False)
+    else:
+        _update_regularizer(part, parts, arguments, dims, group, record)
+
+
+@inlined
+def _update_regularizer(part: int, parts: int, arguments: Any, dims: int, group: int, record: bool) -> None:
+    y, estimate, x, mu, softness, steps, weights, _, circular, _ = arguments
+    batch, channels, _, depth, height, width = y.shape
     for task in share(batch * channels // group * depth * height, part, parts):
         b, g, z, row = _place(task, channels // group, depth, height)
         z_next, row_next = _next(z, depth, circular), _next(row, height, circular)
@@ -83,7 +93,7 @@ def update_regularizer(part: int, parts: int, arguments: Any) -> None:
         for i in range(0, width, WIDTH):
             n = width - i
             squared = factor = 0.0 * sigma
-            # The channels are met twice: to sum the length, then in reverse to scale them. The last is shared.
+            # All channels but the last are met twice: to sum the length, then in reverse to scale them.
             for visit in range(2 * group - 1):
                 c = g * group + min(visit, 2 * group - 2 - visit)
                 dd, dh, dw = _differences(x[b, c], z, row, z_next, row_next, i, n, circular)

@@ -31,7 +31,21 @@ class _Model(models.PrimitiveModel):
 
 
 def _shuffle(builder: Any, a: Any, b: Any, order: Iterable[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, WIDTH), list(order)))
+    order = list(order)
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, len(order)), order))
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+    return parts[0]
+
+
+def _zip(builder: Any, a: Any, b: Any, run: int, half: int) -> Any:
+    """Within each four lanes, runs from one half of `a` and of `b` in turn."""
+    pattern = (0, WIDTH, 1, WIDTH + 1) if run == 1 else (0, 1, WIDTH, WIDTH + 1)
+    return _shuffle(builder, a, b, (quad + 2 * half + i for quad in range(0, WIDTH, 4) for i in pattern))
 
 
 def _repeat(builder: Any, scalar: Any) -> Any:
@@ -140,18 +154,26 @@ def total(_: Any, value: Any) -> Any:
 
 @intrinsic
 def transpose(_: Any, source: Any, start: Any, target: Any, index: Any) -> Any:
-    """Copy the `WIDTH` vectors at `start` to `index`, transposed as a square."""
+    """Copy the `WIDTH` vectors at `start` to `index`, transposed as a square.
+
+    Loads put squares of four in their places, so that no shuffle crosses a 128-bit lane, which is slow.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         first = _address(context, builder, source, args[0], args[1])
-        rows = [builder.load(builder.gep(first, [_INT(i)]), align=4) for i in range(WIDTH)]
-        half = WIDTH // 2
-        zips = [[offset + i // 2 + i % 2 * WIDTH for i in range(WIDTH)] for offset in (0, half)]
-        for _ in range(WIDTH.bit_length() - 1):
-            rows = [_shuffle(builder, rows[i], rows[i + half], order) for i in range(half) for order in zips]
-        first = _address(context, builder, target, args[2], args[3])
-        for i, row in enumerate(rows):
-            builder.store(row, builder.gep(first, [_INT(i)]), align=4)
+        quads = builder.bitcast(first, ir.VectorType(context.get_value_type(source.dtype), 4).as_pointer())
+        out, count = _address(context, builder, target, args[2], args[3]), WIDTH // 4
+        for block in range(count):
+            places = [[(row + 4 * i) * count + block for i in range(count)] for row in range(4)]
+            a, b, c, d = (
+                _join(builder, [builder.load(builder.gep(quads, [_INT(i)]), align=4) for i in row])
+                for row in places
+            )
+            for half in (0, 1):
+                near, far = _zip(builder, a, b, 1, half), _zip(builder, c, d, 1, half)
+                for end in (0, 1):
+                    place = builder.gep(out, [_INT(4 * block + 2 * half + end)])
+                    builder.store(_zip(builder, near, far, 2, end), place, align=4)
 
     return types.void(source, types.intp, target, types.intp), build
 
@@ -201,6 +223,7 @@ sqrt = _function(1, lambda builder, dtype, a: _llvm(builder, "llvm.sqrt.{}", dty
 maximum = _function(2, lambda builder, _, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 minimum = _function(2, lambda builder, _, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
 times_i = _function(1, _times_i)
+swap = _permutation(lambda i: i ^ 1)
 real = _permutation(lambda i: i & ~1)
 imaginary = _permutation(lambda i: i | 1)
 shift_right = _permutation(lambda i: max(i - 1, 0))

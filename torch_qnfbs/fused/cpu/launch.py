@@ -17,10 +17,13 @@ from .threads import run_on_threads, spread, thread_count
 LEAST_PARALLEL_SIZE = 1 << 14
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: bool) -> Any:
     """A part of a kernel. It has no memory manager, so it cannot allocate and counts no references."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(error_model="numpy", **options)(function)
+
+
+inlined = functools.partial(helper, forceinline=True)
 
 
 @helper

@@ -44,12 +44,14 @@ def run_on_threads(entry: Callable[..., None], parts: int, arguments: Any) -> No
     """Call a compiled function that passes its three arguments on to `spread`."""
     address, guard, _owner = _parallel_loop()
     threads = numba.get_num_threads()
-    try:
-        numba.set_num_threads(parts)
-        with guard:
+    with guard:
+        if threads == parts:
+            return entry(address, parts, arguments)
+        try:
+            numba.set_num_threads(parts)
             entry(address, parts, arguments)
-    finally:
-        numba.set_num_threads(threads)
+        finally:
+            numba.set_num_threads(threads)
 
 
 @functools.cache
@@ -85,7 +87,7 @@ def _call(_: Any, task: Any, arguments: Any, part: Any, parts: Any) -> Any:
 
 @intrinsic
 def spread(_: Any, work: Any, loop: Any, parts: Any, arguments: Any) -> Any:
-    """Call `work(part, parts, arguments)` for each part: by the `loop` at that address, or here if it is 0."""
+    """Call `work(part, parts, arguments)` for each part: by the `loop` at that address, or here for 0."""
     kinds = (types.intp, types.intp, arguments)
     work.dispatcher.compile(kinds)
     compiled = work.dispatcher.overloads[kinds]

@@ -1,0 +1,58 @@
+"""The examples in the README and the docs run, and their links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from oracles import observe, scene
+from PIL import Image
+
+import torch_qnfbs as qn
+from torch_qnfbs.cli import main
+
+ROOT = Path(__file__).parents[1]
+every_page = pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+
+
+def write_user_files():
+    kernel, stack_kernel = qn.gaussian_kernel(1.0).numpy(), qn.gaussian_kernel((0.5, 0.5, 0.5)).numpy()
+    photo = (255 * observe(scene(48, 64, channels=3), kernel, "symmetric").clip(0, 1)).astype(np.uint8)
+    Path("photos").mkdir()
+    for name in ("photo.png", "photos/a.png", "photos/b.jpg"):
+        Image.fromarray(photo.transpose(1, 2, 0)).save(name)
+    Image.fromarray((255 * kernel / kernel.max()).astype(np.uint8)).save("psf.png")
+    stack = np.random.default_rng(0).poisson(
+        110 + 200 * observe(scene(8, 24, 24), stack_kernel, "symmetric", 0)[0]
+    )
+    tifffile.imwrite("stack.tif", stack.astype(np.uint16), imagej=True, metadata={"axes": "ZYX"})
+    tifffile.imwrite("psf.tif", stack_kernel, imagej=True, metadata={"axes": "ZYX"})
+
+
+@every_page
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_user_files()
+    namespace = {"__name__": "example"}
+    for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+            continue
+        for line in block.replace("\\\n", " ").splitlines():
+            if line.startswith("qnfbs "):
+                try:
+                    status = main(shlex.split(line, comments=True)[1:])
+                except SystemExit as stop:
+                    status = stop.code
+                assert not status, line
+
+
+@every_page
+def test_links_lead_to_files(page):
+    text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.S)
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
