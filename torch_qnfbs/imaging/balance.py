@@ -42,14 +42,16 @@ class Balance:
         self.lengths = problem.guess[0].numel() // channels
         self.typical_slope = TYPICAL_SLOPE * (channels * self.density) ** 0.5
         self.sharpness = _sharpness(problem)
-        self.initial = self._steps(self.mu / self.typical_slope, 1.0)
+        regularizer, data, constraint = self._steps(self.mu / self.typical_slope, 1.0)
+        # At first the data must pull hardest, and ties must hold against it however small mu is.
+        self.initial = Steps(regularizer, 3 * data, constraint + 0.1 * tied * self.sharpness)
         self._last: tuple[Tensor, Tensor | float] = problem.guess.detach(), 0.0
 
     def retune(self, iteration: int, x: Tensor, penalty: Tensor, multiplier: Tensor | None) -> Tuning:
         """Steps for the iterate `x`, given its regulariser's value and the constraint's dual variable."""
         slope = (penalty / self.lengths + _LEAST_MU * self.typical_slope) / self.mu.detach()
         # High accuracy is reached sooner with longer steps.
-        growth = (iteration / RETUNINGS[0]) ** 0.25
+        growth = 1.2 * (iteration / RETUNINGS[0]) ** 0.25
         steps = self._steps(self.mu / slope.clamp_min(1e-3 * self.typical_slope), growth)
         if multiplier is not None:
             # A constraint that pushes hard needs a step to match.
@@ -57,7 +59,9 @@ class Balance:
             ratio = _mean((multiplier - multiplier_before).square()) / (
                 _mean((x - x_before).square()) + 1e-12
             )
-            steps = steps._replace(constraint=steps.constraint.maximum(2 * ratio.sqrt().clamp_max(1e3)))
+            push = ratio.sqrt().clamp_max(1e3)
+            least = (2 * push).maximum(7.5 * steps.constraint) if self.tied else 0.6 * push
+            steps = steps._replace(constraint=steps.constraint.maximum(least))
         return Tuning(1.0, *((new / old).detach() for new, old in zip(steps, self.initial, strict=True)))
 
     def _steps(self, ratio: Tensor, growth: float) -> Steps:
@@ -69,7 +73,7 @@ class Balance:
         if softness is not None:
             regularizer = regularizer / (1 + regularizer * _mean(softness))
         data = curvature * torch.clamp_max(0.045 + 0.15 * stiffness.sqrt(), 1)
-        return Steps(regularizer, data, (1.5 if self.tied else 0.2) * self.density * regularizer)
+        return Steps(regularizer, data, 0.2 * self.density * regularizer)
 
 
 def _sharpness(problem: Problem) -> Tensor | float:
