@@ -15,15 +15,20 @@ SIDE = 11
 
 
 def recover(sharp: Tensor, blurred: Tensor, steps: int) -> Tensor:
-    """The kernel with which the layer turns `blurred` into `sharp`. A softmax keeps it a blur."""
-    layer = qn.QNPDHGLayer(iterations=8, mu=0.002, boundary="unknown", learn=())
+    """The kernel with which the layer turns `blurred` into `sharp`. A softmax keeps it a blur.
+
+    That loss alone has false minima. A falling mu steers past them, and so does blurring `sharp` again.
+    """
+    layer = qn.QNPDHGLayer(iterations=8, learn=())
+    inside = blurred[..., SIDE // 2 : -(SIDE // 2), SIDE // 2 : -(SIDE // 2)]
     logits = torch.zeros(SIDE * SIDE, requires_grad=True)
     optimizer = torch.optim.Adam([logits], lr=0.2, betas=(0.8, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        restored = layer(blurred, operator=logits.softmax(0).view(SIDE, SIDE))
+    for mu in torch.logspace(-1.7, -3.7, steps):
+        kernel = logits.softmax(0).view(SIDE, SIDE)
+        restored, reblurred = layer(blurred, mu, operator=kernel), qn.Blur(kernel, "valid")(sharp)
         optimizer.zero_grad()
-        (restored - sharp).square().sum().backward()
+        ((restored - sharp).square().sum() + 30 * (reblurred - inside).square().sum()).backward()
         optimizer.step()
         schedule.step()
     return logits.detach().softmax(0).view(SIDE, SIDE)
@@ -45,7 +50,7 @@ def main() -> None:
     figure = Figure(figsize=(8, 2.3), layout="constrained")
     panels = {"sharp": sharp[0, 0], "blurred": blurred[0, 0], "true kernel": true, "recovered": found}
     for axes, (title, x) in zip(figure.subplots(1, 4), panels.items(), strict=True):
-        axes.imshow(x, cmap="gray")
+        axes.imshow(x.numpy(), cmap="gray")
         axes.set(title=title, xticks=[], yticks=[])
     with atomic_write(flags.output, overwrite=True) as file:
         figure.savefig(file, format="png", dpi=80)

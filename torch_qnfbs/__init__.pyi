@@ -22,6 +22,9 @@ from .metrics import NewtonBisection as NewtonBisection
 from .metrics import OperatorStep as OperatorStep
 from .metrics import low_rank_resolvent as low_rank_resolvent
 from .metrics import split_low_rank as split_low_rank
+from .nn.deepinv import DeepinvModel as DeepinvModel
+from .nn.layer import QNPDHGLayer as QNPDHGLayer
+from .nn.transforms import BlurredPair as BlurredPair
 from .operators import Blur as Blur
 from .operators import Gradient as Gradient
 from .operators import LinearMap as LinearMap
@@ -30,7 +33,6 @@ from .solvers import ConvergenceWarning as ConvergenceWarning
 from .solvers import Inclusion as Inclusion
 from .solvers import Method as Method
 from .solvers import Nesterov as Nesterov
-from .solvers import Progress as Progress
 from .solvers import Projection as Projection
 from .solvers import SaddlePoint as SaddlePoint
 from .solvers import Solution as Solution
@@ -39,6 +41,3 @@ from .solvers import SummableInertia as SummableInertia
 from .solvers import solve as solve
 
 __version__: str
-from .nn.deepinv import DeepinvModel as DeepinvModel
-from .nn.layer import QNPDHGLayer as QNPDHGLayer
-from .nn.transforms import BlurredPair as BlurredPair

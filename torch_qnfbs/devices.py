@@ -23,6 +23,11 @@ def choose_device(name: str = "auto") -> torch.device:
     return torch.device("cuda", index)
 
 
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Turn autocast off, as 16 bits spoil adjoints and FFTs."""
+    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+
+
 @contextlib.contextmanager
 def process_group(device: torch.device, timeout: timedelta | None = None) -> Iterator[tuple[int, int]]:
     """This process's rank and the number of ranks. Joins `torchrun`'s group: NCCL on GPUs, otherwise gloo."""

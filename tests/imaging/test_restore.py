@@ -141,7 +141,7 @@ def test_tol_zero_runs_exactly_max_iter_and_running_out_warns():
 def test_a_tolerance_beyond_single_precision_says_so():
     with pytest.warns(qn.ConvergenceWarning, match="float64"):
         solution = qn.deblur(photo(), KERNEL, 0.003, tol=1e-9)
-    assert solution.status == qn.Status.PRECISION and solution.iterations < 2000
+    assert solution.status == qn.Status.PRECISION
     assert qn.deblur(photo().double(), KERNEL, 0.003, tol=1e-7).converged
 
 

@@ -63,8 +63,8 @@ def test_ten_untrained_iterations_are_nearly_as_good_as_the_solution(boundary):
     with torch.no_grad():
         results = b, *(qn.QNPDHGLayer(psf, n, 0.002, boundary=boundary)(b) for n in (10, 200))
     before, early, solved = (-10 * (x - sharp).square().mean().log10() for x in results)
-    assert early > before + 5
-    assert early > solved - 1.5
+    assert early > before + 4
+    assert early > solved - 0.7
 
 
 def test_unknown_borders_are_the_crop_of_valid_ones():

@@ -25,6 +25,10 @@ class DataTerm:
         """The prox of `sigma` times the convex conjugate."""
         raise NotImplementedError
 
+    def gap(self, z: Tensor, y: Tensor) -> Tensor:
+        """The Fenchel-Young gap, which is zero where `y` is the gradient at `z`."""
+        raise NotImplementedError
+
     def masked(self, values: Tensor) -> Tensor:
         return values if self.mask is None else values * self.mask
 
@@ -41,6 +45,9 @@ class Gaussian(DataTerm):
 
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         return self.masked((v - sigma * self.data) / (1 + sigma))
+
+    def gap(self, z: Tensor, y: Tensor) -> Tensor:
+        return self(z - y)
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,9 @@ class Poisson(DataTerm):
         root = safe_sqrt((v - 1).square() + 4 * sigma * self.data)
         # The smaller root of a quadratic, in the form that does not cancel near zero.
         return self.masked(2 * (v - sigma * self.data) / (v + 1 + root))
+
+    def gap(self, z: Tensor, y: Tensor) -> Tensor:
+        return self(self._mean(z) * (1 - y) - self.background)
 
     def _mean(self, z: Tensor) -> Tensor:
         return (z + self.background).clamp_min(1e-6 * self.data + 1e-30)

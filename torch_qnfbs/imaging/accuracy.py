@@ -1,8 +1,8 @@
 """An estimate of the relative objective error, which decides when to stop.
 
-For a dual variable `y` of the regulariser, the error `F(x) - F*` is the Fenchel-Young gap of `(Dx, y)`, which
-is known exactly, plus the distance of the Lagrangian from `F*`. That is extrapolated from the Lagrangian's
-last change, as if it fell like a power of the iteration count. A blur gives no useful dual bound instead.
+For any dual variable `y`, the error `F(x) - F*` is the Fenchel-Young gap of `(Kx, y)`, which is known,
+plus the distance of the Lagrangian from `F*`. That is extrapolated from the Lagrangian's last change, as if
+it fell like a power of the iteration count. A blur gives no useful dual bound to use instead.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,7 @@ class ErrorEstimate:
             ratio = time / time_before
             drift = (lagrangian_before - lagrangian).abs() / (ratio**self.rate - 1)
             # A Lagrangian that turns around stands still for a moment, so the drift may only fall so fast.
-            trusted = drift.maximum(drift_before / ratio**6)
+            trusted = drift.maximum(drift_before / ratio**4)
             # A drift that falls faster than assumed leaves less to come.
             seen = ((drift_before / trusted).log() / ratio.log() - 0.5).nan_to_num(0)
             remaining = trusted * (ratio**self.rate - 1) / (ratio ** seen.clamp(self.rate, 2 * self.rate) - 1)

@@ -12,12 +12,12 @@ from torch import Tensor
 from ..functions.data import Poisson
 from ..operators import Blur
 from ..operators.padding import pad
-from ..points import sample_sum
+from ..points import Point, sample_sum
 from .formulation import Tuning
 from .problem import Problem
 
 TYPICAL_SLOPE = 0.15
-RETUNINGS = (10, 25, 58, 140)
+RETUNINGS = (10, 25, 58, 140, 340, 828)
 """The iterations after which steps adapt. From the last one on the metric is fixed, so convergence holds."""
 _LEAST_MU = 1e-6
 
@@ -45,24 +45,31 @@ class Balance:
         regularizer, data, constraint = self._steps(self.mu / self.typical_slope, 1.0)
         # At first the data must pull hardest, and ties must hold against it however small mu is.
         self.initial = Steps(regularizer, 3 * data, constraint + 0.1 * tied * self.sharpness)
-        self._last: tuple[Tensor, Tensor | float] = problem.guess.detach(), 0.0
+        self._last: dict[str, Tensor] = {"image": problem.guess.detach()}
 
-    def retune(self, iteration: int, x: Tensor, penalty: Tensor, multiplier: Tensor | None) -> Tuning:
-        """Steps for the iterate `x`, given its regulariser's value and the constraint's dual variable."""
+    def retune(self, iteration: int, x: Tensor, penalty: Tensor, z: Point) -> Tuning:
+        """Steps for the point `z`, given its image and its regulariser's value."""
         slope = (penalty / self.lengths + _LEAST_MU * self.typical_slope) / self.mu.detach()
         # High accuracy is reached sooner with longer steps.
         growth = 1.2 * (iteration / RETUNINGS[0]) ** 0.25
-        steps = self._steps(self.mu / slope.clamp_min(1e-3 * self.typical_slope), growth)
-        if multiplier is not None:
-            # A constraint that pushes hard needs a step to match.
-            (x_before, multiplier_before), self._last = self._last, (x, multiplier.clone())
-            ratio = _mean((multiplier - multiplier_before).square()) / (
-                _mean((x - x_before).square()) + 1e-12
-            )
-            push = ratio.sqrt().clamp_max(1e3)
-            least = (2 * push).maximum(7.5 * steps.constraint) if self.tied else 0.6 * push
-            steps = steps._replace(constraint=steps.constraint.maximum(least))
+        regularizer, data, constraint = self._steps(
+            self.mu / slope.clamp_min(1e-3 * self.typical_slope), growth
+        )
+        # A dual variable that moves far while the image hardly does needs a step to match.
+        move = self._move("image", x) + 1e-6
+        if isinstance(self.problem.fidelity, Poisson):
+            data = data.maximum((self._move("data", z[2]) / move).clamp_max(1e3))
+        if self.tied or self.problem.bounded:
+            push = (self._move("constraint", z[-1]) / move).clamp_max(1e3)
+            constraint = (7.5 * constraint).maximum(2 * push) if self.tied else constraint.maximum(0.6 * push)
+        steps = regularizer, data, constraint
         return Tuning(1.0, *((new / old).detach() for new, old in zip(steps, self.initial, strict=True)))
+
+    def _move(self, name: str, value: Tensor) -> Tensor:
+        """How far a variable has gone since the last retuning, in the root mean square."""
+        change = value - self._last.get(name, 0.0)
+        self._last[name] = value.clone()
+        return _mean(change.square_()).sqrt()
 
     def _steps(self, ratio: Tensor, growth: float) -> Steps:
         """`ratio` is mu over the slope. It is measured here against the data term's curvature."""

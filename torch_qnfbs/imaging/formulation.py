@@ -26,6 +26,8 @@ class Formulation(Protocol):
     """Block 1 of its points is the regulariser's dual variable. All is in the problem's units."""
 
     problem: Problem
+    rate: float
+    """The error is taken to fall at least as this power of the iteration count."""
 
     def method(self, name: str) -> Method:
         """One of the five named methods, or "auto", with its defaults for this metric."""
@@ -38,5 +40,5 @@ class Formulation(Protocol):
     def image(self, z: Point) -> Tensor:
         """The image of a point, within the bounds."""
 
-    def fit(self, z: Point, x: Tensor) -> Tensor:
-        """The data term at `x`, the image of `z`."""
+    def fit(self, z: Point, x: Tensor) -> tuple[Tensor, Scalar]:
+        """The data term at `x`, the image of `z`, and its Fenchel-Young gap if it is in the dual."""

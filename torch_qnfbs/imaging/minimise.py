@@ -49,8 +49,7 @@ def minimise(
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
     descent = _Descent(stepper, 0 if x is None else age)
     tol, max_iter = settings.tol, int(settings.max_iter)
-    # A look costs about two iterations, and no cold start reaches a fine tolerance in ten.
-    first_look = 10 if x is None and tol < 1e-3 else 5
+    first_look = RETUNINGS[0] if x is None else 5
     return run(descent, 0, tol=tol, max_iter=max_iter, first_look=first_look, callback=callback)
 
 
@@ -59,9 +58,8 @@ class _Descent:
 
     def __init__(self, stepper: Stepper, age: float | Tensor) -> None:
         self.stepper, self.tuning = stepper, Tuning()
-        spectral = isinstance(stepper.form, Spectral)
-        self.retunings = RETUNINGS if spectral else ()
-        self.error = ErrorEstimate(stepper.form.problem, 2 if spectral else 1, age)
+        self.retunings = RETUNINGS if isinstance(stepper.form, Spectral) else ()
+        self.error = ErrorEstimate(stepper.form.problem, stepper.form.rate, age)
         self._measurement: Measurement | None = None
 
     def advance(self, state: int, count: int) -> int:
@@ -83,13 +81,13 @@ class _Descent:
             stepper = self.stepper
             x = stepper.image()
             with torch.no_grad():
-                fit = stepper.form.fit(stepper.estimate, x)
-                self._measurement = Measurement(iteration, x, fit, *stepper.measure_regularizer(x))
+                fit, data_gap = stepper.form.fit(stepper.estimate, x)
+                penalty, gap = stepper.measure_regularizer(x)
+            self._measurement = Measurement(iteration, x, fit, penalty, gap + data_gap)
         return self._measurement
 
     def _retune(self, now: Measurement) -> None:
         form = self.stepper.form
         assert isinstance(form, Spectral)
-        multiplier = self.stepper.estimate[-1] if form.constrained else None
         with torch.no_grad():
-            self.tuning = form.balance.retune(now.iteration, now.x, now.penalty, multiplier)
+            self.tuning = form.balance.retune(now.iteration, now.x, now.penalty, self.stepper.estimate)

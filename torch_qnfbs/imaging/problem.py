@@ -131,8 +131,10 @@ def build_problem(
     mu = read_map(mu, "mu")
     require(mu, lambda m: m.isfinite() & (m >= 0), "mu must be finite and not negative")
     softness = None
-    if regularizer == "infconv":
-        weights = find_edge_weights(guess) if edge_weights is None else read_map(edge_weights, "edge_weights")
+    if regularizer == "infconv" and edge_weights is None:
+        softness = find_edge_weights(guess) ** -2
+    elif regularizer == "infconv":
+        weights = read_map(edge_weights, "edge_weights")
         require(weights, lambda w: w.isfinite() & (w > 0), "edge_weights must be positive and finite")
         softness = units.mu / units.image / weights.square()
     low, high = (None if bound is None else _in_units(bound, units.image) for bound in bounds)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, readable, require_choice
+from ..devices import full_precision
 from ..functions.data import Gaussian
 from ..operators import Blur
 from ..operators.blur import BOUNDARIES
@@ -85,7 +86,7 @@ def deblur(
         regularizer: "tv", or "infconv" for the infimal convolution of `mu TV` with `0.5 ||W Dx||^2`.
         edge_weights: `W`: a positive number or map. By default it is low on the edges of `b`.
         fused: Whether fused kernels may stand in for the plain step when no gradient is needed.
-        callback: Called now and then with a `Progress`.
+        callback: Called now and then with an object that has `iteration` and `residual`.
     """
     require_choice("boundary", boundary, ("unknown", *BOUNDARIES))
     settings = Settings(method, metric, tol, max_iter, fused)
@@ -99,7 +100,7 @@ def deblur(
     blur = Blur(kernel, "valid" if boundary == "unknown" else boundary)
     batch = _as_batch(data, blur.kernel_size)
 
-    with torch.autocast("cuda" if data.is_cuda else "cpu", enabled=False):
+    with full_precision(data.device):
         problem = build_problem(
             batch,
             blur,

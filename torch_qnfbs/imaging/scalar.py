@@ -8,7 +8,7 @@ from torch import Tensor
 from ..functions.data import Gaussian
 from ..functions.proxes import BoxProx
 from ..operators import Blur
-from ..points import Point, per_sample, scale
+from ..points import Point, Scalar, per_sample, scale
 from ..solvers.methods import Method, named_method
 from ..solvers.splitting import PrimalDual
 from .formulation import Tuning
@@ -23,6 +23,8 @@ MARGIN = 0.02
 
 class ScalarSteps:
     """The bounds are the primal prox. A Gaussian data term is smooth, and any other goes into the dual."""
+
+    rate = 1.0
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -67,8 +69,9 @@ class ScalarSteps:
         # An average of clipped images can round to just past a bound.
         return self.problem.clip(z[0])
 
-    def fit(self, z: Point, x: Tensor) -> Tensor:
-        return self.problem.fidelity(self.problem.forward(x))
+    def fit(self, z: Point, x: Tensor) -> tuple[Tensor, Scalar]:
+        fidelity, prediction = self.problem.fidelity, self.problem.forward(x)
+        return fidelity(prediction), fidelity.gap(prediction, z[2]) if self.data_in_dual else 0.0
 
     def _operator(self, x: Tensor) -> Point:
         differences = self.problem.gradient(x)

@@ -69,6 +69,7 @@ class Spectral:
             self.fourier = transform([fast_size(n) for n in self.size], guess)
             self.power = guess.new_ones(())
         self.constrained = problem.bounded or self.margin is not None
+        self.rate = 1.5 if self.data_in_dual or self.constrained else 2.0
         self.support = self.size if self.margin is None else self.fourier.grid
         self.laplacian = self.fourier.laplacian(problem.gradient.spacing_for(len(self.size)))
         self.balance = Balance(problem, tied=self.margin is not None)
@@ -145,13 +146,14 @@ class Spectral:
             blocks.append(self._predict(_complex(primal)))
         return (*blocks, x) if self.constrained else tuple(blocks)
 
-    def fit(self, z: Point, x: Tensor) -> Tensor:
+    def fit(self, z: Point, x: Tensor) -> tuple[Tensor, Scalar]:
         spectrum = self.fourier.forward(self._extend(x)) if self.constrained else _complex(z[0])
         if self.transfer is None or self.data_in_dual or self.frame != self.fourier.grid:
-            return self.problem.fidelity(self._predict(spectrum))
+            fidelity, prediction = self.problem.fidelity, self._predict(spectrum)
+            return fidelity(prediction), fidelity.gap(prediction, z[2]) if self.data_in_dual else 0.0
         # Parseval's identity saves a transform.
         residual = torch.view_as_real((self.transfer * spectrum).sub_(self._data_spectrum))
-        return 0.5 * sample_sum(residual.square_().mul_(self._weights))
+        return 0.5 * sample_sum(residual.square_().mul_(self._weights)), 0.0
 
     @cached_property
     def _weights(self) -> Tensor:

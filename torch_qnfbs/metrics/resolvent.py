@@ -28,8 +28,7 @@ def low_rank_resolvent(
 ) -> Tensor:
     """The point `x` with `0 in V (x - z) + A x + forward`, for `V = step^-1 + plus plus^T - minus minus^T`.
 
-    Where `A` is the subdifferential of `g` and there is no `forward`, `x` minimises `g(x) + 0.5 ||x -
-    z||_V^2`.
+    If `A` is the subdifferential of `g`, `x` minimises `g(x) + <forward, x> + 0.5 ||x - z||_V^2`.
 
     Args:
         prox: `prox(v, step)`, the resolvent of `A` in the metric `step^-1`.

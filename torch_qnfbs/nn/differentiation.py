@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from torch.utils.checkpoint import checkpoint
 
+from ..devices import full_precision
 from ..imaging.formulation import Tuning
 from ..imaging.spectral import Spectral
 from ..operators.fourier import irfft
@@ -97,9 +98,10 @@ class _FixedPoint(torch.autograd.Function):
     def backward(ctx: Any, *g: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         z, idle = saved[: ctx.blocks], saved[ctx.blocks :]
-        pull_back, v = _pull_back(ctx.function, z), g
-        for _ in range(ctx.terms - 1):
-            v = add(g, pull_back(v))
+        with full_precision(z[0].device):
+            pull_back, v = _pull_back(ctx.function, z), g
+            for _ in range(ctx.terms - 1):
+                v = add(g, pull_back(v))
         return *(None,) * (3 + ctx.blocks), *v, *(torch.zeros_like(t) for t in idle)
 
 

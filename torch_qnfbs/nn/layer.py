@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import as_real_tensor, keep, readable, require, require_choice, require_images, without_reading
+from ..devices import full_precision
 from ..imaging.formulation import Tuning
 from ..imaging.minimise import METHODS, METRICS
 from ..imaging.problem import Bounds, build_problem, check_options, read_bounds
@@ -139,7 +140,7 @@ class QNPDHGLayer(nn.Module):
         data = as_real_tensor(b, "the image").contiguous()
         given = {"mu": mu, "mask": mask, "background": background, "edge_weights": edge_weights}
         fields = {name: getattr(self, name) if value is None else value for name, value in given.items()}
-        with _full_precision(b.device), self._reading():
+        with full_precision(b.device), self._reading():
             x = self._restore_any(data, x0, *self._operator_for(data, operator), fields)
         return x.to(b.dtype) if b.is_floating_point() else x
 
@@ -266,7 +267,3 @@ def _read_mu(mu: Any) -> Tensor:
 def _blur(kernel: Any, boundary: str, algorithm: str = "auto") -> tuple[Blur, bool]:
     unknown = boundary == "unknown"
     return Blur(kernel, "valid" if unknown else boundary, algorithm=algorithm), unknown
-
-
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)

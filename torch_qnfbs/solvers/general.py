@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import full_precision
 from ..metrics.batching import Batching
 from ..points import Point, dot, subtract
 from .inertia import Nesterov
@@ -100,7 +101,7 @@ def solve(
             record.residuals.append(residual)
             record.values.append(value)
 
-    with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+    with full_precision(x.device):
         splitting, start, is_gradient = problem.set_up(x, dual0, batching)
         if not isinstance(method, Method):
             smooth, known_slack = splitting.gradient is not None, splitting.slack is not None

@@ -44,8 +44,8 @@ class Nesterov:
 
     The iterate is a running average of the resolvent's outputs, each with the share `1 - alpha`. `B` is taken
     at its inertial point, as in Algorithm 1, but the resolvent starts from its own last output. The metric
-    then has to hold only that share of the Hessian, so the primal step grows. With `A = 0` this is Algorithm
-    1.
+    then has to hold only that share of the Hessian, so the primal step grows. With `A = 0` this is
+    Algorithm 1.
     """
 
     cap: float = 0.9

@@ -26,8 +26,8 @@ class Inclusion:
     """Find `z` with `0 in Az + Bz`, for a maximally monotone `A` and a cocoercive `B`.
 
     Args:
-        resolvent: `resolvent(v, step)` is `(I + step A)^-1 v`. A projection may take `v` alone. None is `A =
-            0`.
+        resolvent: `resolvent(v, step)` is `(I + step A)^-1 v`. A projection may take `v` alone.
+            None is `A = 0`.
         operator: `B`. None is `B = 0`.
         cocoercivity: `beta` with `<Bu - Bv, u - v> >= beta ||Bu - Bv||^2`. For a gradient it is one over the
             Lipschitz constant.

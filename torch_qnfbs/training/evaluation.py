@@ -72,7 +72,7 @@ def _draw(model: AdaptiveTV, scalar: Restorer, pairs: Pairs, path: Path) -> None
         top, left = (max(n - SHOWN_SIDE, 0) // 2 for n in sharp.shape[2:])
         for axes, (title, x) in zip(row, panels.items(), strict=True):
             window = x[0, :, top : top + SHOWN_SIDE, left : left + SHOWN_SIDE].clamp(0, 1)
-            axes.imshow(window.permute(1, 2, 0).cpu(), cmap="gray", vmin=0, vmax=1)
+            axes.imshow(window.permute(1, 2, 0).cpu().numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set_title(title, fontsize=9)
             axes.set_axis_off()
     with atomic_write(path, overwrite=True) as file:
