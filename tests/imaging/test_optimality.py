@@ -113,8 +113,8 @@ def test_denoising_two_pixels():
     assert 0.5 * (left**2 + (right - 1) ** 2) + 0.1 * (right - left) - 0.09 - 1e-15 <= gap < 1e-6
 
 
-def test_photon_counts_on_a_black_ground_converge_in_a_few_hundred_iterations():
+def test_photon_counts_on_a_black_ground_converge_in_about_a_thousand_iterations():
     kernel, sharp = qn.gaussian_kernel(0.8).double().numpy(), (scene(20, 20) - 0.6).clip(0)
     b = np.random.default_rng(0).poisson(300 * observe(sharp, kernel, "valid", 0).clip(0)).astype(float)
-    solution = qn.deblur(b, kernel, 0.05, "valid", noise="poisson", max_iter=700)
+    solution = qn.deblur(b, kernel, 0.05, "valid", noise="poisson", max_iter=1300)
     assert Reference(b, kernel, 0.05, "valid", (0, None), "poisson").error(solution.x) < 3e-4

@@ -33,8 +33,8 @@ class Steps(NamedTuple):
 class Balance:
     """`tied` says that the constraint also ties a margin to the image, and so is always active."""
 
-    def __init__(self, problem: Problem, tied: bool) -> None:
-        self.problem, self.tied = problem, tied
+    def __init__(self, problem: Problem, data_in_dual: bool, tied: bool) -> None:
+        self.problem, self.data_in_dual, self.tied = problem, data_in_dual, tied
         self.mu = _mean(problem.regularizer.mu) + _LEAST_MU
         spacing = problem.gradient.spacing_for(problem.guess.ndim - 2)
         self.density = sum(1 / h**2 for h in spacing) / len(spacing)
@@ -55,10 +55,12 @@ class Balance:
         regularizer, data, constraint = self._steps(
             self.mu / slope.clamp_min(1e-3 * self.typical_slope), growth
         )
-        # A dual variable that moves far while the image hardly does needs a step to match.
+        # Where the error lingers, in dark or in unseen pixels, the moves tell a better step.
         move = self._move("image", x) + 1e-6
-        if isinstance(self.problem.fidelity, Poisson):
-            data = data.maximum((self._move("data", z[2]) / move).clamp_max(1e3))
+        if self.data_in_dual:
+            pull = (self._move("data", z[2]) / move).clamp_max(1e3)
+            counts = isinstance(self.problem.fidelity, Poisson)
+            data = data.maximum(pull) if counts else pull.clamp(0.4 * data, data)
         if self.tied or self.problem.bounded:
             push = (self._move("constraint", z[-1]) / move).clamp_max(1e3)
             constraint = (7.5 * constraint).maximum(2 * push) if self.tied else constraint.maximum(0.6 * push)

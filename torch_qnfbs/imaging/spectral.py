@@ -72,7 +72,7 @@ class Spectral:
         self.rate = 1.5 if self.data_in_dual or self.constrained else 2.0
         self.support = self.size if self.margin is None else self.fourier.grid
         self.laplacian = self.fourier.laplacian(problem.gradient.spacing_for(len(self.size)))
-        self.balance = Balance(problem, tied=self.margin is not None)
+        self.balance = Balance(problem, self.data_in_dual, tied=self.margin is not None)
         self.default_steps = self.balance.initial
 
     def method(self, name: str) -> Method:
