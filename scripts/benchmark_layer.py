@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import math
 import statistics
 import time
 from collections.abc import Callable
@@ -22,7 +21,6 @@ KERNELS = {"gaussian:2": qn.gaussian_kernel(2), "motion:15,30": qn.motion_kernel
 SIDE, NOISE, ITERATIONS = 128, 0.01, 10
 MUS = (3e-4, 5e-4, 1e-3, 2e-3)
 PEER_STEPS = (4.0, 8.0, 16.0, 32.0, 64.0)
-OUR_STEP_FACTORS = (0.5, 1.0, 2.0, 4.0)
 
 Model = Callable[[Tensor], Tensor]
 
@@ -67,9 +65,8 @@ def peer(kernel: Tensor, mu: float, step: float) -> Model:
     return partial(model, physics=physics)
 
 
-def ours(kernel: Tensor, iterations: int, mu: float, factor: float = 1.0, **options: str) -> nn.Module:
+def ours(kernel: Tensor, iterations: int, mu: float, **options: str) -> nn.Module:
     layer = qn.QNPDHGLayer(kernel, iterations, mu, **{"boundary": "circular", **options})  # type: ignore[arg-type]
-    nn.init.constant_(layer.log_steps, math.log(factor))
     return layer.to(kernel.device)
 
 
@@ -93,9 +90,9 @@ def compare(kernel: Tensor, sharp: Tensor, repeats: int) -> None:
     (goal, _), *_ = rows.values()
     rows[f"layer, {ITERATIONS} iterations, default steps"] = best(partial(ours, kernel, ITERATIONS), MUS)
     for count in range(1, 4 * ITERATIONS):
-        row = best(partial(ours, kernel, count), MUS, OUR_STEP_FACTORS)
+        row = best(partial(ours, kernel, count), MUS)
         if row[0] >= goal:
-            rows[f"layer, {count} iterations, tuned"] = row
+            rows[f"layer, {count} iterations, default steps"] = row
             break
     # In turns, so that a busy moment slows them all.
     times = [[train_once(model, b, sharp) for _, model in rows.values()] for _ in range(repeats + 1)][1:]

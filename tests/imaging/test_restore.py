@@ -63,6 +63,18 @@ def test_samples_stop_as_they_would_alone(mu, fused):
         torch.testing.assert_close(together.x[index], alone.x, rtol=0, atol=1e-3 * float(b.max()))
 
 
+@pytest.mark.parametrize("options", [{}, {"noise": "poisson", "background": 0.1, "x0": torch.ones(40, 48)}])
+def test_slow_samples_that_leave_their_batch_end_as_they_would_in_it(monkeypatch, options):
+    batch, mu = torch.stack([photo(seed).abs() for seed in range(8)]), torch.tensor([0.03] * 6 + [0.3, 3e-4])
+    kernels = torch.rand(8, 1, 3, 3) / 4.5
+    together = qn.deblur(batch, kernels, mu, tol=1e-3, mask=batch < 0.9, **options)
+    assert together.iterations.sort().values[5] < together.iterations.max()
+    monkeypatch.setattr("torch_qnfbs.imaging.minimise.HEAVY_BATCH", 0)
+    apart = qn.deblur(batch, kernels, mu, tol=1e-3, mask=batch < 0.9, **options)
+    assert torch.equal(apart.iterations, together.iterations) and apart.converged.all()
+    torch.testing.assert_close((apart.x, apart.dual), (together.x, together.dual), rtol=0, atol=1e-3)
+
+
 def test_no_state_survives_a_call_and_inputs_are_unchanged():
     a, kernel, x0 = photo(0), torch.tensor(KERNEL).float(), photo(2)
     copies, random_state = [a.clone(), kernel.clone(), x0.clone()], torch.get_rng_state()

@@ -5,6 +5,7 @@ plus the distance of the Lagrangian from `F*`. That is extrapolated from the Lag
 it fell like a power of the iteration count. A blur gives no useful dual bound to use instead.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -30,9 +31,9 @@ class Measurement(NamedTuple):
 class ErrorEstimate:
     """`rate` is the least power. `age` is the number of iterations that a warm start is taken to be worth."""
 
-    def __init__(self, problem: Problem, rate: float, age: float | Tensor) -> None:
+    def __init__(self, problem: Problem, rate: float, age: int) -> None:
         self.rate, self.age = rate, age
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+        self._last: tuple[int, Tensor, Tensor] | None = None
         self._errors: list[Tensor] = []
         x, data = problem.guess.detach(), problem.fidelity.data.detach()
         # What rounding the image to its dtype adds to the objective.
@@ -46,7 +47,7 @@ class ErrorEstimate:
 
     def __call__(self, now: Measurement) -> tuple[Tensor, Tensor]:
         """The relative error, and whether it is down to rounding."""
-        objective, time = now.fit + now.penalty, torch.full_like(now.fit, now.iteration) + self.age
+        objective, time = now.fit + now.penalty, now.iteration + self.age
         lagrangian, error = objective - now.gap, objective
         drift = torch.zeros_like(objective)
         if self._last is not None:
@@ -56,7 +57,7 @@ class ErrorEstimate:
             # A Lagrangian that turns around stands still for a moment, so the drift may only fall so fast.
             trusted = drift.maximum(drift_before / ratio**4)
             # A drift that falls faster than assumed leaves less to come.
-            seen = ((drift_before / trusted).log() / ratio.log() - 0.5).nan_to_num(0)
+            seen = ((drift_before / trusted).log() / math.log(ratio) - 0.5).nan_to_num(0)
             remaining = trusted * (ratio**self.rate - 1) / (ratio ** seen.clamp(self.rate, 2 * self.rate) - 1)
             error = error.minimum(now.gap.abs() + SAFETY * remaining)
         self._last = time, lagrangian, drift

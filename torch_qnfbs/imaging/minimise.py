@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..checks import require_choice
-from ..solvers.loop import Outcome, Progress, Report, check_limits, run
+from ..points import Point
+from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
 from .accuracy import ErrorEstimate, Measurement
 from .balance import RETUNINGS
 from .formulation import Tuning
@@ -18,6 +19,8 @@ from .steppers import Stepper, start_stepper
 METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
 METRICS = ("auto", "scalar", "spectral")
 WARM_AGE = 20
+HEAVY_BATCH = 2**17
+"""The pixels from which an iteration's time follows their number."""
 
 
 @dataclass(frozen=True)
@@ -39,24 +42,44 @@ def minimise(
     settings: Settings,
     x: Tensor | None = None,
     dual: Tensor | None = None,
-    age: float | Tensor = WARM_AGE,
     callback: Callable[[Progress], object] | None = None,
 ) -> Outcome:
-    """The outcome's point is the image and the regulariser's dual variable, in the problem's units.
-
-    `age` is the number of iterations that went into a given `x`.
-    """
+    """The outcome's point is the image and the regulariser's dual variable, in the problem's units."""
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
-    descent = _Descent(stepper, 0 if x is None else age)
+    descent = _Descent(stepper, 0 if x is None else WARM_AGE)
     tol, max_iter = settings.tol, int(settings.max_iter)
     first_look = RETUNINGS[0] if x is None else 5
-    return run(descent, 0, tol=tol, max_iter=max_iter, first_look=first_look, callback=callback)
+    # Samples are independent, so a few slow ones can start again without the weight of the rest.
+    heavy = problem.guess.is_cpu and problem.guess.numel() >= HEAVY_BATCH and tol > 0 and callback is None
+    stragglers = len(problem.guess) // 4 if heavy else 0
+    outcome = run(
+        descent,
+        0,
+        tol=tol,
+        max_iter=max_iter,
+        first_look=first_look,
+        stragglers=stragglers,
+        callback=callback,
+    )
+    if (
+        not stragglers
+        or not (left := (outcome.status == Status.MAX_ITER) & (outcome.iterations < max_iter)).any()
+    ):
+        return outcome
+    del stepper, descent
+    x, dual = (None if start is None else start[left] for start in (x, dual))
+    rest = minimise(problem.subset(left), settings, x, dual)
+
+    def merge(whole: Point, part: Point) -> Point:
+        return tuple(a.index_put((left,), b) for a, b in zip(whole, part, strict=True))
+
+    return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:]))
 
 
 class _Descent:
     """An iteration for the loop, whose state is the count. It depends on neither `tol` nor other samples."""
 
-    def __init__(self, stepper: Stepper, age: float | Tensor) -> None:
+    def __init__(self, stepper: Stepper, age: int) -> None:
         self.stepper, self.tuning = stepper, Tuning()
         self.retunings = RETUNINGS if isinstance(stepper.form, Spectral) else ()
         self.error = ErrorEstimate(stepper.form.problem, stepper.form.rate, age)

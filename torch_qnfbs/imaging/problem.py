@@ -5,7 +5,7 @@ Steps and thresholds are chosen in these units, so they follow each sample's sca
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -73,6 +73,18 @@ class Problem:
         """The same problem with another weight, given in the problem's units."""
         mu = per_sample(mu, self.guess) if mu.ndim <= 1 else mu
         return replace(self, regularizer=replace(self.regularizer, mu=mu))
+
+    def subset(self, chosen: Tensor) -> "Problem":
+        """The problem of some samples. Its operator must be a `Blur`."""
+
+        def pick(value: Any) -> Any:
+            if isinstance(value, Blur):
+                return Blur(pick(value.kernel_for(self.guess)), value.boundary)
+            if is_dataclass(value) and not isinstance(value, type):
+                return replace(value, **{name: pick(field) for name, field in vars(value).items()})
+            return value[chosen] if isinstance(value, Tensor) and len(value) == len(chosen) else value
+
+        return pick(self)
 
     def to_caller(self, x: Tensor) -> Tensor:
         """An image in the caller's units and frame."""

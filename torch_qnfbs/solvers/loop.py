@@ -83,9 +83,10 @@ def run(
     tol: float,
     max_iter: int,
     first_look: int = 1,
+    stragglers: int = 0,
     callback: Callable[[Progress], object] | None = None,
 ) -> Outcome:
-    """Iterate until every sample has stopped. Each keeps the result of the look at which it did."""
+    """Iterate until all samples but `stragglers` have stopped. Each keeps the result at which it did."""
     count, wait = 0, first_look if tol > 0 or callback else max_iter
     outcome: Outcome | None = None
     while True:
@@ -105,7 +106,7 @@ def run(
         if not readable(seen.status):
             raise ValueError("stopping by tolerance reads values, which this call cannot do: pass tol=0")
         stopped = int((seen.status != Status.MAX_ITER).sum())
-        if stopped == len(seen.status):
+        if stopped >= len(seen.status) - stragglers:
             return seen
         if stopped:
             # Copied, as a fused step overwrites its buffers.
