@@ -52,19 +52,19 @@ def borders(args: Namespace) -> None:
 
 def methods(args: Namespace) -> None:
     solve = make_case(*PROBLEMS[0], args.data, args.size // 2, "valid").solver(args.device)
-    names = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
+    names = ("fbs", "ifbs", "qn", "iqn", "rqn")
     calls = {
         (name, metric): partial(solve, method=name, metric=metric)
         for name in names
         for metric in ("spectral", "scalar")
     }
     calls["auto", "plain"] = partial(solve, fused=False)
-    seconds = median_times(dict(calls), 1 + args.repeats // 4)
+    seconds = median_times(dict(calls), args.repeats)
     cells = {key: f"{int(call().iterations)}, {1e3 * seconds[key]:.0f}" for key, call in calls.items()}
     print("| `method` | Spectral: iterations, ms | Scalar: iterations, ms |\n|---|---|---|")
     for name in names:
         print(f'| `"{name}"` | {cells[name, "spectral"]} | {cells[name, "scalar"]} |')
-    print(f"| `fused=False` | {cells['auto', 'plain']} | |")
+    print(f"| The default with `fused=False` | {cells['auto', 'plain']} | |")
 
 
 def sizes(args: Namespace) -> None:
@@ -90,7 +90,7 @@ def _size_row(shape: tuple[int, ...], args: Namespace) -> str:
     planes = [scene[100 + i // 4 :, 60 + i :][:side, :side] for i in range(int(np.prod(shape[:-2])))]
     x = torch.stack(planes).reshape(shape)
     b = blur(x) + 0.01 * torch.randn_like(x)
-    qn.deblur(b[..., :32, :32], blur.kernel, 1e-3)
+    qn.deblur(b[..., :32, :32], blur.kernel, 1e-3, tol=0, max_iter=2)
     solve = partial(qn.deblur, b, blur.kernel, 1e-3)
     peak = _peak_mib(solve, args.device)
     calls: dict[int, Any] = {

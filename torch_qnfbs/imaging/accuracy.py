@@ -64,6 +64,6 @@ class ErrorEstimate:
         # Near the rounding error, and no better than at half the iterations.
         noise = self.rounding + torch.finfo(error.dtype).eps * objective
         self._errors = [*self._errors[-4:], error]
-        stalled = (error <= 10 * noise) & (error >= 0.8 * self._errors[0]) & (len(self._errors) > 4)
+        stalled = (error <= 2 * noise) & (error >= 0.8 * self._errors[0]) & (len(self._errors) > 4)
         # A perfect fit has no relative error to speak of.
         return torch.where(objective <= 4 * self.rounding, 0, error / objective), stalled
