@@ -58,7 +58,7 @@ class Balance:
         # Where the error lingers, in dark or in unseen pixels, the moves tell a better step.
         move = self._move("image", x) + 1e-6
         if self.data_in_dual:
-            pull = (self._move("data", z[2]) / move).maximum(min(0.4, 10 / iteration) * data)
+            pull = (self._move("data", z[2]) / move).maximum(min(0.4, 20 / iteration) * data)
             data = pull.clamp_max(1e3) if isinstance(self.problem.fidelity, Poisson) else pull.minimum(data)
         if self.tied or self.problem.bounded:
             push = (self._move("constraint", z[-1]) / move).clamp_max(1e3)

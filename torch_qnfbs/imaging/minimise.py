@@ -9,14 +9,15 @@ from torch import Tensor
 from ..checks import require_choice
 from ..points import Point
 from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
+from ..solvers.methods import NAMES
 from .accuracy import ErrorEstimate, Measurement
 from .balance import RETUNINGS
 from .formulation import Tuning
 from .problem import Problem
 from .spectral import Spectral
-from .steppers import Stepper, start_stepper
+from .steppers import start_stepper
 
-METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
+METHODS = ("auto", *NAMES)
 METRICS = ("auto", "scalar", "spectral")
 WARM_AGE = 20
 HEAVY_BATCH = 2**17
@@ -45,28 +46,22 @@ def minimise(
     callback: Callable[[Progress], object] | None = None,
 ) -> Outcome:
     """The outcome's point is the image and the regulariser's dual variable, in the problem's units."""
-    stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
-    descent = _Descent(stepper, 0 if x is None else WARM_AGE)
-    tol, max_iter = settings.tol, int(settings.max_iter)
-    first_look = RETUNINGS[0] if x is None else 5
+    tol, max_iter, guess = settings.tol, int(settings.max_iter), problem.guess
     # Samples are independent, so a few slow ones can start again without the weight of the rest.
-    heavy = problem.guess.is_cpu and problem.guess.numel() >= HEAVY_BATCH and tol > 0 and callback is None
-    stragglers = len(problem.guess) // 4 if heavy else 0
+    heavy = guess.is_cpu and guess.numel() >= HEAVY_BATCH and tol > 0 and callback is None
+    stragglers = len(guess) // 4 if heavy else 0
     outcome = run(
-        descent,
+        _Descent(problem, settings, x, dual),
         0,
         tol=tol,
         max_iter=max_iter,
-        first_look=first_look,
+        first_look=RETUNINGS[0] if x is None else 5,
         stragglers=stragglers,
         callback=callback,
     )
-    if (
-        not stragglers
-        or not (left := (outcome.status == Status.MAX_ITER) & (outcome.iterations < max_iter)).any()
-    ):
+    left = (outcome.status == Status.MAX_ITER) & (outcome.iterations < max_iter)
+    if not (stragglers and left.any()):
         return outcome
-    del stepper, descent
     x, dual = (None if start is None else start[left] for start in (x, dual))
     rest = minimise(problem.subset(left), settings, x, dual)
 
@@ -79,10 +74,10 @@ def minimise(
 class _Descent:
     """An iteration for the loop, whose state is the count. It depends on neither `tol` nor other samples."""
 
-    def __init__(self, stepper: Stepper, age: int) -> None:
-        self.stepper, self.tuning = stepper, Tuning()
-        self.retunings = RETUNINGS if isinstance(stepper.form, Spectral) else ()
-        self.error = ErrorEstimate(stepper.form.problem, stepper.form.rate, age)
+    def __init__(self, problem: Problem, settings: Settings, x: Tensor | None, dual: Tensor | None) -> None:
+        self.stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
+        self.tuning, self.retunings = Tuning(), RETUNINGS if isinstance(self.stepper.form, Spectral) else ()
+        self.error = ErrorEstimate(problem, self.stepper.form.rate, 0 if x is None else WARM_AGE)
         self._measurement: Measurement | None = None
 
     def advance(self, state: int, count: int) -> int:

@@ -20,6 +20,7 @@ from ..operators import Blur, Gradient, LinearOperator
 from ..operators.padding import crop, pad
 from ..points import Scalar, per_sample, sample_sum
 from .guesses import fill_missing, find_edge_weights
+from .maps import broadcastable, image_map, tensor_like, weight_map
 
 Bounds = tuple[float | None, float | None]
 LARGEST = 1e15
@@ -98,8 +99,8 @@ class Problem:
         """A caller's starting image in the problem's units and frame."""
         x0 = as_real_tensor(x0, "x0").to(self.guess)
         require(x0, torch.isfinite, "x0 has values that are not finite (NaN or infinity)")
-        field = _field(x0, "x0", self.guess, self.fidelity.data, self.cropped)
-        return (field / self.units.image).expand(self.guess.shape)
+        x0 = image_map(x0, "x0", self.guess, self.fidelity.data, self.cropped)
+        return (x0 / self.units.image).expand(self.guess.shape)
 
 
 def build_problem(
@@ -139,7 +140,7 @@ def build_problem(
 
     gradient = Gradient("circular" if _is_circular(operator) else "neumann", spacing=spacing)
     gradient.spacing_for(guess.ndim - 2)
-    read_map = partial(_weight_map, x=guess, b=b, cropped=cropped, coupled=couple_channels)
+    read_map = partial(weight_map, x=guess, b=b, cropped=cropped, coupled=couple_channels)
     mu = read_map(mu, "mu")
     require(mu, lambda m: m.isfinite() & (m >= 0), "mu must be finite and not negative")
     softness = None
@@ -202,7 +203,7 @@ def _split_missing(
     if saturation is not None:
         measured = measured & (b < saturation)
     if mask is not None:
-        mask = _broadcastable(as_real_tensor(mask, "mask").to(b.device), "mask", b)
+        mask = broadcastable(as_real_tensor(mask, "mask").to(b.device), "mask", b)
         require(
             mask, lambda m: (m == 0) | (m == 1), "mask must hold only True (measured) and False (missing)"
         )
@@ -218,7 +219,7 @@ def _fidelity(b: Tensor, mask: Tensor | None, poisson: bool, background: Any) ->
     """The data term in units of the data's spread, and that spread."""
     plain = isinstance(background, int | float) and background == 0
     if not plain:
-        background = _broadcastable(_tensor_like(background, "background", b), "background", b)
+        background = broadcastable(tensor_like(background, "background", b), "background", b)
         require(background, torch.isfinite, "background must be finite")
     if poisson:
         require(b, lambda v: v >= 0, "Poisson data must not be negative, but the image has negative pixels")
@@ -271,37 +272,3 @@ def _guess(fidelity: DataTerm, operator: LinearOperator) -> tuple[Tensor, Tensor
     if operator.boundary == "valid":
         x = pad(x, [((k - 1) // 2, k // 2) for k in operator.kernel_size], "replicate")
     return x * factor.reshape(*factor.shape, *(1,) * (b.ndim - 2)), norm.expand(b.shape[0])
-
-
-def _tensor_like(value: Any, name: str, like: Tensor) -> Tensor:
-    if isinstance(value, int | float):
-        return like.new_full((), value)
-    return as_real_tensor(value, name).to(like)
-
-
-def _weight_map(value: Any, name: str, x: Tensor, b: Tensor, cropped: bool, coupled: bool) -> Tensor:
-    weight = _field(_tensor_like(value, name, x), name, x, b, cropped)
-    if coupled and weight.shape[1] != 1:
-        raise ValueError(f"{name} differs between channels, which needs couple_channels=False")
-    return weight
-
-
-def _field(value: Tensor, name: str, x: Tensor, b: Tensor, cropped: bool) -> Tensor:
-    """A number, one per sample or a map, made to broadcast against `x`. A map on `b`'s frame is extended."""
-    dims = x.ndim - 2
-    if value.ndim >= dims and (cropped or b.ndim == x.ndim) and value.shape[-dims:] == b.shape[2:]:
-        margins = [n - m for n, m in zip(x.shape[2:], b.shape[2:], strict=True)]
-        if cropped or (name != "x0" and min(margins) >= 0):
-            value = pad(value, [(m // 2, m - m // 2) for m in margins], "replicate")
-    return _broadcastable(value, name, x)
-
-
-def _broadcastable(value: Tensor, name: str, like: Tensor) -> Tensor:
-    shape = (
-        (value.numel(), *(1,) * (like.ndim - 1))
-        if value.ndim <= 1
-        else (1,) * (like.ndim - value.ndim) + tuple(value.shape)
-    )
-    if len(shape) != like.ndim or any(n != 1 and n != m for n, m in zip(shape, like.shape, strict=False)):
-        raise ValueError(f"the shape of {name}, {tuple(value.shape)}, does not match {tuple(like.shape)}")
-    return value.reshape(shape)

@@ -18,13 +18,12 @@ from ..operators import Blur
 from ..operators.fourier import Fourier, fast_size
 from ..operators.padding import PeriodicMargin, crop, embed
 from ..points import Point, Scalar, per_sample, sample_sum, scale
-from ..solvers.methods import Method
+from ..solvers.methods import RELAXATION, Method
 from ..solvers.splitting import PrimalDual
 from .balance import Balance, Steps
 from .formulation import Tuning
 from .problem import Problem
 
-RELAXATION = 1.8
 INERTIA = 0.3
 
 

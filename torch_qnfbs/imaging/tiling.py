@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..checks import as_real_tensor
 from ..operators import Blur
+from .maps import broadcastable
 from .restore import Restoration, deblur
 from .tiles import Tile, margins_for, plan_tiles, sample_windows
 
@@ -224,13 +225,10 @@ def _part(value: Any, name: str, *, like: Tensor, sample: int, tile: Tile | None
     """What falls on one tile of an option that is a number, a number per sample, or a map."""
     if not isinstance(value, Tensor):
         return value
-    ones = (1,) * (like.ndim - max(value.ndim, 1))
-    shape = (value.numel(), *ones) if value.ndim <= 1 else (*ones, *value.shape)
-    if len(shape) != like.ndim or any(n not in (1, m) for n, m in zip(shape, like.shape, strict=True)):
-        raise ValueError(f"the shape of {name}, {tuple(value.shape)}, does not match {tuple(like.shape)}")
-    value = value.reshape(shape)[sample % shape[0]][None]
+    value = broadcastable(value, name, like)
+    value = value[sample % len(value)][None]
     for axis, span in enumerate(tile or (), 2):
-        value = span.take(value, axis) if shape[axis] > 1 else value
+        value = span.take(value, axis) if value.shape[axis] > 1 else value
     return value
 
 
