@@ -16,6 +16,15 @@ OPTIONS = {
 }
 
 
+def primal_block(stepper):
+    """The estimate's first block, with a fused spectrum turned into the plain step's layout."""
+    if not isinstance(stepper, FusedStepper):
+        return stepper.estimate[0]
+    fourier = stepper.form.fourier
+    x = fourier.inverse(torch.view_as_complex(stepper.estimate[0]), fourier.grid)
+    return torch.view_as_real(torch.fft.rfftn(x, dim=tuple(range(2, x.ndim))))
+
+
 def check_same_iterates(b, kernel, boundary, options, method="auto", tolerance=1e-10, **settings):
     """For a batch of two."""
     options = {"mu": torch.tensor([0.01, 0.03]), "spacing": (2, 1, 1.5)[5 - b.ndim :], **options}
@@ -33,7 +42,7 @@ def check_problem(problem, method, tolerance, metric="spectral", backend=None, c
         plain.advance(count, tuning)
         fused.advance(count, tuning)
         x, gain = plain.image(), x[0].numel() if metric == "spectral" else 1
-        actual, expected = ((s.image(), *s.point()[1:], s.point()[0] / gain) for s in (fused, plain))
+        actual, expected = ((s.image(), *s.estimate[1:], primal_block(s) / gain) for s in (fused, plain))
         torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
         if tuning.mu == 1:
             measured = fused.measure_regularizer(x), plain.measure_regularizer(x)

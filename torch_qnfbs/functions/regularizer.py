@@ -1,11 +1,11 @@
 """The regulariser of the imaging problems, as a function of the image's differences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..points import Scalar, safe_sqrt, sample_sum
+from ..points import Scalar, safe_sqrt, sample_sum, scale
 from .projections import project_ball
 
 
@@ -31,6 +31,10 @@ class Regularizer:
             return sample_sum(self.mu * length)
         slope = torch.minimum(length / self.softness, self.mu)
         return sample_sum(slope * (length - 0.5 * self.softness * slope))
+
+    def scaled(self, factor: Scalar) -> "Regularizer":
+        """The same with mu times a number, or times one for each sample."""
+        return replace(self, mu=scale(factor, (self.mu,))[0])
 
     def conjugate(self, y: Tensor) -> Tensor:
         """The convex conjugate at a point of its domain."""

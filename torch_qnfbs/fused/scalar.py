@@ -13,7 +13,7 @@ from ..functions.regularizer import Regularizer
 from ..metrics.equation import ProxResponse
 from ..operators import Blur, Gradient
 from ..operators.fourier import fast_size
-from ..operators.padding import fold, pad
+from ..operators.padding import fold, kernel_widths, pad
 from ..points import Point
 from ..solvers.splitting import PrimalDual
 from .backend import Backend
@@ -28,7 +28,7 @@ class Convolution:
     def __init__(self, backend: Backend, blur: Blur, unit: Tensor, like: Tensor) -> None:
         taps, circular = blur.kernel_size, blur.boundary == "circular"
         self.boundary = blur.boundary
-        self.widths = [] if circular or blur.boundary == "valid" else [((k - 1) // 2, k // 2) for k in taps]
+        self.widths = [] if circular or blur.boundary == "valid" else kernel_widths(taps)
         self.size = [n + (k - 1) * bool(self.widths) for n, k in zip(like.shape[2:], taps, strict=True)]
         self.frame = self.size if circular else [n - k + 1 for n, k in zip(self.size, taps, strict=True)]
         self.fourier = backend.fourier(self.size if circular else [fast_size(n) for n in self.size], like)

@@ -17,7 +17,7 @@ from ..functions.data import DataTerm, Gaussian, Poisson
 from ..functions.projections import check_bounds, clip
 from ..functions.regularizer import Regularizer
 from ..operators import Blur, Gradient, LinearOperator
-from ..operators.padding import crop, pad
+from ..operators.padding import crop, kernel_widths, pad
 from ..points import Scalar, per_sample, sample_sum
 from .guesses import fill_missing, find_edge_weights
 from .maps import broadcastable, image_map, tensor_like, weight_map
@@ -67,13 +67,15 @@ class Problem:
     def clip(self, x: Tensor) -> Tensor:
         return clip(x, self.low, self.high)
 
-    def objective(self, x: Tensor) -> Tensor:
-        return self.fidelity(self.forward(x)) + self.regularizer(self.gradient(x))
+    def needs_gradient(self, *others: object) -> bool:
+        """Whether autograd has to record a solve that also uses these values."""
+        # The guess depends on the data, the background and the operator.
+        inputs = self.guess, self.regularizer.mu, self.regularizer.softness, *others
+        return torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs)
 
     def with_mu(self, mu: Tensor) -> "Problem":
-        """The same problem with another weight, given in the problem's units."""
-        mu = per_sample(mu, self.guess) if mu.ndim <= 1 else mu
-        return replace(self, regularizer=replace(self.regularizer, mu=mu))
+        """The same problem with another weight for each sample, given in the problem's units."""
+        return replace(self, regularizer=replace(self.regularizer, mu=per_sample(mu, self.guess)))
 
     def subset(self, chosen: Tensor) -> "Problem":
         """The problem of some samples. Its operator must be a `Blur`."""
@@ -270,5 +272,5 @@ def _guess(fidelity: DataTerm, operator: LinearOperator) -> tuple[Tensor, Tensor
     factor = gains / sizes.clamp_min(1e-30).square() * norm[:, None]
     x = b if fidelity.mask is None else fill_missing(b, fidelity.mask)
     if operator.boundary == "valid":
-        x = pad(x, [((k - 1) // 2, k // 2) for k in operator.kernel_size], "replicate")
+        x = pad(x, kernel_widths(operator.kernel_size), "replicate")
     return x * factor.reshape(*factor.shape, *(1,) * (b.ndim - 2)), norm.expand(b.shape[0])

@@ -1,14 +1,12 @@
 """The problem in the paper's base metric, with one primal and one dual step per sample."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ..functions.data import Gaussian
 from ..functions.proxes import BoxProx
 from ..operators import Blur
-from ..points import Point, Scalar, per_sample, scale
+from ..points import Point, Scalar, per_sample
 from ..solvers.methods import Method, named_method
 from ..solvers.splitting import PrimalDual
 from .formulation import Tuning
@@ -40,7 +38,7 @@ class ScalarSteps:
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, x = self.problem, self.problem.guess
-        regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
+        regularizer = problem.regularizer.scaled(tuning.mu)
         sigma = self.sigma * tuning.regularizer
         blocks = [(per_sample(sigma, x).unsqueeze(2), regularizer.conjugate_prox)]
         if self.data_in_dual:

@@ -6,7 +6,6 @@ dual. So does the data term, unless it is Gaussian and covers the whole grid.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -17,7 +16,7 @@ from ..fused.spectral import Terms
 from ..operators import Blur
 from ..operators.fourier import Fourier, fast_size
 from ..operators.padding import PeriodicMargin, crop, embed
-from ..points import Point, Scalar, per_sample, sample_sum, scale
+from ..points import Point, Scalar, per_sample, sample_sum
 from ..solvers.methods import RELAXATION, Method
 from ..solvers.splitting import PrimalDual
 from .balance import Balance, Steps
@@ -90,7 +89,7 @@ class Spectral:
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, steps, guess = self.problem, self.steps(tuning), self.problem.guess
-        regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
+        regularizer = problem.regularizer.scaled(tuning.mu)
         sigma = Steps(*(per_sample(step, guess) for step in steps))
         blocks = [(sigma.regularizer.unsqueeze(2), regularizer.conjugate_prox)]
         if self.data_in_dual:

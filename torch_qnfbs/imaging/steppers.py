@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..functions.data import Gaussian
 from ..fused.backend import Backend
@@ -10,7 +9,6 @@ from ..fused.scalar import Convolution, FusedScalarResolvent
 from ..fused.spectral import FusedSpectralStep
 from ..fused.trust import agrees, available_backend
 from ..operators import Blur
-from ..operators.fourier import Fourier
 from ..points import Point, sample_sum
 from ..solvers.step import init, step
 from .formulation import Formulation, Tuning
@@ -36,15 +34,10 @@ class Stepper:
     def advance(self, count: int, tuning: Tuning) -> None:
         if tuning is not self._tuning:
             self._tune(tuning)
-        for _ in range(count):
-            self._state = step(self._splitting, self.method, self._state)
+        self._take_steps(count)
 
     def image(self) -> Tensor:
         return self.form.image(self.estimate)
-
-    def point(self) -> Point:
-        """The estimate as a point of `formulate(problem, metric)`."""
-        return self.estimate
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The regulariser at the image `x`, and its Fenchel-Young gap with the estimate's dual variable."""
@@ -52,6 +45,10 @@ class Stepper:
         differences = problem.gradient(x)
         value = problem.regularizer(differences)
         return value, value + problem.regularizer.conjugate(y) - sample_sum(differences * y)
+
+    def _take_steps(self, count: int) -> None:
+        for _ in range(count):
+            self._state = step(self._splitting, self.method, self._state)
 
     def _tune(self, tuning: Tuning) -> None:
         self._tuning, self._splitting = tuning, self.form.splitting(tuning)
@@ -99,20 +96,13 @@ class FusedStepper(Stepper):
     def estimate(self) -> Point:
         return self._step.estimate
 
-    def advance(self, count: int, tuning: Tuning) -> None:
-        if tuning is not self._tuning:
-            self._tune(tuning)
+    def _take_steps(self, count: int) -> None:
         if self.method.inertia is None:
             self._step.advance(count)
         else:
             for _ in range(count):
                 self._extrapolate()
                 self._step.advance(1)
-
-    def point(self) -> Point:
-        fourier, (primal, *duals) = self.form.fourier, self.estimate
-        x = fourier.inverse(torch.view_as_complex(primal), fourier.grid)
-        return (torch.view_as_real(Fourier(fourier.grid, x).forward(x)), *duals)
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._step.measure_regularizer(x, self.estimate[1])
@@ -155,7 +145,7 @@ def start_stepper(
     if dual is not None and problem.gradient.boundary == "neumann":
         dual = _without_wrapping(dual)
     spectral = _is_spectral(problem, metric)
-    backend = available_backend(x) if fused and not _needs_gradient(problem, x, dual) else None
+    backend = available_backend(x) if fused and not problem.needs_gradient(x, dual) else None
     if backend is not None and _has_fused_step(problem, spectral):
         case = traits_of(problem, backend), spectral, measuring
         if agrees(backend, x, case, lambda: _trial(backend, x, *case)):
@@ -203,10 +193,3 @@ def _has_fused_step(problem: Problem, spectral: bool) -> bool:
     x, data = problem.guess, problem.fidelity.data
     fits = x.ndim in (4, 5) and x.dtype == data.dtype
     return not spectral and fits and (data.ndim == x.ndim or isinstance(problem.fidelity, Gaussian))
-
-
-def _needs_gradient(problem: Problem, *starts: Tensor | None) -> bool:
-    # The guess depends on the data, the background and the operator.
-    inputs = [problem.guess, problem.regularizer.mu, problem.regularizer.softness, *starts]
-    backward = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
-    return backward or forward_ad._current_level >= 0

@@ -13,7 +13,7 @@ from types import ModuleType
 import numpy as np
 
 from .atomic import atomic_write
-from .picture import Picture, SizeCheck, cast, check_image_size, with_dtype
+from .picture import Picture, SizeCheck, cast, check_image_size, with_full_range
 
 WHOLE_NUMBERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
 ALL_TYPES = (*WHOLE_NUMBERS, "float16", "float32", "float64")
@@ -129,7 +129,7 @@ def decode(path: Path, check_size: SizeCheck) -> Picture:
 def _as_plain_image(picture: Picture, *, any_maximum: bool) -> Picture:
     """Contiguous (Y, X) or (Y, X, S) with straight alpha, as the formats made for display want it."""
     if picture.maximum and not any_maximum:
-        picture = with_dtype(picture, picture.pixels.dtype, scale=np.iinfo(picture.pixels.dtype).max)
+        picture = with_full_range(picture)
     axes = "YXS" if picture.size("S") > 1 else "YX"
     pixels = np.moveaxis(picture.pixels, [picture.axes.index(axis) for axis in axes], range(len(axes)))
     pixels = np.ascontiguousarray(pixels.reshape(pixels.shape[: len(axes)]))

@@ -100,9 +100,9 @@ def cast(values: np.ndarray, dtype: np.dtype, maximum: int | None = None) -> np.
     return np.nan_to_num(rounded.clip(limits.min, highest, out=rounded), copy=False).astype(dtype)
 
 
-def with_dtype(picture: Picture, dtype: np.dtype, *, scale: int | None = None) -> Picture:
-    """The picture in another type. Its values are kept, unless white is to move to `scale`."""
-    values = picture.pixels.astype(np.promote_types(picture.pixels.dtype, np.float32))
-    if scale is not None:
-        values *= scale / picture.scale
+def with_full_range(picture: Picture) -> Picture:
+    """The picture with white at the largest value of its integer type."""
+    dtype = picture.pixels.dtype
+    values = picture.pixels.astype(np.promote_types(dtype, np.float32))
+    values *= np.iinfo(dtype).max / picture.scale
     return replace(picture, pixels=cast(values, dtype), maximum=None)

@@ -13,7 +13,6 @@ from torch.utils.checkpoint import checkpoint
 from ..devices import full_precision
 from ..imaging.formulation import Tuning
 from ..imaging.spectral import Spectral
-from ..operators.fourier import irfft
 from ..points import Point, add
 from ..solvers.methods import Method
 from ..solvers.step import State, init, step
@@ -46,10 +45,14 @@ def implicit(schedule: Schedule) -> Tensor:
     recording = record(replace(schedule, tunings=[Tuning(mu, *(factor.detach() for factor in idle[1:]))]))
     splitting, form, method = recording.splitting, recording.form, Method()
     with torch.no_grad():
-        z = tuple(block.detach() for block in schedule.infer().point())
+        stepper = schedule.infer()
+        z = tuple(block.detach() for block in stepper.estimate)
         if isinstance(form, Spectral):
-            x = irfft(torch.view_as_complex(z[0]), form.fourier.grid)
+            # The stepper may keep its spectrum in another layout than the recording does.
+            assert isinstance(stepper.form, Spectral)
+            x = stepper.form.fourier.inverse(torch.view_as_complex(z[0]), form.fourier.grid)
             z, method = (torch.view_as_real(form.fourier.forward(x)), *z[1:]), form.method("auto")
+        del stepper  # Its buffers would add to the peak.
 
     def fixed_point_map(*z: Tensor) -> Point:
         return step(splitting, method, init(splitting, method, z)).z

@@ -1,7 +1,7 @@
 """The steps that one call of the layer takes, for inference or for autograd to record."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ..imaging.miniature import Traits, miniature, traits_of
 from ..imaging.problem import Problem
 from ..imaging.spectral import Spectral
 from ..imaging.steppers import Stepper, formulate, start_stepper
-from ..points import Point, scale
+from ..points import Point
 from ..solvers.splitting import PrimalDual
 from ..solvers.step import State, init, step
 
@@ -31,10 +31,7 @@ class Schedule:
 
     @property
     def needs_gradient(self) -> bool:
-        regularizer = self.problem.regularizer
-        # The guess depends on the data, the background and the operator.
-        inputs = self.problem.guess, self.start, regularizer.mu, regularizer.softness, *self.tunings[0]
-        return torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs)
+        return self.problem.needs_gradient(self.start, *self.tunings[0])
 
     def infer(self) -> Stepper:
         stepper = start_stepper(
@@ -83,7 +80,7 @@ class FusedRecording(Recording):
         from ..fused.recorded import RecordedAscent, RecordedSplitting
 
         form, problem, x = self.form, self.form.problem, self.schedule.start
-        regularizer = replace(problem.regularizer, mu=scale(tuning.mu, (problem.regularizer.mu,))[0])
+        regularizer = problem.regularizer.scaled(tuning.mu)
         sigma = form.steps(tuning).regularizer.expand(len(x))
         ascend = RecordedAscent(problem.gradient, regularizer, sigma, x)
         return RecordedSplitting(**vars(form.splitting(tuning)), images=form.images, ascend=ascend)

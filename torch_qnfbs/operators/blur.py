@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..checks import as_real_tensor, keep, require, require_choice, require_images
 from .base import LinearOperator
 from .fourier import fast_size, irfft, rfft, transfer_function
-from .padding import crop, fold, pad
+from .padding import crop, fold, kernel_widths, pad
 
 BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros", "valid")
 MOST_DIRECT_TAPS = 16
@@ -80,7 +80,7 @@ class Blur(LinearOperator):
         if self._wraps_by_fft():
             return irfft(rfft(x, x.shape[2:]) * self._transfer(kernel, x), x.shape[2:])
         if self.boundary != "valid":
-            x = pad(x, self._widths(), self.boundary)
+            x = pad(x, kernel_widths(self.kernel_size), self.boundary)
         size = [n - k + 1 for n, k in zip(x.shape[2:], self.kernel_size, strict=True)]
         if min(size) < 1:
             raise ValueError(
@@ -99,7 +99,7 @@ class Blur(LinearOperator):
             x = _sum_of_shifts(pad(y, [(k - 1, k - 1) for k in self.kernel_size], "zeros"), kernel, size)
         else:
             x = crop(_cyclic_product(y, kernel.flip(tuple(range(2, y.ndim))), size), size)
-        return x if self.boundary == "valid" else fold(x, self._widths(), self.boundary)
+        return x if self.boundary == "valid" else fold(x, kernel_widths(self.kernel_size), self.boundary)
 
     def _norm_bound(self, x: Tensor) -> Tensor:
         kernel = self.kernel_for(x)
@@ -125,9 +125,6 @@ class Blur(LinearOperator):
 
     def _wraps_by_fft(self) -> bool:
         return self.boundary == "circular" and not self._direct()
-
-    def _widths(self) -> list[tuple[int, int]]:
-        return [((k - 1) // 2, k // 2) for k in self.kernel_size]
 
     def _transfer(self, kernel: Tensor, x: Tensor) -> Tensor:
         return transfer_function(kernel, x.shape[2:], [k // 2 for k in self.kernel_size])

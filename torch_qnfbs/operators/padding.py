@@ -11,6 +11,11 @@ Widths = Sequence[tuple[int, int]]
 """Pixels before and after, for each of the last axes."""
 
 
+def kernel_widths(taps: Sequence[int]) -> Widths:
+    """How far a kernel with its centre at `size // 2` reaches past each end of an image."""
+    return [((k - 1) // 2, k // 2) for k in taps]
+
+
 def source_index(position: Tensor, size: int, boundary: str) -> Tensor:
     """The pixel that each position copies, on an axis of `size` pixels."""
     if boundary == "circular":

@@ -120,7 +120,7 @@ def check_limits(tol: float, max_iter: int) -> None:
         raise ValueError(f"max_iter must be a whole number of at least 1, got {max_iter}")
 
 
-def warn_unless_converged(status: Tensor, residual: Tensor, tol: float, stacklevel: int = 3) -> None:
+def warn_unless_converged(status: Tensor, residual: Tensor, tol: float) -> None:
     reasons = {
         Status.MAX_ITER: "ran out of iterations; raise max_iter or tol",
         Status.DIVERGED: "diverged; check the steps and the operator's adjoint",
@@ -135,7 +135,7 @@ def warn_unless_converged(status: Tensor, residual: Tensor, tol: float, stacklev
                 f"{int(failed.sum())} of {failed.numel()} samples stopped at an error of "
                 f"{float(residual[failed].max()):.1e}, above tol={tol:g}: the solver {reason}",
                 ConvergenceWarning,
-                stacklevel=stacklevel,
+                stacklevel=3,
             )
 
 
