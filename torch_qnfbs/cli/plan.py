@@ -149,7 +149,7 @@ def _identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
 
 def _identity(path: Path) -> tuple[int, int] | None:
     try:
-        status = path.stat()
+        status = os.stat(os.path.realpath(path))  # `new/../a` leads to `a` once `new` is made
     except OSError:
         return None
     return status.st_dev, status.st_ino
