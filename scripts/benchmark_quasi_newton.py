@@ -16,10 +16,10 @@ from torch import Tensor
 
 import torch_qnfbs as qn
 from torch_qnfbs.experiments.pictures import sample_picture
-from torch_qnfbs.imaging.formulation import Tuning
-from torch_qnfbs.imaging.kernels import disk_kernel, motion_kernel
-from torch_qnfbs.imaging.problem import build_problem
-from torch_qnfbs.imaging.steppers import start_stepper
+from torch_qnfbs.formulations.formulation import Tuning
+from torch_qnfbs.formulations.problem import build_problem
+from torch_qnfbs.fused.steppers import start_stepper
+from torch_qnfbs.psf.shapes import disk_kernel, motion_kernel
 
 TARGET, NOISE = 1e-3, 0.01
 METHODS = ("fbs", "ifbs", "qn", "iqn", "rqn")

@@ -3,10 +3,10 @@
 import torch
 
 import torch_qnfbs as qn
+from torch_qnfbs.formulations.formulation import Tuning
+from torch_qnfbs.formulations.problem import build_problem
 from torch_qnfbs.fused.backend import backend_for
-from torch_qnfbs.imaging.formulation import Tuning
-from torch_qnfbs.imaging.problem import build_problem
-from torch_qnfbs.imaging.steppers import FusedScalarStepper, FusedStepper, start_stepper
+from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper, start_stepper
 
 OPTIONS = {
     "plain": lambda b: {},

@@ -10,7 +10,8 @@ import torch_qnfbs as qn
 
 ORDER = [
     *("points", "checks", "autodiff", "devices"),
-    *("operators", "functions", "metrics", "solvers", "fused", "imaging", "nn", "io"),
+    *("operators", "functions", "quasi_newton", "solvers", "formulations", "fused", "tuning", "imaging"),
+    *("psf", "tiling", "nn", "io"),
     *("experiments", "training", "cli", "__main__"),
 ]
 ROOT = Path(qn.__file__).parent

@@ -2,26 +2,13 @@ from .functions import Box as Box
 from .functions import L2Ball as L2Ball
 from .functions import TotalVariation as TotalVariation
 from .functions.proxes import SoftThreshold as SoftThreshold
-from .imaging.kernels import disk_kernel as disk_kernel
-from .imaging.kernels import gaussian_kernel as gaussian_kernel
-from .imaging.kernels import motion_kernel as motion_kernel
 from .imaging.restore import Restoration as Restoration
 from .imaging.restore import deblur as deblur
 from .imaging.restore import denoise as denoise
-from .imaging.tiling import deblur_tiled as deblur_tiled
 from .io import Picture as Picture
 from .io import read_image as read_image
 from .io import read_kernel as read_kernel
 from .io import write_image as write_image
-from .metrics import SR1 as SR1
-from .metrics import Bisection as Bisection
-from .metrics import ExactRoot as ExactRoot
-from .metrics import LimitedMemory as LimitedMemory
-from .metrics import Newton as Newton
-from .metrics import NewtonBisection as NewtonBisection
-from .metrics import OperatorStep as OperatorStep
-from .metrics import low_rank_resolvent as low_rank_resolvent
-from .metrics import split_low_rank as split_low_rank
 from .nn.deepinv import DeepinvModel as DeepinvModel
 from .nn.layer import QNPDHGLayer as QNPDHGLayer
 from .nn.transforms import BlurredPair as BlurredPair
@@ -29,6 +16,18 @@ from .operators import Blur as Blur
 from .operators import Gradient as Gradient
 from .operators import LinearMap as LinearMap
 from .operators import LinearOperator as LinearOperator
+from .psf.shapes import disk_kernel as disk_kernel
+from .psf.shapes import gaussian_kernel as gaussian_kernel
+from .psf.shapes import motion_kernel as motion_kernel
+from .quasi_newton import SR1 as SR1
+from .quasi_newton import Bisection as Bisection
+from .quasi_newton import ExactRoot as ExactRoot
+from .quasi_newton import LimitedMemory as LimitedMemory
+from .quasi_newton import Newton as Newton
+from .quasi_newton import NewtonBisection as NewtonBisection
+from .quasi_newton import OperatorStep as OperatorStep
+from .quasi_newton import low_rank_resolvent as low_rank_resolvent
+from .quasi_newton import split_low_rank as split_low_rank
 from .solvers import ConvergenceWarning as ConvergenceWarning
 from .solvers import Inclusion as Inclusion
 from .solvers import Method as Method
@@ -39,5 +38,6 @@ from .solvers import Solution as Solution
 from .solvers import Status as Status
 from .solvers import SummableInertia as SummableInertia
 from .solvers import solve as solve
+from .tiling.running import deblur_tiled as deblur_tiled
 
 __version__: str

@@ -89,7 +89,7 @@ def test_progress_shows_on_a_terminal_only(qnfbs, sharp, monkeypatch, capsys):
 def test_ranks_share_the_tiles_of_one_image(qnfbs, sharp, start_ranks, one_thread):
     line = f"deblur photo.png {JOB} --tile 20 --overlap 9 --dtype float32 --format npy"
     count = """
-import atexit, torch_qnfbs.imaging.tiling as tiling
+import atexit, torch_qnfbs.tiling.running as tiling
 solve, calls = tiling.deblur, []
 tiling.deblur = lambda *given, **named: calls.append(0) or solve(*given, **named)
 atexit.register(lambda: print(len(calls)))"""

@@ -9,9 +9,8 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_qnfbs as qn
-from torch_qnfbs.fused import cpu, trust
-from torch_qnfbs.imaging import steppers
-from torch_qnfbs.imaging.problem import build_problem
+from torch_qnfbs.formulations.problem import build_problem
+from torch_qnfbs.fused import cpu, steppers, trust
 from torch_qnfbs.operators.blur import BOUNDARIES
 
 KERNELS = ["divergence", "update_spectrum", "update_regularizer", "update_pointwise", "measure_regularizer"]

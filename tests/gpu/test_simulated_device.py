@@ -10,7 +10,7 @@ from modes import StaysOnDevice
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_qnfbs as qn
-from torch_qnfbs.imaging.balance import RETUNINGS
+from torch_qnfbs.formulations.balance import RETUNINGS
 
 if os.environ.get("QNFBS_FULL_GRID") == "1":
     PAIRS = list(itertools.product(calls.METHODS, calls.BOUNDARIES))

@@ -7,10 +7,10 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_qnfbs as qn
-from torch_qnfbs.imaging.formulation import Tuning
-from torch_qnfbs.imaging.kernels import disk_kernel, motion_kernel
-from torch_qnfbs.imaging.problem import build_problem
-from torch_qnfbs.imaging.scalar import ScalarSteps
+from torch_qnfbs.formulations.formulation import Tuning
+from torch_qnfbs.formulations.problem import build_problem
+from torch_qnfbs.formulations.scalar import ScalarSteps
+from torch_qnfbs.psf.shapes import disk_kernel, motion_kernel
 from torch_qnfbs.solvers.methods import NAMES
 from torch_qnfbs.solvers.step import init, step
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from torch_qnfbs.imaging.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torch_qnfbs.io import read_kernel
 from torch_qnfbs.io.kernel import has_background
 from torch_qnfbs.io.table import parse_table
+from torch_qnfbs.psf.shapes import disk_kernel, gaussian_kernel, motion_kernel
 
 WEIGHTS = np.array([[0.5, 1, 0], [2, 1200, 0.25]])
 LEVELS = np.uint8([[1, 2, 0], [4, 200, 9]])

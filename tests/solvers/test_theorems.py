@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_qnfbs as qn
-from torch_qnfbs.metrics.batching import Batching
+from torch_qnfbs.quasi_newton.batching import Batching
 from torch_qnfbs.solvers.step import init, step
 
 N, M = 8, 6

@@ -9,12 +9,12 @@ import torch
 from skimage import data
 
 from ..devices import choose_device
-from ..imaging.kernels import motion_kernel
-from ..imaging.tiling import deblur_tiled
 from ..io import Picture, write_image
 from ..io.formats import format_of
 from ..io.picture import cast
 from ..operators import Blur
+from ..psf.shapes import motion_kernel
+from ..tiling.running import deblur_tiled
 from . import console
 from .compare import comparison
 from .plan import check_writable

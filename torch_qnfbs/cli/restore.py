@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..imaging.restore import Restoration
-from ..imaging.tiling import deblur_tiled
 from ..io import Picture
 from ..solvers import ConvergenceWarning
+from ..tiling.running import deblur_tiled
 from .layout import Layout, arrange
 from .shared import Shared
 from .storing import store

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..checks import require_choice
-from ..metrics import SR1, Bisection, Newton, NewtonBisection
-from ..metrics.roots import RootFinder
+from ..quasi_newton import SR1, Bisection, Newton, NewtonBisection
+from ..quasi_newton.roots import RootFinder
 from ..solvers import Method, Projection, SummableInertia
 
 ROOT_FINDERS: dict[str, RootFinder] = {

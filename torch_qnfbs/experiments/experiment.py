@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..formulations.guesses import find_edge_weights
 from ..functions import Box, L2Ball
 from ..functions.regularizer import Regularizer
-from ..imaging.guesses import find_edge_weights
-from ..imaging.kernels import gaussian_kernel
 from ..imaging.restore import deblur
 from ..operators import Blur, Gradient
+from ..psf.shapes import gaussian_kernel
 from ..solvers import Method, SaddlePoint, solve
 from .config import Config
 from .pictures import sample_picture

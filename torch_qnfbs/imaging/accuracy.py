@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..formulations.problem import Problem
 from ..functions.data import Poisson
 from ..points import sample_sum
-from .problem import Problem
 
 SAFETY = 1.5
 

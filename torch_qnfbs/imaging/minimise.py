@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ..checks import require_choice
+from ..formulations.balance import RETUNINGS
+from ..formulations.formulation import Tuning
+from ..formulations.problem import Problem
+from ..formulations.spectral import Spectral
+from ..fused.steppers import start_stepper
 from ..points import Point
 from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
 from ..solvers.methods import NAMES
 from .accuracy import ErrorEstimate, Measurement
-from .balance import RETUNINGS
-from .formulation import Tuning
-from .problem import Problem
-from .spectral import Spectral
-from .steppers import start_stepper
 
 METHODS = ("auto", *NAMES)
 METRICS = ("auto", "scalar", "spectral")

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from ..checks import as_real_tensor, readable, require_choice
 from ..devices import full_precision
+from ..formulations.problem import Bounds, Problem, build_problem
 from ..functions.data import Gaussian
 from ..operators import Blur
 from ..operators.blur import BOUNDARIES
 from ..operators.padding import crop
 from ..points import sample_sum
 from ..solvers.loop import Progress, Solution, warn_unless_converged
+from ..tuning.weight import choose_mu
 from .minimise import Settings, minimise
-from .problem import Bounds, Problem, build_problem
-from .weight import choose_mu
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ def has_background(kernel: np.ndarray) -> bool:
 
 
 def _check_size(shape: Sequence[int]) -> None:
-    from ..imaging.kernels import check_kernel_size
+    from ..psf.shapes import check_kernel_size
 
     if 0 in shape:
         raise ValueError("the kernel is empty")

@@ -11,8 +11,8 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from torch.utils.checkpoint import checkpoint
 
 from ..devices import full_precision
-from ..imaging.formulation import Tuning
-from ..imaging.spectral import Spectral
+from ..formulations.formulation import Tuning
+from ..formulations.spectral import Spectral
 from ..points import Point, add
 from ..solvers.methods import Method
 from ..solvers.step import State, init, step

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ..checks import as_real_tensor, keep, readable, require, require_choice, require_images, without_reading
 from ..devices import full_precision
-from ..imaging.formulation import Tuning
+from ..formulations.formulation import Tuning
+from ..formulations.problem import Bounds, build_problem, check_options, read_bounds
 from ..imaging.minimise import METHODS, METRICS
-from ..imaging.problem import Bounds, build_problem, check_options, read_bounds
 from ..operators import Blur, Gradient, LinearMap, LinearOperator
 from ..operators.blur import BOUNDARIES
 from ..points import per_sample

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..formulations.formulation import Formulation, Tuning
+from ..formulations.problem import Problem
+from ..formulations.spectral import Spectral
+from ..fused.miniature import Traits, miniature, traits_of
+from ..fused.steppers import Stepper, formulate, start_stepper
 from ..fused.trust import agrees, available_backend
-from ..imaging.formulation import Formulation, Tuning
-from ..imaging.miniature import Traits, miniature, traits_of
-from ..imaging.problem import Problem
-from ..imaging.spectral import Spectral
-from ..imaging.steppers import Stepper, formulate, start_stepper
 from ..points import Point
 from ..solvers.splitting import PrimalDual
 from ..solvers.step import State, init, step

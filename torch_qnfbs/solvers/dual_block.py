@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, readable, require
-from ..metrics.batching import Batching
 from ..operators import LinearMap, LinearOperator
 from ..points import Scalar
+from ..quasi_newton.batching import Batching
 
 
 class DualBlock:

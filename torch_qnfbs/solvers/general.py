@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..devices import full_precision
-from ..metrics.batching import Batching
 from ..points import Point, dot, subtract
+from ..quasi_newton.batching import Batching
 from .inertia import Nesterov
 from .loop import Progress, Report, Solution, check_limits, run, warn_unless_converged
 from .methods import Method, named_method

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import torch
 
-from ..metrics.low_rank import underflow_guard
 from ..points import Point, Scalar, dot, safe_sqrt
+from ..quasi_newton.low_rank import underflow_guard
 
 InertiaRule = Callable[[int, Point], Scalar]
 """From the iteration count and the last move, the weight for all samples or for each."""

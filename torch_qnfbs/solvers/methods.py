@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..checks import require_choice
-from ..metrics.limited_memory import LimitedMemory
-from ..metrics.roots import RootFinder
-from ..metrics.update import MetricUpdate
 from ..points import Point
+from ..quasi_newton.limited_memory import LimitedMemory
+from ..quasi_newton.roots import RootFinder
+from ..quasi_newton.update import MetricUpdate
 from .inertia import InertiaRule, Nesterov
 
 NAMES = ("fbs", "ifbs", "qn", "iqn", "rqn")

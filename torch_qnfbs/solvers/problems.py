@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..metrics.batching import Batching
-from ..metrics.steps import OperatorStep
 from ..points import Point
+from ..quasi_newton.batching import Batching
+from ..quasi_newton.steps import OperatorStep
 from .dual_block import DualBlock, read_lipschitz
 from .splitting import PrimalDual
 from .step_sizes import SLACK, against, choose_steps, require_short

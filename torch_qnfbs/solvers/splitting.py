@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..functions.proxes import Prox
-from ..metrics.equation import ProxResponse
-from ..metrics.steps import OperatorStep, Step, over, times
 from ..points import Point, Scalar, subtract
+from ..quasi_newton.equation import ProxResponse
+from ..quasi_newton.steps import OperatorStep, Step, over, times
 
 
 @dataclass(frozen=True)

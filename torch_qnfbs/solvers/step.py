@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ..metrics.equation import RootEquation
-from ..metrics.low_rank import LowRank, underflow_guard
-from ..metrics.sr1 import SR1
-from ..metrics.update import Memory
 from ..points import Point, add, dot, lerp, scale, subtract
+from ..quasi_newton.equation import RootEquation
+from ..quasi_newton.low_rank import LowRank, underflow_guard
+from ..quasi_newton.sr1 import SR1
+from ..quasi_newton.update import Memory
 from .inertia import Nesterov
 from .methods import Method, Projection
 from .splitting import PrimalDual

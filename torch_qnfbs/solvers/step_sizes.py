@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..checks import readable, require
-from ..metrics.batching import Batching
-from ..metrics.steps import OperatorStep, Step
 from ..operators import LinearMap
 from ..points import Scalar, per_sample
+from ..quasi_newton.batching import Batching
+from ..quasi_newton.steps import OperatorStep, Step
 from .dual_block import DualBlock
 
 SLACK = 0.52

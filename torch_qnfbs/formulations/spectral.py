@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..functions.data import Gaussian
-from ..fused.spectral import Terms
 from ..operators import Blur
 from ..operators.fourier import Fourier, fast_size
 from ..operators.padding import PeriodicMargin, crop, embed
@@ -163,22 +162,6 @@ class Spectral:
         if self.margin is None:
             return sigma * (x - self.problem.clip(x))
         return sigma * (x - self.margin.extend(self.problem.clip(self.margin.average(x))))
-
-    def terms(self) -> Terms:
-        problem = self.problem
-        assert self.transfer is not None
-        return Terms(
-            self.fourier,
-            self.transfer,
-            self.laplacian,
-            None if self.data_in_dual else self.target,
-            problem.fidelity,
-            problem.gradient,
-            problem.regularizer,
-            problem.low,
-            problem.high,
-            self.margin,
-        )
 
     def _extend(self, x: Tensor) -> Tensor:
         if self.margin is not None:

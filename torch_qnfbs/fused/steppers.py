@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
+from ..formulations.formulation import Formulation, Tuning
+from ..formulations.problem import Problem
+from ..formulations.scalar import ScalarSteps
+from ..formulations.spectral import Spectral, spectral_method
 from ..functions.data import Gaussian
-from ..fused.backend import Backend
-from ..fused.scalar import Convolution, FusedScalarResolvent
-from ..fused.spectral import FusedSpectralStep
-from ..fused.trust import agrees, available_backend
 from ..operators import Blur
 from ..points import Point, sample_sum
 from ..solvers.step import init, step
-from .formulation import Formulation, Tuning
+from .backend import Backend
+from .in_place import FusedSpectralStep
 from .miniature import Traits, miniature, traits_of
-from .problem import Problem
-from .scalar import ScalarSteps
-from .spectral import Spectral, spectral_method
+from .resolvent import Convolution, FusedScalarResolvent
+from .trust import agrees, available_backend
 
 
 class Stepper:
@@ -86,7 +86,7 @@ class FusedStepper(Stepper):
         self, backend: Backend, problem: Problem, method: str, x: Tensor, dual: Tensor | None
     ) -> None:
         self.form, self.method = Spectral(problem, backend.fourier), spectral_method(method)
-        self._step = FusedSpectralStep(backend, self.form.terms(), self.form.start(x, dual))
+        self._step = FusedSpectralStep(backend, self.form, self.form.start(x, dual))
         assert isinstance(self.method.relaxation, float)
         self._step.steps[:, 3].fill_(self.method.relaxation)
         self._previous: Point | None = None

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from torch_qnfbs.imaging.kernels import disk_kernel, gaussian_kernel, motion_kernel
+from torch_qnfbs.psf.shapes import disk_kernel, gaussian_kernel, motion_kernel
 
 
 @pytest.mark.parametrize("sigma", [0.4, 2, (1, 3), (2, 0.7, 0.7), (0, 1, 1)])

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..functions.data import DataTerm
 from ..functions.regularizer import Regularizer
-from ..metrics.equation import ProxResponse
 from ..operators import Blur, Gradient
 from ..operators.fourier import fast_size
 from ..operators.padding import fold, kernel_widths, pad
 from ..points import Point
+from ..quasi_newton.equation import ProxResponse
 from ..solvers.splitting import PrimalDual
 from .backend import Backend
 from .duals import FusedDuals

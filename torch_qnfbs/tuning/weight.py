@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from ..checks import readable, without_reading
+from ..formulations.formulation import Tuning
+from ..formulations.guesses import fill_missing
+from ..formulations.problem import Problem, build_problem
 from ..functions.data import Poisson
+from ..fused.steppers import start_stepper
 from ..operators import Blur
 from ..points import Scalar, per_sample, sample_sum
-from .formulation import Tuning
-from .guesses import fill_missing
 from .noise import NoiseMeter
 from .patches import Patches, cell_means, cut_patches
-from .problem import Problem, build_problem
-from .steppers import start_stepper
 
 EXPONENTS = {
     "constant": -0.43,

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.imaging import tiling
-from torch_qnfbs.imaging.tiles import margins_for, plan_tiles
+from torch_qnfbs.tiling import running as tiling
+from torch_qnfbs.tiling.geometry import margins_for, plan_tiles
 
 CAMERA = torch.from_numpy(data.camera()).float()[None, None] / 255
 LOPSIDED = torch.tensor([[1.0, 0, 0, 0], [2, 4, 1, 0], [0, 1, 6, 1]]) / 16

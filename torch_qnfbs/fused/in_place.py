@@ -1,17 +1,13 @@
 """The relaxed PDHG step in the spectral metric, as a chain of kernels on fixed buffers."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..functions.data import DataTerm
+from ..formulations.spectral import Spectral
 from ..functions.projections import clip
-from ..functions.regularizer import Regularizer
-from ..operators import Gradient
-from ..operators.fourier import Fourier
 from ..operators.padding import PeriodicMargin
 from ..points import Point
 from .backend import Backend, Launch, chain
@@ -19,34 +15,18 @@ from .duals import FusedDuals
 from .formulas import INTERVAL
 
 
-@dataclass(frozen=True)
-class Terms:
-    """A problem on a periodic grid. A `target`, the spectrum of `L* b`, puts the data term in the primal."""
-
-    fourier: Fourier
-    transfer: Tensor
-    laplacian: Tensor
-    target: Tensor | None
-    fidelity: DataTerm
-    gradient: Gradient
-    regularizer: Regularizer
-    low: Tensor | None
-    high: Tensor | None
-    margin: PeriodicMargin | None
-
-
 class FusedSpectralStep(FusedDuals):
     """Steps the point `z` in place. Its blocks are the spectrum, the regulariser's dual, the data term's if
     that is in the dual, and the constraint's if there is one.
     """
 
-    def __init__(self, backend: Backend, terms: Terms, z: Point) -> None:
-        super().__init__(backend, terms.gradient, terms.regularizer, z[1])
-        self.terms = terms
+    def __init__(self, backend: Backend, form: Spectral, z: Point) -> None:
+        super().__init__(backend, form.problem.gradient, form.problem.regularizer, z[1])
+        self.form = form
         self.z = tuple(block.contiguous() for block in z)
         self.estimate = tuple(torch.empty_like(block) for block in self.z)
         primal, dual = self.z[:2]
-        self.data_in_dual = terms.target is None
+        self.data_in_dual = form.data_in_dual
         self.constrained = len(z) > 2 + self.data_in_dual
 
         spectrum = torch.view_as_complex(primal)
@@ -54,9 +34,9 @@ class FusedSpectralStep(FusedDuals):
             (*dual.shape[:2], *(z[-1].shape[2:] if self.constrained else self.size))
         )
         self._image_spectrum = torch.empty_like(spectrum)
-        self._data_spectrum = torch.empty_like(spectrum) if terms.target is None else terms.target
+        self._data_spectrum = torch.empty_like(spectrum) if form.data_in_dual else form.target
         self._prediction = torch.empty_like(self.z[2]) if self.data_in_dual else None
-        self._laplacian = torch.stack([terms.laplacian.expand(spectrum.shape[2:])] * 2, -1).flatten()
+        self._laplacian = torch.stack([form.laplacian.expand(spectrum.shape[2:])] * 2, -1).flatten()
         self._step, self._recorded_step = self._bind()
 
     def advance(self, count: int) -> None:
@@ -66,7 +46,7 @@ class FusedSpectralStep(FusedDuals):
         self._recorded_step()
 
     def _bind(self) -> list[Launch]:
-        backend, terms, fourier, volume = self.backend, self.terms, self.terms.fourier, self._volume
+        backend, form, fourier, volume = self.backend, self.form, self.form.fourier, self._volume
         image, y = volume(self._image), self._directions(self.z[1])
         extra = volume(self.z[-1]) if self.constrained else image
         before = [
@@ -79,24 +59,24 @@ class FusedSpectralStep(FusedDuals):
             before.append(fourier.bind_forward(self.z[2], self._data_spectrum))
             between.append(fourier.bind_inverse(self._data_spectrum, self._prediction))
             buffers = map(volume, (self.z[2], self.estimate[2], self._prediction))
-            pointwise.append((*buffers, *self._data_arguments(terms.fidelity)))
+            pointwise.append((*buffers, *self._data_arguments(form.problem.fidelity)))
         if self.constrained:
-            low = self._rows(-math.inf if terms.low is None else terms.low, image.shape[-1])
-            high = self._rows(math.inf if terms.high is None else terms.high, image.shape[-1])
-            if terms.margin is not None:
+            low = self._rows(-math.inf if form.problem.low is None else form.problem.low, image.shape[-1])
+            high = self._rows(math.inf if form.problem.high is None else form.problem.high, image.shape[-1])
+            if form.margin is not None:
                 low, high = (
                     end.expand(image.shape).clone(memory_format=torch.contiguous_format)
                     for end in (low, high)
                 )
                 before.insert(0, self._bind_margin_copy(image, extra))
-                between.append(self._bind_ties(terms.margin, image, extra, low, high))
+                between.append(self._bind_ties(form.margin, image, extra, low, high))
             maps = (value.expand(image.shape) for value in (low, high, self._rows(1.0, image.shape[-1])))
             pointwise.append((extra, volume(self.estimate[-1]), image, *maps, self.steps, 2, INTERVAL))
 
         planes = (*y.shape[:2], -1)
         spectra = [self.z[0], self.estimate[0]]
         spectra += map(
-            torch.view_as_real, (self._image_spectrum, self._data_spectrum, terms.transfer.contiguous())
+            torch.view_as_real, (self._image_spectrum, self._data_spectrum, form.transfer.contiguous())
         )
         primal = *(spectrum.flatten(2).expand(planes) for spectrum in spectra), self._laplacian, self.steps
         return [
@@ -130,7 +110,9 @@ class FusedSpectralStep(FusedDuals):
             low.index_fill_(2, places, 0)
             high.index_fill_(2, places, 0)
             return chain([])
-        bounds = [None if end is None else end.flatten(2) for end in (self.terms.low, self.terms.high)]
+        bounds = [
+            None if end is None else end.flatten(2) for end in (self.form.problem.low, self.form.problem.high)
+        ]
         sigma = self.steps[:, 2, None, None]
         places, groups = (index.expand(*image.shape[:2], -1) for index in (places, groups))
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..formulations.problem import Problem, build_problem
 from ..functions.data import Poisson
-from ..fused.backend import Backend
-from ..fused.scalar import Convolution
 from ..operators import Blur, LinearMap, LinearOperator
 from ..operators.fourier import Fourier
-from .problem import Problem, build_problem
+from .backend import Backend
+from .resolvent import Convolution
 
 
 class Traits(NamedTuple):

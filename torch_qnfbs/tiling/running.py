@@ -14,10 +14,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..checks import as_real_tensor
+from ..formulations.maps import broadcastable
+from ..imaging.restore import Restoration, deblur
 from ..operators import Blur
-from .maps import broadcastable
-from .restore import Restoration, deblur
-from .tiles import Tile, margins_for, plan_tiles, sample_windows
+from .geometry import Tile, margins_for, plan_tiles, sample_windows
 
 CPU_MEMORY = 3 * 2**29
 ARRAYS_PER_VALUE = {2: 60, 3: 80}  # the solver's peak, in arrays of the padded tile's size

@@ -1,0 +1,1 @@
+"""Point spread functions: shapes, optical models, and kernels found from pictures."""
