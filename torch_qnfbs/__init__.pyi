@@ -16,8 +16,12 @@ from .operators import Blur as Blur
 from .operators import Gradient as Gradient
 from .operators import LinearMap as LinearMap
 from .operators import LinearOperator as LinearOperator
+from .psf.measured import measure_psf as measure_psf
+from .psf.optics import microscope_psf as microscope_psf
+from .psf.shapes import airy_kernel as airy_kernel
 from .psf.shapes import disk_kernel as disk_kernel
 from .psf.shapes import gaussian_kernel as gaussian_kernel
+from .psf.shapes import moffat_kernel as moffat_kernel
 from .psf.shapes import motion_kernel as motion_kernel
 from .quasi_newton import SR1 as SR1
 from .quasi_newton import Bisection as Bisection

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from torch_qnfbs.psf.shapes import disk_kernel, gaussian_kernel, motion_kernel
+from torch_qnfbs.psf.shapes import airy_kernel, disk_kernel, gaussian_kernel, moffat_kernel, motion_kernel
 
 
 @pytest.mark.parametrize("sigma", [0.4, 2, (1, 3), (2, 0.7, 0.7), (0, 1, 1)])
@@ -40,7 +40,17 @@ def test_motion_has_its_length_and_direction(angle):
     np.testing.assert_allclose(kernel, kernel[::-1, ::-1], atol=1e-7)
 
 
-@pytest.mark.parametrize("shape", [gaussian_kernel, disk_kernel, motion_kernel])
+def test_moffat_and_airy_are_astropys():
+    convolution = pytest.importorskip("astropy.convolution")
+    moffat, airy = moffat_kernel(3, 2.5), airy_kernel(2.7)
+    gamma = 1.5 / math.sqrt(2 ** (1 / 2.5) - 1)
+    np.testing.assert_allclose(moffat, convolution.Moffat2DKernel(gamma, 2.5, x_size=len(moffat)), atol=1e-7)
+    np.testing.assert_allclose(airy, convolution.AiryDisk2DKernel(2.7, x_size=len(airy)), atol=1e-7)
+    with pytest.raises(ValueError, match="beta"):
+        moffat_kernel(3, 1)
+
+
+@pytest.mark.parametrize("shape", [gaussian_kernel, disk_kernel, motion_kernel, moffat_kernel, airy_kernel])
 def test_sizes(shape):
     assert shape(0).tolist() == [[1.0]]
     assert shape(3.3).dtype == torch.float32

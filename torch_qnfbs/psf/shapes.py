@@ -6,11 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-__all__ = ["disk_kernel", "gaussian_kernel", "motion_kernel"]
+__all__ = ["airy_kernel", "disk_kernel", "gaussian_kernel", "moffat_kernel", "motion_kernel"]
 
 MAX_KERNEL_SIDE = 4097
 MAX_KERNEL_VALUES = 2**26
 GAUSSIAN_REACH = 4.0  # standard deviations, as in scipy.ndimage.gaussian_filter
+MOFFAT_REACH = 5.0  # full widths at half maximum
+AIRY_RINGS = 8
 
 
 def gaussian_kernel(sigma: float | Sequence[float]) -> Tensor:
@@ -62,6 +64,29 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
     y, x = _offsets(math.ceil(half * abs(dy)), math.ceil(half * abs(dx)))
     along = (y * dy + x * dx).clamp(-half, half)
     return _unit_sum((1 - torch.hypot(y - along * dy, x - along * dx)).clamp(min=0))
+
+
+def moffat_kernel(fwhm: float, beta: float = 3.0) -> Tensor:
+    """A star seen through the air: `(1 + (r / a)^2)^-beta`, `fwhm` pixels wide at half its maximum.
+
+    A smaller `beta` gives brighter wings.
+    """
+    if not 1 < beta < math.inf:
+        raise ValueError(f"beta must be finite and above 1; got {beta}")
+    fwhm = _size("fwhm", fwhm)
+    y, x = _offsets(*[math.ceil(MOFFAT_REACH * fwhm)] * 2)
+    squares = (2 * torch.hypot(y, x) / max(fwhm, 1e-6)) ** 2
+    return _unit_sum((-beta * (math.expm1(math.log(2) / beta) * squares).log1p()).exp())
+
+
+def airy_kernel(radius: float) -> Tensor:
+    """A perfect round aperture: Airy's pattern, with its first dark ring at `radius` pixels."""
+    from scipy import special
+
+    radius = _size("radius", radius)
+    y, x = _offsets(*[math.ceil(AIRY_RINGS * radius)] * 2)
+    phase = special.jn_zeros(1, 1)[0] * torch.hypot(y, x).numpy() / max(radius, 1e-6) + 1e-12
+    return _unit_sum(torch.from_numpy(special.j1(phase) / phase).square())
 
 
 def check_kernel_size(shape: Sequence[int]) -> None:
