@@ -80,7 +80,7 @@ def _check_size(shape: Sequence[int]) -> None:
 
 
 def _from_shape(description: str) -> Picture:
-    from ..imaging import kernels
+    from ..psf import shapes as kernels
 
     name, _, arguments = description.lower().partition(":")
     if name not in SHAPES:
