@@ -1,0 +1,80 @@
+"""Tiles of a picture on an FFT grid, with the pixels that nobody measured left open."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...formulations.guesses import fill_missing
+from ...operators.fourier import Fourier, fast_size
+
+
+class Canvas:
+    """`tiles` is `(count, h, w)` with NaN where data is missing. From `white` up, a pixel is a lower bound.
+
+    A margin after each tile keeps its opposite edges apart. It counts as missing too.
+    """
+
+    def __init__(self, tiles: Tensor, white: float, noise: float, margin: int) -> None:
+        self.noise = noise
+        self.size = height, width = tiles.shape[1:]
+        self.grid = fast_size(height + margin), fast_size(width + margin)
+        padded = pad(tiles, (0, self.grid[1] - width, 0, self.grid[0] - height), value=math.nan)
+        self.known = (padded < white).float()
+        self.low = padded.nan_to_num(-math.inf)
+        self.high = torch.where(padded < white, padded, math.inf)
+        if tiles.isnan().any():
+            tiles = fill_missing(tiles.nan_to_num()[None], tiles.isfinite().float()[None])[0]
+        self.start = _bridged(_bridged(tiles, 1, self.grid[0]), 2, self.grid[1])
+        """The tiles, with a smooth guess at what is missing."""
+
+        fourier = Fourier(self.grid, tiles)
+        self.laplacian = fourier.laplacian((1.0, 1.0)).clamp_min(1e-6)
+        self.weights = fourier.weights()
+        self.frequencies = (
+            torch.fft.fftfreq(self.grid[0], dtype=tiles.dtype, device=tiles.device)[:, None],
+            torch.fft.rfftfreq(self.grid[1], dtype=tiles.dtype, device=tiles.device),
+        )
+
+    def image(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.irfft2(spectrum, self.grid)
+
+    def completed(self, prediction: Tensor) -> Tensor:
+        """The data, with `prediction` wherever it allows."""
+        return prediction.clamp(self.low, self.high)
+
+    def transfer(self, kernel: Tensor) -> Tensor:
+        return transfer(kernel.to(self.start.device), self.grid)
+
+
+def transfer(kernel: Tensor, grid: tuple[int, int]) -> Tensor:
+    """The multiplier of circular convolution with a centred kernel."""
+    height, width = kernel.shape[-2:]
+    padded = pad(kernel, (0, grid[1] - width, 0, grid[0] - height))
+    return torch.fft.rfft2(padded.roll((-(height // 2), -(width // 2)), (-2, -1)))
+
+
+def power(spectrum: Tensor) -> Tensor:
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+
+
+def gradient(x: Tensor) -> Tensor:
+    """Circular differences down and across, on a new first axis."""
+    return torch.stack([x.roll(-1, -2), x.roll(-1, -1)]).sub_(x)
+
+
+def gradient_adjoint(z: Tensor) -> Tensor:
+    return z[0].roll(1, -2).add_(z[1].roll(1, -1)).sub_(z[0]).sub_(z[1])
+
+
+def squared_length(z: Tensor) -> Tensor:
+    return torch.addcmul(z[0].square(), z[1], z[1])
+
+
+def _bridged(x: Tensor, axis: int, length: int) -> Tensor:
+    """Lengthened by a ramp from its last row or column back to its first."""
+    gap = length - x.shape[axis]
+    ramp = torch.arange(1, gap + 1, dtype=x.dtype, device=x.device) / (gap + 1)
+    first, last = x.narrow(axis, 0, 1), x.narrow(axis, -1, 1)
+    return torch.cat([x, torch.lerp(last, first, ramp.view(-1, *[1] * (x.ndim - 1 - axis)))], axis)

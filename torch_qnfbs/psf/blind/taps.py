@@ -1,0 +1,80 @@
+"""Small operations on kernels. A kernel here has odd sides, sums to 1 and stays on the CPU."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn.functional import pad
+
+SMALLEST_PART = 0.02
+"""A separate part with less of the kernel's mass is taken for noise."""
+
+
+def identity() -> Tensor:
+    return torch.ones(1, 1, dtype=torch.float32)
+
+
+def offsets(length: int) -> Tensor:
+    return torch.arange(length, dtype=torch.float32) - length // 2
+
+
+def framed(kernel: Tensor, shape: Sequence[int]) -> Tensor:
+    """Padded or cut to `shape` about its centre."""
+    rows, columns = ((new - old) // 2 for new, old in zip(shape, kernel.shape, strict=True))
+    return pad(kernel, (columns, columns, rows, rows))
+
+
+def centred(kernel: Tensor) -> Tensor:
+    """Moved by whole pixels to its centre of mass, in the smallest frame that holds it."""
+    places = kernel.nonzero()
+    weights = kernel[kernel != 0]
+    places = places - (weights @ places.float()).round().long()
+    reach = places.abs().amax(0)
+    result = kernel.new_zeros((2 * reach + 1).tolist())
+    result[tuple((places + reach).T)] = weights
+    return result
+
+
+def with_room(kernel: Tensor, room: int, size: int) -> Tensor:
+    """Centred, with `room` zeros on every side as far as a side of `size` allows."""
+    kernel = centred(kernel)
+    cut = framed(kernel, [min(n + 2 * room, size) for n in kernel.shape])
+    return cut / cut.sum() if cut.any() else framed(identity(), cut.shape)
+
+
+def rescaled(kernel: Tensor, factor: float) -> Tensor:
+    """The kernel of a picture that is `factor` times as large, by linear interpolation."""
+    if factor == 1:
+        return kernel
+
+    def weights(length: int) -> Tensor:
+        new = offsets(2 * math.ceil((length // 2 + 0.5) * factor) + 1)
+        return (1 - (new[:, None] - factor * offsets(length)).abs() / max(factor, 1)).clamp_min(0)
+
+    kernel = weights(kernel.shape[0]) @ kernel @ weights(kernel.shape[1]).T
+    return kernel / kernel.sum()
+
+
+def pruned(kernel: Tensor, faintest: float) -> Tensor:
+    """Without small separate parts, and without the taps under `faintest` times the peak."""
+    kernel = kernel * (kernel > faintest * kernel.max())
+    parts, _ = ndimage.label(kernel.numpy(), np.ones((3, 3)))
+    masses = np.bincount(parts.ravel(), kernel.numpy().ravel())
+    kept = masses >= min(SMALLEST_PART * masses.sum(), masses.max())
+    kernel = kernel * torch.from_numpy(kept[parts])
+    return kernel / kernel.sum()
+
+
+def covariance(kernel: Tensor) -> Tensor:
+    """The 2 x 2 matrix of second moments about the centre of mass, for rows and columns."""
+    places = torch.cartesian_prod(*map(offsets, kernel.shape))
+    places = places - kernel.flatten() @ places
+    return places.T @ (kernel.reshape(-1, 1) * places)
+
+
+def spread(kernel: Tensor) -> float:
+    """The standard deviation along the kernel's longest direction."""
+    return float(torch.linalg.eigvalsh(covariance(kernel))[1].clamp_min(0).sqrt())
