@@ -75,5 +75,6 @@ def _without_library_chatter() -> Iterator[None]:
     """Warnings take one line. libpng's remarks on harmless quirks take none."""
     logging.getLogger("imagecodecs").setLevel(logging.ERROR)
     with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=UserWarning, module="torch_qnfbs.(io|cli)")
         warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
         yield

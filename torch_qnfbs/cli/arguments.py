@@ -18,6 +18,7 @@ EXAMPLES = """examples:
   qnfbs deblur stack.tif --kernel psf.tif --kernel-background auto --config microscopy
   qnfbs denoise photo.png --compare"""
 SHORT_FLAGS = {"kernel": ["-k"], "quiet": ["-q"], "recursive": ["-r"]}
+OTHER_FLAGS = {"image": ["--scene", "--hdu"]}
 NEGATIVE_NUMBER = re.compile(r"-(inf|\.?\d[\d.]*(e[+-]?\d+)?)", re.IGNORECASE)
 
 
@@ -125,7 +126,7 @@ def _add_restoration(command: argparse.ArgumentParser, *, blurred: bool) -> None
 
 
 def _add(group: Any, option: Option) -> None:
-    flags = [*SHORT_FLAGS.get(option.name, []), option.flag]
+    flags = [*SHORT_FLAGS.get(option.name, []), option.flag, *OTHER_FLAGS.get(option.name, [])]
     if option.read is values.switch:
         group.add_argument(*flags, action=argparse.BooleanOptionalAction, help=option.help)
         return

@@ -1,146 +1,109 @@
 """`qnfbs deblur` and `qnfbs denoise`: go through the files, whatever happens to one of them."""
 
-import time
+import os
 from argparse import Namespace
 from collections import Counter
-from dataclasses import dataclass, replace
 
-import numpy as np
-
-from ..io import Picture, read_image, write_image
-from ..io.formats import check_fits_format, format_of
+from ..io.formats import conversion_hint, is_store
 from . import console
+from .job import Job
+from .ledger import Ledger
 from .plan import Plan, Task, make_plan
-from .report import Record, closing_line, earlier_records, summarise, write_report
-from .restore import restore
-from .shared import Shared, read_shared
-from .team import Team, join_team
-
-NOTABLE_CLIPPING = 0.25  # a black background alone undershoots a little in many pixels
+from .report import Record, closing_line
+from .shared import Shared
+from .team import join_team
 
 
 def run(settings: Namespace) -> bool:
     """Whether every file succeeded. Under torchrun, ranks share the files, or the tiles of a lone file."""
-    plan, shared = make_plan(settings), read_shared(settings)
-    earlier = earlier_records(plan.report) if plan.report and settings.skip_existing else None
-    replace_report = settings.overwrite or earlier is not None
-    if plan.report:
-        plan.check_writable(plan.report, overwrite=replace_report)
+    plan, shared = make_plan(settings), Shared(settings)
+    if not plan.tasks and not plan.unreadable:
+        _name_passed_over(plan, settings)
+        hint = "" if settings.recursive else "; --recursive looks into its folders too"
+        raise ValueError(f"{settings.inputs[0]}: the folder holds no images that can be read{hint}")
+    ledger, records = Ledger(plan, settings), None
     with join_team(settings.device) as team:
-        share_tiles = team.size > 1 and len(plan.tasks) == 1
-        done = _Worker(settings, plan, shared, team, share_tiles).work()
-    records = [done.get(task) or _skipped(task, earlier or {}) for task in plan.tasks]
+        if team.rank == 0:
+            _name_passed_over(plan, settings)
+            for error in plan.unreadable:
+                console.error(console.explain(error))
+        # Rank 0 decides, before any rank has written a file.
+        skipped = [task for task in plan.tasks if settings.skip_existing and _is_finished(task, plan)]
+        ledger.open(skipped, is_keeper=team.rank == 0)
+        finished = set(team.gather(skipped)[0])
+        job = Job(settings, plan, shared, team, share_tiles=team.size > 1 and len(plan.tasks) == 1)
+        try:
+            mine = _work(job, [task for task in plan.tasks if task not in finished], ledger)
+            records = mine if job.share_tiles else [record for part in team.gather(mine) for record in part]
+        finally:
+            ledger.close(records)
     outcomes = Counter(record["status"] for record in records)
+    outcomes.update(skipped=len(finished), failed=len(plan.unreadable))
     if team.rank == 0:
-        if plan.report:
-            write_report(plan.report, settings, records, overwrite=replace_report)
-        if not settings.quiet and (len(records) > 1 or outcomes["skipped"] or plan.passed_over):
+        outcomes["failed"] += sum(not _add_comparison(job, task) for task in skipped)
+        if not settings.quiet and (outcomes.total() > 1 or finished or plan.passed_over):
             counts = ", ".join(f"{outcomes[kind]} {kind}" for kind in ("done", "skipped", "failed"))
             others = f"; {len(plan.passed_over)} passed over as not images" if plan.passed_over else ""
             console.say(counts + others)
     return not outcomes["failed"]
 
 
-@dataclass(frozen=True)
-class _Worker:
-    settings: Namespace
-    plan: Plan
-    shared: Shared
-    team: Team
-    share_tiles: bool
+def _work(job: Job, pending: list[Task], ledger: Ledger) -> list[Record]:
+    """Do this rank's share."""
+    records = []
+    for index, task in enumerate(pending):
+        if job.share_tiles or index % job.team.size == job.team.rank:
+            counter = f"[{index + 1}/{len(pending)}] " if len(job.plan.tasks) > 1 else ""
+            records.append(_attempt(job, task, counter, ledger))
+    return records
 
-    def work(self) -> dict[Task, Record]:
-        """Do this rank's share, and return the records of all ranks."""
-        plan, team = self.plan, self.team
-        # Rank 0 decides, before any rank has written a file.
-        pending = team.gather([task for task in plan.tasks if not _is_finished(task, plan, self.settings)])[0]
-        done = {}
-        for index, task in enumerate(pending):
-            if self.share_tiles or index % team.size == team.rank:
-                counter = f"[{index + 1}/{len(pending)}] " if len(plan.tasks) > 1 else ""
-                done[task] = self._attempt(task, counter)
-        parts = [done] if self.share_tiles else team.gather(done)
-        return {task: record for part in parts for task, record in part.items()}
 
-    def _attempt(self, task: Task, counter: str) -> Record:
-        record: Record = {"input": str(task.source), "output": str(task.output)}
-        try:
-            record |= {"status": "done", **self._process(task, counter)}
-        except Exception as error:
-            if self.settings.debug:
-                raise
-            cause = console.explain(error)
-            console.error(
-                cause if cause.startswith((f"{task.source}", f"{task.output}")) else f"{task.source}: {cause}"
-            )
-            return record | {"status": "failed", "error": cause}
-        if self._speaks and not self.settings.quiet:
-            console.say(counter + closing_line(record, self.settings.tol))
-        elif self._speaks and not record["converged"] and self.settings.tol > 0:
-            console.warn(closing_line(record, self.settings.tol))
+def _attempt(job: Job, task: Task, counter: str, ledger: Ledger) -> Record:
+    settings, record = job.settings, {}
+
+    def note(facts: Record) -> None:
+        record.update(ledger.note(task, facts) if job.writes else facts)
+
+    try:
+        job.process(task, counter, on_written=lambda facts: note({"status": "done", **facts}))
+    except Exception as error:
+        note({"status": "failed", "error": _tell(error, task, settings)})
         return record
-
-    @property
-    def _speaks(self) -> bool:
-        """Whether this rank writes and reports the files that it works on."""
-        return self.team.rank == 0 or not self.share_tiles
-
-    def _process(self, task: Task, counter: str) -> Record:
-        settings, started = self.settings, time.perf_counter()
-        picture = read_image(task.source)
-        if settings.axes:
-            picture = replace(picture, axes=settings.axes, alpha=picture.alpha * ("S" in settings.axes))
-        dtype = _output_dtype(picture, task, settings.dtype)
-        for path in filter(None, (task.output, task.comparison)):
-            format_of(path)
-            self.plan.check_writable(path, overwrite=settings.overwrite)
-
-        label, shown = counter + task.source.name, self.team.rank == 0 and not settings.quiet
-        with console.ProgressBar(label, settings.tol, settings.max_iter, shown=shown) as bar:
-            running = {"device": self.team.device, "distributed": self.share_tiles, "progress": bar.on_tile}
-            callback = bar.on_iteration if bar.is_shown else None
-            result = restore(picture, self.shared, settings, dtype, callback=callback, **running)
-
-        if self._speaks:
-            write_image(task.output, result.picture, overwrite=settings.overwrite)
-            if task.comparison:
-                from .compare import comparison
-
-                sheet = comparison(picture, result.picture)
-                write_image(task.comparison, sheet, overwrite=settings.overwrite)
-            if (clipped := result.clipped_values / picture.pixels.size) > NOTABLE_CLIPPING:
-                console.warn(
-                    f"{task.output}: {clipped:.0%} of the values were clipped; --dtype float32 keeps them"
-                )
-        return {
-            **summarise(result.solution),
-            "seconds": round(time.perf_counter() - started, 3),
-            "shape": list(result.picture.pixels.shape),
-            "axes": result.picture.axes,
-            "dtype": dtype.name,
-            "device": str(self.team.device),
-            "tiles": bar.tiles // len(result.solution.status),
-            "missing_pixels": result.missing_pixels,
-            "clipped_values": result.clipped_values,
-        }
+    if job.writes and not settings.quiet:
+        console.say(counter + closing_line(record, settings.tol))
+    elif job.writes and not record["converged"] and settings.tol > 0:
+        console.warn(closing_line(record, settings.tol))
+    return record
 
 
-def _output_dtype(picture: Picture, task: Task, name: str) -> np.dtype:
-    dtype = picture.pixels.dtype if name == "same" else np.dtype(name)
-    format = format_of(task.output)
-    if name == "same" and dtype == np.uint16 and format.dtypes == ("uint8",):
-        console.warn(f"{task.output}: {format.name} holds only 8 of the input's 16 bits")
-        dtype = np.dtype(np.uint8)
-    check_fits_format(task.output, picture, dtype)
-    return dtype
+def _add_comparison(job: Job, task: Task) -> bool:
+    """Draw the comparison that a finished file lacks. Returns whether all is well."""
+    try:
+        if task.comparison and not os.path.lexists(task.comparison):
+            job.compare_files(task)
+    except Exception as error:
+        _tell(error, task, job.settings)
+        return False
+    return True
 
 
-def _is_finished(task: Task, plan: Plan, settings: Namespace) -> bool:
-    return settings.skip_existing and task.output.is_file() and not plan.is_input(task.output)
+def _tell(error: Exception, task: Task, settings: Namespace) -> str:
+    if settings.debug:
+        raise error
+    cause = console.explain(error)
+    console.error(
+        cause if cause.startswith((f"{task.source}", f"{task.output}")) else f"{task.source}: {cause}"
+    )
+    return cause
 
 
-def _skipped(task: Task, earlier: dict[str, Record]) -> Record:
-    """A skipped file keeps the figures of the run that made it."""
-    made = earlier.get(str(task.output), {})
-    made = {} if "error" in made else made
-    return made | {"input": str(task.source), "output": str(task.output), "status": "skipped"}
+def _name_passed_over(plan: Plan, settings: Namespace) -> None:
+    for path in plan.passed_over:
+        if hint := conversion_hint(path):
+            console.warn(f"{path}: passed over, as this format is not read; {hint}")
+        elif not settings.quiet:
+            console.say(f"{path}: passed over, as its name is not that of an image")
+
+
+def _is_finished(task: Task, plan: Plan) -> bool:
+    return (os.path.isfile(task.output) or is_store(task.output)) and task.output not in plan.inputs

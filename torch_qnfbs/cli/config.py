@@ -16,7 +16,7 @@ def read_config(name: str) -> dict[str, Any]:
     from ..io.formats import reading
     from ..io.text import read_lines
 
-    path = _locate(name)
+    path = locate(name)
     with reading(path):
         text = re.sub("[\xa0\u2009\u202f\u3000]", " ", "\n".join(read_lines(path)))
         try:
@@ -35,7 +35,7 @@ def read_config(name: str) -> dict[str, Any]:
         return settings
 
 
-def _locate(name: str) -> Path:
+def locate(name: str) -> Path:
     path = Path(name).expanduser()
     if path.is_file():
         return path

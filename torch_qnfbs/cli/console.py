@@ -1,21 +1,27 @@
 """Messages and progress. Results go to standard output, and all else to standard error."""
 
 import math
+import os
 import shutil
 import sys
+from contextlib import suppress
 from typing import Any, TextIO
 
 
 def say(message: str, stream: TextIO | None = None) -> None:
     """Print one line. Control characters in file names and cells are shown, not obeyed."""
-    stream = stream or sys.stdout
+    if (stream := stream or sys.stdout) is None:
+        return
     text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in message)
     encoding = stream.encoding or "utf-8"
     try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
         stream.flush()
-    except BrokenPipeError:
-        pass  # the files still matter when nobody reads on
+    except OSError as fault:  # the files still matter when nobody reads on, or the log's disk is full
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())  # or Python would fail at its exit
+        if stream is not sys.stderr and not isinstance(fault, BrokenPipeError):
+            warn(f"standard output cannot be written ({fault.strerror}); the files are still done")
 
 
 def warn(message: str) -> None:

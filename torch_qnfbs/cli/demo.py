@@ -17,7 +17,7 @@ from ..psf.shapes import motion_kernel
 from ..tiling.running import deblur_tiled
 from . import console
 from .compare import comparison
-from .plan import check_writable
+from .paths import Inputs
 from .report import closing_line, summarise
 
 NOISE = 0.005
@@ -28,7 +28,7 @@ def run(settings: Namespace) -> bool:
     if output.is_dir() or not output.suffix:
         output /= "qnfbs_demo.png"
     format_of(output)
-    check_writable(output, overwrite=settings.overwrite)
+    Inputs().check_writable(output, overwrite=settings.overwrite)
     device = choose_device(settings.device)
     sharp = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
     kernel = motion_kernel(19, 30)
@@ -45,7 +45,7 @@ def run(settings: Namespace) -> bool:
             progress=bar.on_tile,
             callback=bar.on_iteration,
         )
-    record = {**summarise(solution), "output": output, "seconds": time.perf_counter() - started}
+    record = {**summarise([solution]), "output": output, "seconds": time.perf_counter() - started}
 
     images = [image.clamp(0, 1) for image in (blurred, solution.x)]
     pictures = [Picture(cast(255 * image[0].numpy(), np.dtype(np.uint8)), "SYX") for image in images]

@@ -8,6 +8,8 @@ import numpy as np
 from ..io import Picture
 from ..io.kernel import unit_sum
 
+HALVING = np.array([16, 9, 0, -1, 0]) / 16  # by distance: cubic weights, which do not widen a kernel
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -45,10 +47,45 @@ class Layout:
             return self.to_batch(array.reshape(self.shape))
         size = tuple(self.shape[i] for i in self.space)
         if array.shape in (size, size[-2:]):
-            return array
+            return self._each_page(array)
         raise ValueError(
             f"the {name} is {_text(array.shape)}, which does not match the image's {_text(self.shape)}"
         )
+
+    def _each_page(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+
+@dataclass(frozen=True)
+class MosaicLayout(Layout):
+    """Under a 2 x 2 colour mosaic, each filter's pixels are a page of half the size, so colours never mix."""
+
+    def to_batch(self, array: np.ndarray) -> np.ndarray:
+        batch = super().to_batch(array)
+        odd = [(0, 0)] * (batch.ndim - 2) + [(0, n % 2) for n in batch.shape[-2:]]
+        batch = np.pad(batch, odd, mode="reflect")  # which repeats a pixel of the right colour
+        return np.concatenate([batch[..., y::2, x::2] for y, x in np.ndindex(2, 2)])
+
+    def from_batch(self, batch: np.ndarray) -> np.ndarray:
+        filters, (height, width) = np.split(batch, 4), batch.shape[-2:]
+        whole = np.empty((*filters[0].shape[:-2], 2 * height, 2 * width), batch.dtype)
+        for (y, x), pixels in zip(np.ndindex(2, 2), filters, strict=True):
+            whole[..., y::2, x::2] = pixels
+        odd_y, odd_x = (self.shape[i] % 2 for i in self.space[-2:])
+        return super().from_batch(whole[..., : 2 * height - odd_y, : 2 * width - odd_x])
+
+    def kernel_batch(self, kernel: np.ndarray) -> np.ndarray:
+        for axis in (-2, -1):
+            taps = np.arange(kernel.shape[axis]) - kernel.shape[axis] // 2
+            reach = (np.abs(taps).max() + 3) // 2
+            distance = np.abs(taps[:, None] - 2 * np.arange(-reach, reach + 1))
+            kernel = np.moveaxis(np.moveaxis(kernel, axis, -1) @ HALVING[distance.clip(max=4)], -1, axis)
+        kernel = super().kernel_batch(unit_sum(kernel.clip(min=0), per_channel=True))
+        return kernel if len(kernel) == 1 else np.concatenate([kernel] * 4)
+
+    def _each_page(self, array: np.ndarray) -> np.ndarray:
+        lengths = [n if i in self.space[-array.ndim :] else 1 for i, n in enumerate(self.shape)]
+        return self.to_batch(np.broadcast_to(array.reshape(lengths), self.shape))
 
 
 def arrange(
@@ -56,11 +93,13 @@ def arrange(
 ) -> tuple[Layout, np.ndarray]:
     """The picture's layout, and the kernel with the shape (1 or C, *size) that goes with it."""
     axes, shape = picture.axes, picture.colour.shape
+    if is_section := picture.size("Y") == 1 < picture.size("Z"):  # an XZ scan, whose rows are depths
+        axes, volume = axes.translate(str.maketrans("YZ", "ZY")), None
     stacks = [i for i, axis in enumerate(axes) if axis not in "YXS" and shape[i] > 1]
     channels = tuple(i for i, axis in enumerate(axes) if axis in "CS")
     if kernel is None:
         weights = np.ones((1, 1, 1))
-        volume = picture.size("Z") > 1 if volume is None else volume
+        volume = picture.size("Z") > 1 and not is_section if volume is None else volume
     else:
         weights = kernel.pixels
         unnamed = [i for i in stacks if axes[i] == "Q"]
@@ -68,6 +107,8 @@ def arrange(
             channels = (unnamed[-2],)
         count = math.prod(shape[i] for i in channels)
         weights = unit_sum(_channels_first(kernel, picture, count, volume), per_channel=True)
+        if weights.ndim == 4 and is_section:
+            weights = weights.sum(2)
         if weights.ndim == 4 and volume is False:
             raise ValueError(f"the kernel is 3-D ({_text(weights.shape[1:])}), which --no-volume rules out")
         volume = volume or weights.ndim == 4
@@ -83,7 +124,11 @@ def arrange(
     pages = tuple(i for i in range(len(axes)) if i not in channels + space)
     if coupled is None:
         coupled = all(axes[i] == "S" or shape[i] == 1 for i in channels)
-    layout = Layout(pages, channels, space, shape, coupled)
+    if picture.mosaic and len(picture.mosaic) != 4:
+        raise ValueError(
+            f"the colour mosaic {picture.mosaic} does not repeat every 2 pixels; demosaic it first"
+        )
+    layout = (MosaicLayout if picture.mosaic else Layout)(pages, channels, space, shape, coupled)
     if len(weights) not in (1, layout.channel_count):
         raise ValueError(
             f"the kernel has {len(weights)} different channels, but the image has {layout.channel_count}; "
@@ -111,7 +156,7 @@ def _channels_first(kernel: Picture, picture: Picture, channels: int, volume: bo
 def _depth_axis(axes: str, stacks: list[int]) -> tuple[int, ...]:
     """Z, or else the only stack, as files often misname it, or else the last one without a meaning."""
     named = [i for i in stacks if axes[i] == "Z"]
-    unnamed = [i for i in stacks if axes[i] not in "TC"]
+    unnamed = [i for i in stacks if axes[i] not in "TCR"]
     if len(stacks) > 1 and not unnamed:
         raise ValueError(f"the image's axes are {axes}, with no depth; name it with --axes")
     return tuple((named or unnamed or stacks)[-1:])

@@ -24,14 +24,15 @@ class Option:
 
 BLUR_ONLY = ("kernel", "kernel_background", "boundary")
 BOUNDARIES = ("unknown", "circular", "symmetric", "reflect", "replicate", "zeros", "valid")
-DTYPES = ("same", "uint8", "uint16", "int16", "int32", "uint32", "float32", "float64")
+DTYPES = ("auto", "same", "uint8", "uint16", "int16", "int32", "uint32", "float32", "float64")
 
 # fmt: off
 GROUPS = {
     "blur": (
         Option("kernel", str, None, "KERNEL",
                "an image, stack, .npy, .mat, CSV or text file, or gaussian:SIGMA, gaussian:Z,Y,X, "
-               "disk:RADIUS or motion:LENGTH,ANGLE; repeat it for one kernel per channel", "repeat"),
+               "disk:RADIUS, motion:LENGTH,ANGLE, moffat:FWHM,BETA or airy:RADIUS; "
+               "repeat it for one kernel per channel", "repeat"),
         Option("kernel_background", not_negative(auto="auto"), 0.0, "LEVEL|auto",
                "take this level off a measured kernel; auto measures it along the border"),
         Option("boundary", choice(*BOUNDARIES), "unknown", "KIND", f"at the edges: {', '.join(BOUNDARIES)}"),
@@ -62,11 +63,16 @@ GROUPS = {
                "voxel size as Z Y X, or Y X (default: from the file)", "+"),
         Option("axes", str.upper, None, "LETTERS",
                "name the input's axes, such as CYX, ZYX or YXS (S is colour)"),
+        Option("image", str, None, "NUMBER|NAME|all",
+               "restore this scene or FITS unit, counted from 0; repeat it for more "
+               "(default: all scenes, or a FITS file's first image)", "repeat"),
     ),
     "output": (
         Option("format", lambda text: "." + values.keyword(text).removeprefix("."), None, "SUFFIX",
                "write this format, such as tif, in place of the input's"),
-        Option("dtype", choice(*DTYPES), "same", "TYPE", f"the output's type: {', '.join(DTYPES)}"),
+        Option("dtype", choice(*DTYPES), "auto", "TYPE",
+               f"the output's type: {', '.join(DTYPES)}; auto is the same, "
+               "but float32 for a microscope maker's format"),
         Option("recursive", switch, False, None, "look into the folders within a folder"),
         Option("overwrite", switch, False, None, "replace existing outputs; inputs are never replaced"),
         Option("skip_existing", switch, False, None, "pass over inputs whose output exists"),

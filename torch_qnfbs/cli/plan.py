@@ -1,17 +1,21 @@
-"""Which files a run reads, and which it may write."""
+"""Which files a run reads, and which it writes."""
 
 import errno
 import os
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..io.formats import BY_SUFFIX, format_of
+from ..io.formats import format_of, is_store, named_format, output_suffix, split_name
 from ..io.kernel import kernel_file
+from .config import locate
+from .paths import Inputs, identity, resolved
 
 ENDINGS = {"deblur": "_deblurred", "denoise": "_denoised"}
 COMPARISON_ENDING = "_compare.png"
+OUTPUT_OPTIONS = ("output", "compare", "report")  # every other path among the settings is read
 
 
 @dataclass(frozen=True)
@@ -21,93 +25,101 @@ class Task:
     comparison: Path | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Plan:
-    tasks: list[Task]
-    report: Path | None
-    passed_over: list[Path]
-    """Files in the input folders that are not images."""
-    protected: frozenset[tuple[int, int]]
-    """Every file that the run reads, by identity, so that links and other spellings are covered."""
-
-    def is_input(self, path: Path) -> bool:
-        return _identity(path) in self.protected
-
-    def check_writable(self, path: Path, *, overwrite: bool) -> None:
-        if self.is_input(path):
-            raise ValueError(f"{path} is an input, and inputs are never overwritten; choose another output")
-        check_writable(path, overwrite=overwrite)
-
-
-def check_writable(path: Path, *, overwrite: bool) -> None:
-    """Fail before the work, not after it."""
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path} exists and is not a regular file")
-    if os.path.lexists(path) and not overwrite:
-        raise ValueError(f"{path} exists already; pass --overwrite to replace it")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ValueError(f"{path} cannot be written: {folder} is not a folder that allows it")
+    inputs: Inputs
+    tasks: list[Task] = field(default_factory=list)
+    report: Path | None = None
+    passed_over: list[Path] = field(default_factory=list)
+    """Files in the input folders that are in no format that we read."""
+    unreadable: list[OSError] = field(default_factory=list)
+    """Of the folders that could not be listed."""
 
 
 def make_plan(settings: Namespace) -> Plan:
-    inputs = [Path(name) for name in settings.inputs]
-    single = len(inputs) == 1 and not inputs[0].is_dir()
-    if single and not inputs[0].exists():
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(inputs[0]))
-    helpers = [*map(kernel_file, settings.kernel or ()), settings.mask, settings.edge_weights]
-    helpers += map(Path, getattr(settings, "config", ()))
-    helper_identities = _identities(path for path in helpers if path)
-
+    given = [Path(name) for name in settings.inputs]
+    single = len(given) == 1 and not _is_folder(given[0])
+    if single and not given[0].exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(given[0]))
     if settings.format:
         format_of(f"--format {settings.format}")
-    tasks, passed_over, folders = [], [], []
-    for given in inputs:
-        target = _target(given, settings, single)
-        folders.append(target if given.is_dir() else target.parent)
-        if not given.is_dir():
-            tasks.append(_task(given, target.parent, Path(target.name), settings, single))
-            continue
-        for source in _files(given, settings.recursive, leave_out=[target, settings.compare]):
-            if source.suffix.lower() not in BY_SUFFIX:
-                passed_over.append(source)
-            elif _identity(source) not in helper_identities:
-                name = source.relative_to(given).with_suffix(settings.format or source.suffix)
-                tasks.append(_task(source, target, name, settings, single))
-    passed_over = [path for path in passed_over if _identity(path) not in helper_identities]
-    if not tasks:
-        hint = "" if settings.recursive else "; --recursive looks into its folders too"
-        raise ValueError(f"{inputs[0]}: the folder holds no images{hint}")
+    plan, folders = Plan(Inputs(_helpers(settings))), []
+    for path in given:
+        target = _target(path, settings, single)
+        folders.append(target if _is_folder(path) else target.parent)
+        if _is_folder(path):
+            _add_folder(plan, path, target, settings)
+        else:
+            plan.tasks.append(_task(path, target.parent, Path(target.name), settings, single))
+    plan.inputs.add(task.source for task in plan.tasks)
+    plan.report = settings.report or None
+    if settings.report is True:
+        plan.report = plan.tasks[0].output.with_suffix(".json") if single else folders[0] / "report.json"
+    _check_distinct(plan)
+    return plan
 
-    report = settings.report or None
-    if report is True:
-        report = tasks[0].output.with_suffix(".json") if single else folders[0] / "report.json"
-    _check_distinct(tasks, report)
-    protected = helper_identities | _identities(task.source for task in tasks)
-    return Plan(tasks, report, passed_over, frozenset(protected))
+
+def _helpers(settings: Namespace) -> Iterator[Path]:
+    """Kernels, masks, maps and configuration files."""
+    yield from filter(None, map(kernel_file, settings.kernel or ()))
+    yield from map(locate, getattr(settings, "config", ()))
+    for name, value in vars(settings).items():
+        if name not in OUTPUT_OPTIONS:
+            yield from (
+                one for one in (value if isinstance(value, list) else [value]) if isinstance(one, Path)
+            )
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path) and not is_store(path)
+
+
+def _add_folder(plan: Plan, folder: Path, target: Path, settings: Namespace) -> None:
+    outputs = {identity(path) for path in (target, settings.compare) if isinstance(path, Path)}
+    names = {}
+    for source in _files(folder, settings.recursive, outputs, plan.unreadable):
+        if source in plan.inputs:
+            continue
+        if named_format(source) or is_store(source):
+            stem, suffix = split_name(source)[0], _suffix(source, settings)
+            names[source] = source.relative_to(folder).with_name(stem + suffix)
+        else:
+            plan.passed_over.append(source)
+    uses = Counter(str(name).casefold() for name in names.values())
+    for source, name in names.items():
+        # Cameras save a.heic or a.dng beside a.jpg.
+        if uses[str(name).casefold()] > 1 and (format := named_format(source)) and format.written_as:
+            name = name.with_name(source.name + split_name(name)[1])
+        plan.tasks.append(_task(source, target, name, settings, single=False))
+
+
+def _suffix(source: Path, settings: Namespace) -> str:
+    """`--format tif` leaves an OME-TIFF's name as it is."""
+    own = output_suffix(source)
+    return own if not settings.format or own == ".ome" + settings.format else settings.format
 
 
 def _target(given: Path, settings: Namespace, single: bool) -> Path:
     """The output file for a file, and the output folder for a folder."""
-    ending, suffix = ENDINGS[settings.command], settings.format or given.suffix
+    ending, is_folder = ENDINGS[settings.command], _is_folder(given)
+    named = given.resolve() if given.name in ("", "..") else given
+    stem, suffix = (named.name, "") if is_folder else (split_name(named)[0], _suffix(named, settings))
     if settings.output is None:
-        if given.is_dir():
-            named = given.resolve() if given.name in ("", "..") else given
-            return named.with_name(named.name + ending)
-        stem, dot, ome = given.stem.rpartition(".") if given.stem.endswith(".ome") else (given.stem, "", "")
-        return given.with_name(f"{stem}{ending}{dot}{ome}{suffix}")
+        return named.with_name(stem + ending + suffix)
     output = Path(settings.output)
-    if output.is_dir() or settings.output.endswith(("/", os.sep)) or not output.suffix:
-        return output if given.is_dir() else output / (given.stem + suffix)
-    if single:
-        if settings.format and format_of(output) != format_of("name" + settings.format):
-            raise ValueError(f"--format {settings.format[1:]} contradicts the output's name, {output}")
-        return output
-    if output.suffix.lower() in BY_SUFFIX:
-        raise ValueError(
-            f"{output} names one image, but the input is a folder or several files; give a folder"
-        )
-    return output if given.is_dir() else output / (given.stem + suffix)
+    is_store_name = output.suffix.lower() == ".zarr"
+    if is_store_name or not (
+        _is_folder(output) or settings.output.endswith(("/", os.sep)) or not output.suffix
+    ):
+        if single:
+            if settings.format and format_of(output).name != format_of("name" + settings.format).name:
+                raise ValueError(f"--format {settings.format[1:]} contradicts the output's name, {output}")
+            return output
+        if named_format(output):
+            raise ValueError(
+                f"{output} names one image, but the input is a folder or several files; give a folder"
+            )
+    return output if is_folder else output / (stem + suffix)
 
 
 def _task(source: Path, folder: Path, name: Path, settings: Namespace, single: bool) -> Task:
@@ -116,40 +128,30 @@ def _task(source: Path, folder: Path, name: Path, settings: Namespace, single: b
     stem = name.stem if single or name.suffix == ".png" else name.name
     if comparison is True:
         comparison = folder / name.with_name(stem + COMPARISON_ENDING)
-    elif comparison and (not single or comparison.is_dir() or not comparison.suffix):
+    elif comparison and (not single or os.path.isdir(comparison) or not comparison.suffix):
         comparison /= name.with_name(stem + COMPARISON_ENDING)
     return Task(source, folder / name, comparison)
 
 
-def _files(folder: Path, recursive: bool, leave_out: list[object]) -> Iterator[Path]:
-    outputs = _identities(path for path in leave_out if isinstance(path, Path))
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith("."):
-            continue
-        if not path.is_dir():
+def _files(folder: Path, recursive: bool, outputs: set[object], unreadable: list[OSError]) -> Iterator[Path]:
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError as error:
+        unreadable.append(error)
+        return
+    for path in paths:
+        if not _is_folder(path):
             yield path
-        elif recursive and not path.is_symlink() and _identity(path) not in outputs:
-            yield from _files(path, recursive, leave_out)
+        elif recursive and not path.is_symlink() and identity(path) not in outputs:
+            yield from _files(path, recursive, outputs, unreadable)
 
 
-def _check_distinct(tasks: list[Task], report: Path | None) -> None:
-    writers: dict[str, object] = {os.path.realpath(report): "the report"} if report else {}
-    for task in tasks:
+def _check_distinct(plan: Plan) -> None:
+    writers: dict[Path, object] = {resolved(plan.report): "the report"} if plan.report else {}
+    for task in plan.tasks:
         for path, writer in (
             (task.output, task.source),
             (task.comparison, f"the comparison of {task.source}"),
         ):
-            if path is not None and writers.setdefault(key := os.path.realpath(path), writer) is not writer:
+            if path is not None and writers.setdefault(key := resolved(path), writer) is not writer:
                 raise ValueError(f"{path} would be written twice: for {writers[key]} and for {writer}")
-
-
-def _identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
-    return {identity for path in paths if (identity := _identity(path))}
-
-
-def _identity(path: Path) -> tuple[int, int] | None:
-    try:
-        status = os.stat(os.path.realpath(path))  # `new/../a` leads to `a` once `new` is made
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino

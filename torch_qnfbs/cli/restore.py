@@ -11,6 +11,7 @@ from ..imaging.restore import Restoration
 from ..io import Picture
 from ..solvers import ConvergenceWarning
 from ..tiling.running import deblur_tiled
+from .clipping import Clipping
 from .layout import Layout, arrange
 from .shared import Shared
 from .storing import store
@@ -28,7 +29,7 @@ class Restored:
     picture: Picture
     solution: Restoration
     missing_pixels: int
-    clipped_values: int
+    clipping: Clipping
 
 
 def restore(
@@ -60,12 +61,12 @@ def restore(
     if not np.isfinite([solution.x.min(), solution.x.max()]).all():
         raise ValueError("the solver diverged; try --method auto and --metric auto")
     if dtype == stored.dtype and np.array_equal(solution.x, b):  # 64-bit integers would not survive as floats
-        return Restored(picture, replace(solution, x=None), missing, 0)
+        return Restored(picture, replace(solution, x=None), missing, Clipping())
     del b
     for page in blank:
         solution.x[page] = stored[page].mean(dtype=np.float64) / picture.scale
-    restored, clipped = store(solution.x, picture, layout, dtype)
-    return Restored(restored, replace(solution, x=None), missing, clipped)
+    restored, clipping = store(solution.x, picture, layout, dtype)
+    return Restored(restored, replace(solution, x=None), missing, clipping)
 
 
 def _without_empty_frame(kernel: np.ndarray) -> np.ndarray:
@@ -91,8 +92,10 @@ def _mark_missing(
         missing |= stored >= settings.saturation
     if shared.mask is not None:
         missing |= ~layout.map_batch(shared.mask, "mask")
+    if (absent := picture.absent) is not None:
+        missing |= layout.to_batch(absent)
     blank = np.flatnonzero(missing.reshape(len(b), -1).all(1))
-    if len(blank) == len(b):
+    if len(blank) == len(b) and (absent is None or not absent.all()):
         raise ValueError(
             "no pixel is left: all are masked, not finite, or at or above --saturation (in counts)"
         )
@@ -116,6 +119,11 @@ def _spacing(settings: Namespace, picture: Picture, layout: Layout) -> list[floa
     """In units of the pixel's width, so that mu means the same whatever the file's unit."""
     dims = len(layout.space)
     sizes = settings.spacing or (picture.voxel_size if dims == 3 else None)
+    if (
+        picture.axes[layout.space[-2]] == "Z"
+        and len(voxel := settings.spacing or picture.voxel_size or ()) == 3
+    ):
+        sizes = voxel[::2]  # an XZ scan
     if sizes is None:
         return None
     if len(sizes) < dims:

@@ -1,7 +1,18 @@
 """Image and kernel files."""
 
-from .formats import read_image, write_image
 from .kernel import read_kernel
-from .picture import Picture
+from .losses import DroppedWarning
+from .picture import Optics, Picture
+from .reader import read_image, read_images
+from .writer import write_image, write_images
 
-__all__ = ["Picture", "read_image", "read_kernel", "write_image"]
+__all__ = [
+    "DroppedWarning",
+    "Optics",
+    "Picture",
+    "read_image",
+    "read_images",
+    "read_kernel",
+    "write_image",
+    "write_images",
+]

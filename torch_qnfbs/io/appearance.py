@@ -6,36 +6,24 @@ import numpy as np
 
 from .picture import Picture
 
-ORIENTATION_TAG = 274
+INKS = "the CMYK inks, which became sRGB"
 
 
 def upright(picture: Picture, orientation: int) -> Picture:
     """Undo an EXIF or TIFF orientation, from 1 to 8."""
     y, x = picture.axes.index("Y"), picture.axes.index("X")
-    if orientation in (5, 6, 7, 8):
-        dpi = picture.dpi and picture.dpi[::-1]
-        picture = replace(picture, pixels=picture.pixels.swapaxes(y, x), dpi=dpi)
+    swapped = orientation in (5, 6, 7, 8)
     flips = {2: (x,), 3: (y, x), 4: (y,), 6: (x,), 7: (y, x), 8: (y,)}.get(orientation, ())
-    return replace(picture, pixels=np.flip(picture.pixels, flips))
 
+    def turned(array: np.ndarray) -> np.ndarray:
+        return np.flip(array.swapaxes(y, x) if swapped else array, flips)
 
-def with_exif(picture: Picture, record: bytes | None) -> Picture:
-    """Turn the picture as its EXIF record says, and keep the rest of the record."""
-    if not record:
-        return picture
-    from PIL import Image
-
-    exif = Image.Exif()
-    try:
-        exif.load(record)
-        orientation = exif.pop(ORIENTATION_TAG, 1)
-    except Exception:  # viewers show the picture in spite of a damaged record
-        return picture
-    try:
-        kept = record if orientation == 1 else exif.tobytes()
-    except Exception:  # cameras write tags that cannot be written again
-        kept = None
-    return upright(replace(picture, exif=kept and kept.removeprefix(b"Exif\0\0")), orientation)
+    if swapped:
+        voxel = picture.voxel_size and (picture.voxel_size[0], *picture.voxel_size[:0:-1])
+        dpi, pixel = (pair and pair[::-1] for pair in (picture.dpi, picture.pixel_size))
+        picture = replace(picture, dpi=dpi, pixel_size=pixel, voxel_size=voxel)  # type: ignore[arg-type]
+    valid = None if picture.valid is None else turned(picture.valid)
+    return replace(picture, pixels=turned(picture.pixels), valid=valid)
 
 
 def cmyk_to_rgb(inks: np.ndarray, icc_profile: bytes | None) -> np.ndarray:

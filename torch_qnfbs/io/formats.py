@@ -1,4 +1,4 @@
-"""Reading and writing images in any of the formats, and what each format can hold."""
+"""The formats: how each is recognised, what it can hold, and which module reads and writes it."""
 
 import importlib
 import os
@@ -12,75 +12,162 @@ from types import ModuleType
 
 import numpy as np
 
-from .atomic import atomic_write
-from .picture import Picture, SizeCheck, cast, check_image_size, with_full_range
+from .picture import Picture
 
 WHOLE_NUMBERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
 ALL_TYPES = (*WHOLE_NUMBERS, "float16", "float32", "float64")
+SIGNATURE_BYTES = 128
 
 
 @dataclass(frozen=True)
 class Format:
+    """A module's `read(path, resources)` lists `Stored` images, and `write(file, *pictures, **options)`
+    returns the names of what it had to drop, if anything."""
+
     name: str
-    module: str  # imported when first needed; has `read` and `write`
+    module: str  # imported when first needed
     signature: bytes  # a pattern for the first bytes
     suffixes: tuple[str, ...]
-    dtypes: tuple[str, ...]
-    samples: tuple[int, ...] = ()  # per pixel, for formats of one plain image; empty if any shape fits
+    dtypes: tuple[str, ...] = ()
+    samples: tuple[int, ...] = ()  # per pixel, for formats of plain images; empty if any shape fits
     max_side: int = 2**31 - 1
+    holds: tuple[str, ...] = ()  # the fields of `Picture` that it stores
+    several: bool = False  # whether a file takes several pictures
+    variant: str | None = None  # for a module that writes several formats
+    written_as: str | None = None  # for formats that are only read: the suffix of their outputs
+    written_dtype: str | None = None
+    extra: str | None = None  # of this package, which installs what the module needs
 
     @property
     def codec(self) -> ModuleType:
-        return importlib.import_module(f".{self.module}", __package__)
+        try:
+            return importlib.import_module(f".{self.module}", __package__)
+        except ImportError as error:
+            if self.extra is None:
+                raise
+            raise ValueError(
+                f'{self.name} files need {error.name}: install the "{self.extra}" extra, '
+                f'with pip install "torch_qnfbs[{self.extra}]"'
+            ) from error
 
 
-FORMATS = (
-    Format("PNG", "png", rb"\x89PNG", (".png",), ("uint8", "uint16"), (1, 2, 3, 4)),
-    Format("TIFF", "tiff", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), ALL_TYPES),
-    Format("JPEG", "pillow", rb"\xff\xd8\xff", (".jpg", ".jpeg"), ("uint8",), (1, 3), 65500),
-    Format("WebP", "pillow", rb"RIFF....WEBP", (".webp",), ("uint8",), (1, 2, 3, 4), 16383),
-    Format("BMP", "pillow", rb"BM....\0\0\0\0", (".bmp",), ("uint8",), (1, 3)),
-    Format("PGM/PPM", "netpbm", rb"P[2356][\s#]", (".pgm", ".ppm", ".pnm"), ("uint8", "uint16"), (1, 3)),
-    Format("NumPy", "npy", rb"\x93NUMPY", (".npy",), ALL_TYPES),
-    Format("FITS", "fits", rb"SIMPLE  =", (".fits", ".fit", ".fts"), (*WHOLE_NUMBERS, "float32", "float64")),
+def _instrument(name: str, module: str, signature: bytes, *suffixes: str) -> Format:
+    output = {"written_as": ".ome.tif", "written_dtype": "float32", "extra": "microscopy"}
+    return Format(name, f"instruments.{module}", signature, suffixes, **output)  # type: ignore[arg-type]
+
+
+NEVER = rb"(?!)"
+PHOTO = ("icc_profile", "transfer", "exif", "xmp")
+STACK = ("axes", "voxel_size", "pixel_size", "interval")
+BYTES, WORDS = ("uint8",), ("uint8", "uint16")
+RAW_SUFFIXES = (
+    ".dng .cr2 .cr3 .crw .nef .nrw .arw .srf .sr2 .raf .orf .rw2 .rwl .pef .srw .3fr .iiq .erf .mrw"
 )
-BY_SUFFIX = {suffix: format for format in FORMATS for suffix in format.suffixes}
+
+# fmt: off
+TIFF = Format("TIFF", "tiff", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), ALL_TYPES, several=True,
+              holds=(*PHOTO, *STACK, "iptc", "dpi", "optics", "nodata"))
+FITS = Format("FITS", "fits", rb"SIMPLE  =|\x1f\x8b", (".fits", ".fit", ".fts"),
+              (*WHOLE_NUMBERS, "float32", "float64"), holds=("mosaic",), several=True, extra="fits")
+FORMATS = (
+    Format("PNG", "png", rb"\x89PNG", (".png",), WORDS, (1, 2, 3, 4), holds=(*PHOTO, "iptc", "dpi")),
+    TIFF,
+    Format("JPEG", "jpeg", rb"\xff\xd8\xff", (".jpg", ".jpeg", ".jpe", ".jfif"), BYTES, (1, 3), 65500,
+           holds=(*PHOTO, "iptc", "dpi")),
+    Format("WebP", "pillow", rb"RIFF....WEBP", (".webp",), BYTES, (1, 2, 3, 4), 16383, PHOTO, variant="WEBP"),
+    Format("AVIF", "avif", rb"....ftyp(?:....){0,5}?avi[fs]", (".avif",), BYTES, (1, 2, 3, 4), 16384, PHOTO),
+    Format("BMP", "pillow", rb"BM....\0\0\0\0", (".bmp",), BYTES, (1, 3), holds=("dpi",), variant="BMP"),
+    Format("PGM/PPM", "netpbm", rb"P[2356][\s#]", (".pgm", ".ppm", ".pnm"), WORDS, (1, 3), holds=("maximum",),
+           several=True),
+    Format("NumPy", "npy", rb"\x93NUMPY", (".npy",), ALL_TYPES),
+    FITS,
+    replace(TIFF, signature=NEVER, suffixes=(".ome.tif", ".ome.tiff"), variant="ome"),
+    replace(FITS, signature=NEVER, suffixes=(".fits.gz", ".fit.gz", ".fts.gz"), variant="gz"),
+    replace(FITS, signature=NEVER, suffixes=(".fits.fz", ".fit.fz", ".fts.fz", ".fz"), variant="fz"),
+)
+ZARR = Format("OME-Zarr", "zarr", NEVER, (".ome.zarr", ".zarr"), ALL_TYPES, holds=(*STACK, "optics"),
+              several=True, extra="zarr")
+RAW = Format("Camera RAW", "raw", rb"FUJIFILMCCD|....ftypcrx |II\*\0....CR|IIR[OS]|MMOR|IIU\0",
+             tuple(RAW_SUFFIXES.split()), written_as=".tif", extra="raw")
+READ_ONLY = (
+    RAW,
+    Format("HEIC", "heic", rb"....ftyp(?:hei[cxms]|hev[cx]|m[is]f1)", (".heic", ".heif", ".hif"),
+           written_as=".jpg"),
+    _instrument("ND2", "nd2", rb"\xda\xce\xbe\x0a", ".nd2"),
+    _instrument("CZI", "czi", rb"ZISRAWFILE", ".czi"),
+    _instrument("LIF", "lif", rb"\x70\0\0\0....\x2a", ".lif"),
+    _instrument("DeltaVision", "deltavision", rb".{96}(?:\xa0\xc0|\xc0\xa0)", ".dv", ".r3d"),
+)
+# fmt: on
+BY_SUFFIX = {suffix: format for format in (*FORMATS, ZARR, *READ_ONLY) for suffix in format.suffixes}
+CONVERSIONS = {
+    "save it as PNG or TIFF": ".gif .jxl .jp2 .j2k .jpx .jxr .psd .xcf .tga .pcx .pbm .pam .qoi .ico .dds",
+    "save it as a 32-bit TIFF": ".exr .hdr .pfm .xisf .ser",
+    "save it as OME-TIFF, with Fiji or bfconvert": ".ims .oib .oif .oir .vsi .zvi .lof .ics .ids .mrc .dm3 "
+    ".dm4 .dcm .nii .nrrd .h5 .hdf5 .svs .ndpi .scn .mrxs",
+    "it is a TIFF, so name it on the command line": ".lsm .stk .btf .tf8",
+    "save its frames as a TIFF stack": ".mp4 .mov .avi .mkv",
+}
 
 
-def read_image(path: str | os.PathLike[str]) -> Picture:
-    """Read an image at its full depth. The format comes from the content, not from the name.
+def split_name(path: str | os.PathLike[str]) -> tuple[str, str]:
+    """A file's stem and its suffix, which may have two parts, as `.fits.gz` has."""
+    path = Path(path)
+    double = Path(path.stem).suffix + path.suffix
+    suffix = double if double.lower() in BY_SUFFIX else path.suffix
+    return path.name.removesuffix(suffix), suffix
 
-    Raises `OSError` if the file cannot be opened, and `ValueError` if it is damaged, unknown or too large.
-    """
-    with reading(path):
-        return decode(Path(path), check_image_size)
 
-
-def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bool = False) -> None:
-    """Write an image, whole or not at all, in the format that the suffix names.
-
-    Raises `ValueError` if that format would lose the picture's type, alpha or pages.
-    """
-    format = check_fits_format(path, picture, picture.pixels.dtype)
-    if format.samples:
-        picture = _as_plain_image(picture, any_maximum=format.module == "netpbm")
-    encoder = (format.name.upper(),) if format.module == "pillow" else ()
-    with atomic_write(path, overwrite=overwrite) as file:
-        format.codec.write(file, picture, *encoder)
+def named_format(path: str | os.PathLike[str]) -> Format | None:
+    return BY_SUFFIX.get(split_name(path)[1].lower())
 
 
 def format_of(path: str | os.PathLike[str]) -> Format:
     """The format that a file of this name is written in."""
-    try:
-        return BY_SUFFIX[Path(path).suffix.lower()]
-    except KeyError:
-        raise ValueError(f"{path}: unknown image format; end the name in {', '.join(BY_SUFFIX)}") from None
+    format = named_format(path)
+    if format is None:
+        usual = ", ".join(format.suffixes[0] for format in (*FORMATS, ZARR))
+        raise ValueError(f"{path}: unknown image format; end the name in {usual}")
+    if format.written_as:
+        raise ValueError(f"{path}: {format.name} is read but not written; write a {format.written_as}")
+    return format
+
+
+def output_suffix(path: Path) -> str:
+    """The suffix of this input's output, unless the user names one."""
+    if format := named_format(path):
+        return format.written_as or split_name(path)[1]
+    format = recognise(path) if os.path.isfile(path) or is_store(path) else None
+    return (format.written_as or format.suffixes[0]) if format else ".tif"
+
+
+def conversion_hint(path: Path) -> str | None:
+    """What would help, if the name is that of an image format that is not read."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    return next((hint for hint, suffixes in CONVERSIONS.items() if suffix in suffixes.split()), None)
+
+
+def is_store(path: str | os.PathLike[str]) -> bool:
+    """Whether this is a folder that holds one Zarr image."""
+    return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def recognise(path: Path) -> Format | None:
+    """The format of the content. Only cameras' raw files go by name too, as most of them pose as TIFF."""
+    if is_store(path):
+        return ZARR
+    with open(path, "rb") as file:
+        start = file.read(SIGNATURE_BYTES)
+    found = next((one for one in (RAW, *FORMATS, *READ_ONLY) if re.match(one.signature, start, re.S)), None)
+    if found in (None, TIFF) and named_format(path) is RAW:
+        return RAW
+    return found
 
 
 def check_fits_format(path: str | os.PathLike[str], picture: Picture, dtype: np.dtype) -> Format:
     """The format of `path`, if it can hold the picture with values of `dtype`."""
     format = format_of(path)
-    pages = picture.pixels.size // (picture.size("Y") * picture.size("X") * picture.size("S"))
+    pages = picture.pixels.size // max(picture.size("Y") * picture.size("X") * picture.size("S"), 1)
     if dtype.name not in format.dtypes:
         lost = f"{dtype.name} values; write a .tif, or convert to {format.dtypes[-1]} (--dtype)"
     elif format.samples and pages > 1:
@@ -101,10 +188,11 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put the file's name on whatever goes wrong. Decoders raise all kinds of errors on damaged files."""
     status = os.stat(path)
     try:
-        if not stat.S_ISREG(status.st_mode):
-            raise ValueError("not a regular file")
-        if not status.st_size:
-            raise ValueError("the file is empty")
+        if not is_store(path):
+            if not stat.S_ISREG(status.st_mode):
+                raise ValueError("not a regular file")
+            if not status.st_size:
+                raise ValueError("the file is empty")
         yield
     except (PermissionError, MemoryError):
         raise
@@ -113,28 +201,9 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"{path}: {cause}") from error
 
 
-def recognise(path: Path) -> Format | None:
-    with open(path, "rb") as file:
-        start = file.read(16)
-    return next((format for format in FORMATS if re.match(format.signature, start, re.DOTALL)), None)
-
-
-def decode(path: Path, check_size: SizeCheck) -> Picture:
-    format = recognise(path)
-    if format is None:
-        raise ValueError(f"not an image in a known format ({', '.join(known.name for known in FORMATS)})")
-    return format.codec.read(path, check_size)
-
-
-def _as_plain_image(picture: Picture, *, any_maximum: bool) -> Picture:
-    """Contiguous (Y, X) or (Y, X, S) with straight alpha, as the formats made for display want it."""
-    if picture.maximum and not any_maximum:
-        picture = with_full_range(picture)
-    axes = "YXS" if picture.size("S") > 1 else "YX"
-    pixels = np.moveaxis(picture.pixels, [picture.axes.index(axis) for axis in axes], range(len(axes)))
-    pixels = np.ascontiguousarray(pixels.reshape(pixels.shape[: len(axes)]))
-    if picture.premultiplied:
-        alpha = pixels[..., -1:]
-        colour = cast(pixels[..., :-1] * (np.float32(picture.scale) / alpha.clip(min=1)), pixels.dtype)
-        pixels = np.concatenate([colour, alpha], axis=-1)
-    return replace(picture, pixels=pixels, axes=axes, premultiplied=False)
+def require_bytes(path: Path, needed: float) -> None:
+    """Refuse a file that is too short for what its header declares, before memory is spent on it."""
+    if (size := path.stat().st_size) < needed:
+        raise ValueError(
+            f"the file is damaged or cut short: it has {size:,} bytes, but its header calls for {needed:,.0f}"
+        )

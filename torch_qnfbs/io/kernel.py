@@ -9,17 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from . import npy
-from .formats import BY_SUFFIX, decode, reading, recognise
+from .formats import BY_SUFFIX, reading, recognise
 from .picture import Picture, check_image_size
+from .reader import decode
+from .shapes import SHAPES, Shape
 from .table import parse_table
 from .text import read_lines
 
-# By name: how many numbers follow the colon, and how to write them.
-SHAPES = {
-    "gaussian": ((1, 2, 3), "gaussian:SIGMA, gaussian:Y,X or gaussian:Z,Y,X"),
-    "disk": ((1,), "disk:RADIUS"),
-    "motion": ((1, 2), "motion:LENGTH or motion:LENGTH,ANGLE"),
-}
 ARCHIVE_MEMBER = re.compile(r"(.+\.(?:mat|npz)):(\w+)", re.IGNORECASE)
 USUAL_NAMES = ("psf", "kernel")
 NOISE_DEVIATIONS = 3.0
@@ -34,7 +30,7 @@ def read_kernel(source: str | os.PathLike[str], *, background: float | str = 0.0
     """
     path = kernel_file(source)
     if path is None:
-        return _normalised(_from_shape(str(source)), 0.0)
+        return _normalised(Shape.parse(str(source)).build(), 0.0)
     with reading(path):
         member = None if path == Path(source) else str(source).rpartition(":")[2]
         return _normalised(_from_file(path, member), background)
@@ -77,29 +73,6 @@ def _check_size(shape: Sequence[int]) -> None:
         raise ValueError("the kernel is empty")
     check_kernel_size(shape)
     check_image_size(shape)
-
-
-def _from_shape(description: str) -> Picture:
-    from ..psf import shapes as kernels
-
-    name, _, arguments = description.lower().partition(":")
-    if name not in SHAPES:
-        raise ValueError(f"unknown kernel shape {name!r}; give a file, or one of {', '.join(SHAPES)}")
-    counts, usage = SHAPES[name]
-    try:
-        numbers = [float(number) for number in re.split("[,:]", arguments)]
-    except ValueError:
-        numbers = []
-    if len(numbers) not in counts:
-        raise ValueError(f"cannot read the kernel {description!r}; write {usage}")
-    try:
-        if name == "gaussian":
-            weights = kernels.gaussian_kernel(numbers if len(numbers) > 1 else numbers[0])
-        else:
-            weights = (kernels.disk_kernel if name == "disk" else kernels.motion_kernel)(*numbers)
-    except ValueError as error:
-        raise ValueError(f"kernel {description}: {error}") from error
-    return Picture(weights.numpy(), "ZYX"[-weights.ndim :])
 
 
 def _from_file(path: Path, member: str | None) -> Picture:
@@ -166,9 +139,11 @@ def _choose(names: list[str], member: str | None, path: Path) -> str:
 
 def _normalised(picture: Picture, background: float | str) -> Picture:
     weights, axes = picture.colour.astype(np.float64), picture.axes
+    if (absent := picture.absent) is not None:
+        weights[absent] = 0
     if not np.isfinite(weights).all():
         raise ValueError("the kernel has values that are not finite")
-    if picture.alpha and not picture.premultiplied:
+    if picture.alpha and picture.has_opacity and not picture.premultiplied:
         weights *= picture.pixels.take([-picture.alpha], axis=axes.index("S")) / picture.scale
     if "S" in axes and not np.ptp(weights, axis=axes.index("S")).any():
         weights = weights.take([0], axis=axes.index("S"))  # grey, saved as colour
@@ -188,7 +163,9 @@ def _normalised(picture: Picture, background: float | str) -> Picture:
         if background and not channel.any():
             raise ValueError("nothing is left of the kernel without its background")
     # Files often call a stack's planes channels, so only the image can tell what a lone C means.
-    return Picture(unit_sum(weights, per_channel=axes[0] == "S" or len(axes) == 4), axes)
+    weights = unit_sum(weights, per_channel=axes[0] == "S" or len(axes) == 4)
+    sizes = {name: getattr(picture, name) for name in ("voxel_size", "pixel_size", "unit")}
+    return Picture(weights, axes, **sizes)
 
 
 def _remove_background(weights: np.ndarray, background: float | str) -> None:

@@ -2,47 +2,76 @@
 
 import math
 import re
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from .picture import Picture, SizeCheck, plain_picture
+from .losses import with_extras
+from .picture import Picture, plain_picture
+from .stored import Stored, blank, native
 
 COMMENT = rb"#[^\r\n]*+"
-HEADER = re.compile(rb"P([2356])" + 3 * (rb"(?:\s|" + COMMENT + rb")++(\d+)") + rb"\s")
-MAX_HEADER_BYTES = 2**16
+HEADER = re.compile(rb"\s*+P([2356])" + 3 * (rb"(?:\s|" + COMMENT + rb")++(\d{1,10})") + rb"\s")
+PLAIN_VALUES = re.compile(rb"(?:[^#P]++|" + COMMENT + rb")*+")
+PADDING = b"\0\x1a \t\r\n"
 
 
-def read(path: Path, check_size: SizeCheck) -> Picture:
-    with open(path, "rb") as file:
-        header = HEADER.match(file.read(MAX_HEADER_BYTES))
-        if header is None or not 0 < int(header[4]) < 2**16:
-            raise ValueError("the PGM or PPM header is damaged")
+def read(path: Path, resources: ExitStack) -> list[Stored]:
+    data, position, images = path.read_bytes(), 0, []
+    while header := HEADER.match(data, position):
         kind, width, height, maximum = map(int, header.groups())
-        shape = (height, width, 3) if kind in (3, 6) else (height, width)
-        check_size(shape)
-        file.seek(header.end())
-        data = file.read()
-    stored, count = _stored_type(maximum), math.prod(shape)
-    if kind in (2, 3):
-        values = np.array(re.sub(COMMENT, b"", data).split()[:count], dtype=np.int64)
+        if not 0 < maximum < 2**16:
+            break
+        shape, stored = (height, width, 3) if kind in (3, 6) else (height, width), _stored_type(maximum)
+        start = header.end()
+        position = start + math.prod(shape) * stored.itemsize
+        if kind in (2, 3):
+            position = PLAIN_VALUES.match(data, start).end()  # type: ignore[union-attr]
+        elif data[start - 1 : start + 1] == b"\r\n" and _ends_image(data, position + 1):
+            start, position = start + 1, position + 1  # a header written with Windows line ends
+        outline = plain_picture(
+            blank(shape, stored), maximum=maximum if maximum < np.iinfo(stored).max else None
+        )
+        outline = with_extras(outline, None, *["the comments"] * (b"#" in header[0]))
+        images.append(Stored(outline, partial(_load, outline, memoryview(data)[start:position], kind < 4)))
+    if not images:
+        raise ValueError("the PGM or PPM header is damaged")
+    if rest := len(data[position:].strip(PADDING)):
+        raise ValueError(f"the file is damaged: {rest:,} bytes after image {len(images)} are no image")
+    if len(data) - position > max(images[-1].outline.pixels.nbytes, 512):
+        raise ValueError("the file is damaged: it ends in blanks where another image would lie")
+    return images
+
+
+def write(file: BinaryIO, *pictures: Picture) -> None:
+    for picture in pictures:
+        kind = 5 if picture.pixels.ndim == 2 else 6
+        file.write(f"P{kind}\n{picture.size('X')} {picture.size('Y')}\n{picture.scale}\n".encode())
+        file.write(picture.pixels.astype(_stored_type(picture.scale)).tobytes())
+
+
+def _ends_image(data: bytes, position: int) -> bool:
+    return position == len(data) or data[position : position + 1] == b"P"
+
+
+def _load(outline: Picture, body: memoryview, is_plain: bool) -> Picture:
+    stored, count = _stored_type(outline.scale), outline.pixels.size
+    if is_plain:
+        words = re.sub(COMMENT, b"", body).rstrip(PADDING).split()
+        if len(words) > count or not all(word.isdigit() and len(word) < 19 for word in words):
+            raise ValueError(f"the file is damaged: it should hold just {count} whole numbers")
+        values = np.array(words, dtype=np.int64)
     else:
-        if len(data) == count * stored.itemsize + 1 and header[0].endswith(b"\r"):
-            data = data.removeprefix(b"\n")  # a header written with Windows line ends
-        values = np.frombuffer(data, stored, min(count, len(data) // stored.itemsize))
+        values = np.frombuffer(body, stored, len(body) // stored.itemsize)
     if values.size < count:
         raise ValueError(f"the file is cut short: it holds {values.size} of {count} values")
-    if values.min() < 0 or values.max() > maximum:
-        raise ValueError(f"the file holds values outside its stated range of 0 to {maximum}")
-    pixels = values.astype(stored.newbyteorder("=")).reshape(shape)
-    return plain_picture(pixels, maximum=maximum if maximum < np.iinfo(stored).max else None)
-
-
-def write(file: BinaryIO, picture: Picture) -> None:
-    kind = 5 if picture.pixels.ndim == 2 else 6
-    file.write(f"P{kind}\n{picture.size('X')} {picture.size('Y')}\n{picture.scale}\n".encode())
-    file.write(picture.pixels.astype(_stored_type(picture.scale)).tobytes())
+    if values.max() > outline.scale:
+        raise ValueError(f"the file holds values outside its stated range of 0 to {outline.scale}")
+    return replace(outline, pixels=native(values.astype(stored)).reshape(outline.pixels.shape))
 
 
 def _stored_type(maximum: int) -> np.dtype:

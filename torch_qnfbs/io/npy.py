@@ -1,17 +1,29 @@
 """NumPy arrays. Nothing is ever unpickled."""
 
+import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, BinaryIO
 
 import numpy as np
 
+from .formats import require_bytes
+from .losses import with_extras
 from .picture import Picture, SizeCheck
+from .stored import Stored, blank, native
 
 
-def read(path: Path, check_size: SizeCheck) -> Picture:
-    with open(path, "rb") as file:
-        array = read_array(file, check_size)
-    return Picture(array, guess_axes(array.shape))
+def read(path: Path, resources: ExitStack) -> list[Stored]:
+    file = resources.enter_context(path.open("rb"))
+    shape, dtype = _read_header(file)
+    needed, axes = file.tell() + math.prod(shape) * dtype.itemsize, guess_axes(shape)
+
+    def load() -> Picture:
+        require_bytes(path, needed)
+        picture = Picture(_read_values(file), axes)
+        return with_extras(picture, None, "the arrays after the first") if file.read(1) else picture
+
+    return [Stored(Picture(blank(shape, np.uint8 if dtype.kind == "b" else dtype), axes), load)]
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
@@ -19,6 +31,11 @@ def write(file: BinaryIO, picture: Picture) -> None:
 
 
 def read_array(file: IO[bytes], check_size: SizeCheck) -> np.ndarray:
+    check_size(_read_header(file)[0])
+    return _read_values(file)
+
+
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     npy = np.lib.format
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
@@ -26,10 +43,13 @@ def read_array(file: IO[bytes], check_size: SizeCheck) -> np.ndarray:
         raise ValueError("the file holds pickled Python objects, which are never loaded; save a plain array")
     if dtype.kind not in "buif":
         raise ValueError(f"values of type {dtype} are not supported; use integers or floats")
-    check_size(shape)
+    return shape, dtype
+
+
+def _read_values(file: IO[bytes]) -> np.ndarray:
     file.seek(0)
-    array = npy.read_array(file, allow_pickle=False)
-    return array * np.uint8(255) if dtype.kind == "b" else array.astype(dtype.newbyteorder("="), copy=False)
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    return array * np.uint8(255) if array.dtype.kind == "b" else native(array)
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:

@@ -1,5 +1,6 @@
 """An image in memory, with what its file said about it."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,34 @@ import numpy as np
 
 MAX_IMAGE_VALUES = 2**31
 
-SizeCheck = Callable[[Sequence[int]], None]  # readers call it on the header, before they decode
+SizeCheck = Callable[[Sequence[int]], None]  # called on a header, before anything is decoded
+
+
+@dataclass(frozen=True)
+class Optics:
+    """How one channel was taken, as far as its file says. Lengths are in micrometres.
+
+    Attributes:
+        name: The channel's name.
+        na: The objective's numerical aperture.
+        immersion: The refractive index of its immersion medium.
+        modality: "widefield", "confocal", "spinning disk", "multiphoton", "brightfield" or "other".
+        emission: The wavelength of the light that was recorded.
+        excitation: The wavelength of the light that excited it.
+        pinhole: The pinhole's own diameter, not its image in the specimen.
+        pinhole_airy: That diameter in Airy units.
+        magnification: The objective's.
+    """
+
+    name: str | None = None
+    na: float | None = None
+    immersion: float | None = None
+    modality: str | None = None
+    emission: float | None = None
+    excitation: float | None = None
+    pinhole: float | None = None
+    pinhole_airy: float | None = None
+    magnification: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +50,25 @@ class Picture:
             Z for depth, T for time, and any other for pages of unknown meaning.
         alpha: How many of the last samples are not colour.
         premultiplied: Whether the colours are already multiplied by the first of those.
+        has_opacity: Whether the first of those is opacity, and not a band such as infrared.
+        nodata: The stored value that marks a pixel as holding no data.
+        valid: False where the file has no data. It broadcasts against `colour`.
+        mosaic: The colour filters over the first 2 x 2 pixels, such as "RGGB", if there are any.
         maximum: The value of white, if the file states one below its type's largest.
+        transfer: How the values encode light: "srgb", "linear", a gamma such as 2.2, or None if not stated.
         icc_profile: The colour profile.
         exif: The camera's record, without its orientation.
+        xmp: The XMP packet.
+        iptc: The IPTC record.
         dpi: Pixels per inch along X and Y.
         voxel_size: A voxel's extent along Z, Y and X, in any one unit.
+        pixel_size: A pixel's extent along Y and X, in the same unit.
+        unit: That unit, if it is known: "um" or "arcsec".
+        interval: Seconds between time points.
+        optics: One entry for each channel, or none.
+        name: Of the scene or the FITS unit.
+        origin: For each axis, the index at which the file's first pixel now lies, if the picture has grown
+            or been cropped. Coordinates in the metadata are moved by this when it is written.
         metadata: By format name, what only that format can hold.
     """
 
@@ -40,8 +82,27 @@ class Picture:
     dpi: tuple[float, float] | None = field(default=None, kw_only=True)
     voxel_size: tuple[float, float, float] | None = field(default=None, kw_only=True)
     metadata: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
+    # Older pickles lack these and fall back on the class's values, so each needs a plain default.
+    has_opacity: bool = field(default=True, kw_only=True, repr=False)
+    nodata: float | None = field(default=None, kw_only=True)
+    valid: np.ndarray | None = field(default=None, kw_only=True, repr=False)
+    mosaic: str | None = field(default=None, kw_only=True)
+    transfer: str | float | None = field(default=None, kw_only=True)
+    xmp: bytes | None = field(default=None, kw_only=True, repr=False)
+    iptc: bytes | None = field(default=None, kw_only=True, repr=False)
+    pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
+    unit: str | None = field(default=None, kw_only=True)
+    interval: float | None = field(default=None, kw_only=True)
+    optics: tuple[Optics, ...] = field(default=(), kw_only=True, repr=False)
+    name: str | None = field(default=None, kw_only=True)
+    origin: tuple[int, ...] = field(default=(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        if np.ma.isMaskedArray(self.pixels):
+            object.__setattr__(self, "valid", ~np.ma.getmaskarray(self.pixels))
+            object.__setattr__(self, "pixels", np.ma.getdata(self.pixels))
+        if self.transfer not in (None, "srgb", "linear") and not positive(self.transfer):
+            raise ValueError(f'transfer must be "srgb", "linear", a gamma or None, not {self.transfer!r}')
         counts = [self.axes.count(axis) for axis in "YXSCZ"]
         if len(self.axes) != self.pixels.ndim or counts[:2] != [1, 1] or max(counts) > 1:
             raise ValueError(
@@ -66,6 +127,23 @@ class Picture:
             return self.pixels
         return np.split(self.pixels, [-self.alpha], axis=self.axes.index("S"))[0]
 
+    @property
+    def absent(self) -> np.ndarray | None:
+        """Where the file says that a value of `colour` is not data, in whichever way; None if nowhere."""
+        colour, marks = self.colour, []
+        if self.alpha and self.has_opacity:
+            marks.append(self.pixels.take([-self.alpha], self.axes.index("S")) == 0)
+        if self.nodata is not None:
+            marks.append(np.isnan(colour) if math.isnan(self.nodata) else colour == self.nodata)
+        if self.valid is not None:
+            marks.append(~self.valid[tuple(map(slice, colour.shape[-self.valid.ndim :]))])
+        marks = [mark for mark in marks if mark.any()]
+        return np.broadcast_to(functools.reduce(np.logical_or, marks), colour.shape) if marks else None
+
+    def shift(self, axis: str) -> int:
+        """How far the content has moved along an axis since it was read."""
+        return self.origin[self.axes.index(axis)] if self.origin and axis in self.axes else 0
+
     def size(self, axis: str) -> int:
         """The length of an axis, or 1 if there is none of that name."""
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
@@ -76,6 +154,29 @@ def plain_picture(pixels: np.ndarray, **facts: Any) -> Picture:
     if pixels.ndim == 2:
         return Picture(pixels, "YX", **facts)
     return Picture(pixels, "YXS", alpha=int(pixels.shape[-1] in (2, 4)), **facts)
+
+
+def positive(value: Any, factor: float = 1.0) -> float | None:
+    """`factor` times a number from a file's record; None for the blanks and zeros that stand for unknown."""
+    try:
+        number = float(value) * factor
+    except (TypeError, ValueError):
+        return None
+    return float(f"{number:.12g}") if 0 < number < math.inf else None
+
+
+def calibration(z: float | None, y: float | None, x: float | None, unit: str | None = "um") -> dict[str, Any]:
+    """The fields of a picture whose file states these sizes."""
+    if not (y and x):
+        return {}
+    return {"voxel_size": (z, y, x) if z else None, "pixel_size": (y, x), "unit": unit}
+
+
+def sizes_of(picture: Picture) -> dict[str, float]:
+    """A voxel's known extents, by axis."""
+    if picture.voxel_size:
+        return dict(zip("ZYX", picture.voxel_size, strict=True))
+    return dict(zip("YX", picture.pixel_size or (), strict=False))
 
 
 def check_image_size(shape: Sequence[int]) -> None:

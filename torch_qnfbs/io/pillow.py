@@ -1,53 +1,65 @@
-"""JPEG, WebP and BMP: the 8-bit formats, through Pillow."""
+"""WebP and BMP, and what JPEG and AVIF share with them: 8-bit images through Pillow."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import BmpImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
+from PIL import BmpImagePlugin, Image, WebPImagePlugin
 
-from .appearance import cmyk_to_rgb, with_exif
-from .picture import Picture, SizeCheck, plain_picture
+from . import records
+from .appearance import INKS, cmyk_to_rgb
+from .formats import require_bytes
+from .losses import with_extras
+from .picture import Picture, plain_picture
+from .records.exif import PREFIX
+from .stored import Stored, blank
 
-# Unlike Image.open, these apply no pixel limit of their own.
-DECODERS: dict[bytes, Any] = {
-    b"\xff\xd8": JpegImagePlugin.JpegImageFile,
-    b"RI": WebPImagePlugin.WebPImageFile,
-    b"BM": BmpImagePlugin.BmpImageFile,
-}
-ENCODER_OPTIONS: dict[str, dict[str, Any]] = {
-    "JPEG": {"quality": 95, "subsampling": "4:4:4"},
-    "WEBP": {"lossless": True, "exact": True},
-    "BMP": {},
-}
-MAX_JPEG_EXIF_BYTES = 65527
+OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True, "exact": True}, "BMP": {"dpi": (0, 0)}}
 
 
-def read(path: Path, check_size: SizeCheck) -> Picture:
-    with open(path, "rb") as file:
-        decoder = DECODERS[file.peek(2)[:2]]
-        image: Image.Image = decoder(file)
-        bands = len(image.getbands())
-        check_size((image.height, image.width, bands) if bands > 1 else (image.height, image.width))
-        if getattr(image, "is_animated", False):
-            raise ValueError("animations are not supported; save the frames as a TIFF stack")
-        info = image.info
-        if image.mode not in ("L", "RGB", "RGBA", "CMYK"):
-            image = image.convert("L" if image.mode == "1" else "RGB")
-        pixels = np.array(image)
-    profile, dpi = info.get("icc_profile"), info.get("dpi", (0, 0))
+def read(path: Path, resources: ExitStack) -> list[Stored]:
+    file = resources.enter_context(path.open("rb"))
+    start = file.peek(8)
+    is_bitmap = start[:2] == b"BM"
+    if not is_bitmap:
+        require_bytes(path, 8 + int.from_bytes(start[4:8], "little"))
+    # Unlike Image.open, the plugins apply no pixel limit of their own.
+    image = (BmpImagePlugin.BmpImageFile if is_bitmap else WebPImagePlugin.WebPImageFile)(file)
+
+    def load() -> Picture:
+        if is_bitmap and not image.info.get("compression"):
+            require_bytes(path, image.width * image.height / 8)
+        return records.heeded(decoded(image))
+
+    return [Stored(outline_of(image), load)]
+
+
+def write(file: BinaryIO, picture: Picture, *, variant: str) -> None:
+    encode(file, picture, variant, **OPTIONS[variant])
+
+
+def outline_of(image: Image.Image) -> Picture:
+    if getattr(image, "is_animated", False):
+        raise ValueError("animations are not supported; save the frames as a TIFF stack")
+    samples = {"1": (), "L": (), "RGBA": (4,)}.get(image.mode, (3,))
+    return plain_picture(blank((image.height, image.width, *samples), np.uint8))
+
+
+def decoded(image: Image.Image) -> Picture:
+    """As stored: its records are yet to be heeded."""
+    info = image.info
+    if image.mode not in ("L", "RGB", "RGBA", "CMYK"):
+        image = image.convert("L" if image.mode == "1" else "RGB")
+    pixels, profile, dpi = np.array(image), info.get("icc_profile") or None, info.get("dpi", (0, 0))
+    facts = {"exif": info.get("exif"), "xmp": info.get("xmp")}
+    facts["dpi"] = (float(dpi[0]), float(dpi[1])) if min(dpi) > 0 else None
     if image.mode == "CMYK":
-        pixels, profile = cmyk_to_rgb(pixels, profile), None
-    dpi = (float(dpi[0]), float(dpi[1])) if min(dpi) > 0 else None
-    return with_exif(plain_picture(pixels, icc_profile=profile, dpi=dpi), info.get("exif"))
+        return with_extras(plain_picture(cmyk_to_rgb(pixels, profile), **facts), None, INKS)
+    return plain_picture(pixels, icc_profile=profile, **facts)
 
 
-def write(file: BinaryIO, picture: Picture, encoder: str) -> None:
-    options = dict(ENCODER_OPTIONS[encoder])
-    if picture.icc_profile:
-        options["icc_profile"] = picture.icc_profile
-    if picture.dpi:
-        options["dpi"] = picture.dpi
-    if picture.exif and len(picture.exif) <= MAX_JPEG_EXIF_BYTES:
-        options["exif"] = b"Exif\0\0" + picture.exif
-    Image.fromarray(picture.pixels).save(file, encoder, **options)
+def encode(file: BinaryIO, picture: Picture, encoder: str, **options: Any) -> None:
+    facts = {"icc_profile": picture.icc_profile, "dpi": picture.dpi, "xmp": picture.xmp}
+    facts["exif"] = picture.exif and PREFIX + picture.exif
+    Image.fromarray(picture.pixels).save(file, encoder, **options | {k: v for k, v in facts.items() if v})

@@ -34,9 +34,11 @@ def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
     """The numbers in `lines`, without titles, notes, labels and empty rows."""
     numbered = [(number, _plain(line)) for number, line in enumerate(lines, 1) if not COMMENT.match(line)]
     numbered = [(number, line) for number, line in numbered if line.strip()]
-    if len(numbered) == 1 and re.search(r"\[.*\d[ ,].*(;|\]\s*,\s*\[).*\]", lines[numbered[0][0] - 1]):
-        number = numbered[0][0]  # a matrix on one line, as MATLAB and Python write it
-        numbered = [(number, _plain(row)) for row in re.split(r";|\]\s*,\s*\[", lines[number - 1])]
+    _check_brackets([(number, lines[number - 1]) for number, _ in numbered])
+    if len(numbered) == 1 and "[" in (line := lines[numbered[0][0] - 1]):
+        pieces = re.split(r";|\]\s*+,\s*+\[", line)  # a matrix on one line, as MATLAB and Python write it
+        if len(pieces) > 1 and re.search(r"\d[ ,]", line[: -len(pieces[-1]) or None]):
+            numbered = [(numbered[0][0], _plain(row)) for row in pieces]
     sample = [line for _, line in numbered[:ROWS_TO_SNIFF] + numbered[-ROWS_TO_SNIFF:]]
     separator = max(SEPARATORS, key=lambda separator: _fit(sample, separator))
     widths = [len(_split(line, separator)) for line in sample if _is_value(line)]
@@ -49,6 +51,14 @@ def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
         _check_commas_separate(rows)
     decimal = _decimal_mark(rows, separator)
     return _without_numbered_header(np.array([[_value(cell, decimal) for cell in row.cells] for row in rows]))
+
+
+def _check_brackets(lines: list[tuple[int, str]]) -> None:
+    """A matrix that is never closed has been cut short."""
+    opened = [(number, line.count("[") - line.count("]")) for number, line in lines]
+    starts = [number for number, line in lines if re.search(r"\[\s*+(?:[-+.\d\[]|$)", line)]
+    if starts and sum(count for number, count in opened if number >= starts[0]) > 0:
+        raise ValueError(f"line {starts[0]}: the [ is never closed, so the table may be cut short; add the ]")
 
 
 def _plain(line: str) -> str:

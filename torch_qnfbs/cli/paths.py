@@ -1,0 +1,62 @@
+"""Where a run may write. Every output passes through `Inputs.check_writable`."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..io.formats import is_store
+
+MAX_NAME_BYTES = 255
+
+
+class Inputs:
+    """All that a run reads, known by identity, so that no link or other spelling reaches it."""
+
+    def __init__(self, paths: Iterable[Path] = ()) -> None:
+        self._inputs: set[object] = set()
+        self._folders: set[object] = set()
+        self.add(paths)
+
+    def add(self, paths: Iterable[Path]) -> None:
+        places = [resolved(path) for path in paths]
+        self._inputs.update(map(identity, places))
+        self._folders.update(map(identity, {folder for place in places for folder in place.parents}))
+
+    def __contains__(self, path: Path) -> bool:
+        """Whether `path` is an input, lies within one, or is a store with an input inside."""
+        place = resolved(path)
+        if is_store(place) and identity(place) in self._folders:
+            return True
+        # A link is replaced where it stands, which may be inside an input.
+        around = {place, *place.parents, resolved(path.parent), *resolved(path.parent).parents}
+        return any(identity(one) in self._inputs for one in around if one == place or is_store(one))
+
+    def check_writable(self, path: Path, *, overwrite: bool) -> None:
+        """Fail before the work, not after it."""
+        if path in self:
+            raise ValueError(f"{path} is an input, and inputs are never overwritten; choose another output")
+        place = resolved(path.parent) / path.name
+        if any(len(os.fsencode(name)) > MAX_NAME_BYTES for name in place.parts):
+            raise ValueError(f"{path}: the name is too long; give a shorter one with --output")
+        if os.path.exists(place) and not (os.path.isfile(place) or is_store(place)):
+            raise ValueError(f"{path} exists and is not a regular file")
+        if os.path.lexists(place) and not overwrite:
+            raise ValueError(f"{path} exists already; pass --overwrite to replace it")
+        nearest, spelled = (next(filter(os.path.lexists, one.parents)) for one in (place, path.absolute()))
+        if not (os.path.isdir(nearest) and os.path.isdir(spelled) and os.access(nearest, os.W_OK)):
+            raise ValueError(f"{path} cannot be written: {nearest} is not a folder that allows it")
+
+
+def resolved(path: str | Path) -> Path:
+    """Where a path will lead once its folders are made: `new/../a` leads nowhere yet, and then to `a`."""
+    return Path(os.path.realpath(path))
+
+
+def identity(path: Path) -> object:
+    """Equal for two paths to one file."""
+    place = resolved(path)
+    try:
+        status = place.stat()
+    except OSError:
+        return place
+    return (status.st_dev, status.st_ino) if status.st_ino else place  # some network drives number nothing

@@ -1,0 +1,104 @@
+"""What a FITS header says about its pixels, and how to keep it true of a restored image."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from astropy.io import fits
+
+from .picture import Picture, positive
+
+# These describe the stored values, so they no longer hold once the values change.
+STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "ZHECKSUM", "ZDATASUM")
+STRUCTURE = re.compile(r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|")
+REFERENCE_PIXEL = re.compile(r"(?:CRPIX|LTV)(\d)[A-Z]?")
+SECTIONS = ("DATASEC", "TRIMSEC", "BIASSEC")
+SCALE_CARDS = ("PIXSCALE", "PIXSCAL", "SECPIX", "PIXELSCL", "SCALE")
+ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
+SKY_AXIS = re.compile(r"RA|DEC|.LON|.LAT|..LN|..LT")
+ARCSECONDS_PER_MILLIRADIAN = 206.264806
+
+
+def says_more(header: fits.Header) -> bool:
+    """Whether there are cards besides those that every image has."""
+    return not all(map(STRUCTURE.fullmatch, header))
+
+
+def pixel_size(headers: Sequence[fits.Header]) -> tuple[float | None, float | None]:
+    """In arcseconds along Y and X: by the world coordinates, or a card that states it, or the optics."""
+    if all(sizes := [_world_step(headers[0], axis) for axis in (2, 1)]):
+        return sizes[0], sizes[1]
+    for name in SCALE_CARDS:
+        y, x = (positive(_card(headers, f"{name}{axis}") or _card(headers, name)) for axis in (2, 1))
+        if y and x:
+            return y, x
+    if focal_length := positive(_card(headers, "FOCALLEN")):  # in millimetres; pixels are in micrometres
+        y, x = (
+            positive(_card(headers, f"{axis}PIXSZ"), ARCSECONDS_PER_MILLIRADIAN / focal_length)
+            for axis in "YX"
+        )
+        return y or x, x or y
+    return None, None
+
+
+def mosaic(headers: Sequence[fits.Header], shape: Sequence[int]) -> str | None:
+    pattern = str(_card(headers, "BAYERPAT") or _card(headers, "COLORTYP") or "").strip().upper()
+    is_colour_already = len(shape) == 3 and shape[0] == 3
+    return pattern if re.fullmatch("[RGBCMYW]{4,}", pattern) and not is_colour_already else None
+
+
+def updated(header: fits.Header, picture: Picture, origin: Sequence[int]) -> fits.Header:
+    """A copy for the picture, whose content has moved by `origin` along its last axes."""
+    header = header.copy()
+    for name in STALE:
+        header.remove(name, ignore_missing=True, remove_all=True)
+    if any(origin):
+        _move(header, dict(enumerate(reversed(origin), 1)))
+    if "fits" not in picture.metadata:
+        if picture.pixel_size and picture.unit == "arcsec":
+            header["PIXSCAL2"], header["PIXSCAL1"] = picture.pixel_size
+        if picture.mosaic:
+            header["BAYERPAT"] = picture.mosaic
+    for line in picture.metadata.get("history", ()):
+        header.add_history(line.encode("unicode_escape").decode())  # cards take printable ASCII only
+    return header
+
+
+def _move(header: fits.Header, shifts: dict[int, int]) -> None:
+    for axis in shifts:
+        for name in list(header):
+            if described := re.fullmatch(rf"(?:CTYPE|CRVAL|CDELT){axis}([A-Z]?)", name):
+                header.setdefault(f"CRPIX{axis}{described[1]}", 0.0)  # as the standard has it
+    for name in set(header):
+        if (found := REFERENCE_PIXEL.fullmatch(name)) and isinstance(
+            value := _card([header], name), int | float
+        ):
+            header[name] = value + shifts.get(int(found[1]), 0)
+    for name in SECTIONS:
+        if limits := re.fullmatch(r"\[(\d+):(\d+), *(\d+):(\d+)\]", str(_card([header], name)).strip()):
+            moved = (int(limit) + shifts[1 + i // 2] for i, limit in enumerate(limits.groups()))
+            header[name] = "[{}:{},{}:{}]".format(*moved)
+    for axis in (1, 2):  # the corner of a scanned plate
+        if isinstance(corner := _card([header], f"CNPIX{axis}"), int | float):
+            header[f"CNPIX{axis}"] = corner - shifts[axis]
+
+
+def _world_step(header: fits.Header, axis: int) -> float | None:
+    def number(name: str, default: float) -> float:
+        return value if isinstance(value := _card([header], name), int | float) else default
+
+    is_sky = SKY_AXIS.match(str(_card([header], f"CTYPE{axis}") or ""))
+    unit = ARCSECONDS.get(str(_card([header], f"CUNIT{axis}") or ("deg" if is_sky else "")).strip().lower())
+    column = [number(f"CD{row}_{axis}", 0) for row in (1, 2)]
+    if not any(column) and (f"CDELT{axis}" in header or f"PC{axis}_{axis}" in header):
+        column = [number(f"CDELT{row}", 1) * number(f"PC{row}_{axis}", row == axis) for row in (1, 2)]
+    return positive(math.hypot(*column), unit) if unit else None
+
+
+def _card(headers: Sequence[fits.Header], name: str) -> Any:
+    for header in headers:
+        with suppress(KeyError, fits.VerifyError):
+            return header[name]
+    return None

@@ -1,0 +1,97 @@
+"""Zeiss's CZI. A mosaic's tiles are read as one image."""
+
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from pylibCZIrw import czi
+
+from ..ome.facts import child
+from ..picture import Optics, calibration, positive
+from ..stored import Stored
+from ..units import immersion_index, modality
+from . import scene
+
+TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4", "Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
+# Zeiss's rotations and phases, by tifffile's letters. The other axes keep their own.
+LETTERS = {"R": "A", "H": "P", "I": "L"}
+
+
+def read(path: Path, resources: ExitStack) -> list[Stored]:
+    file = resources.enter_context(czi.open_czi(str(path.absolute())))
+    record = child(ElementTree.fromstring(file.raw_metadata or "<empty/>"), "Metadata")
+    ranges = {axis: range(*ends) for axis, ends in file.total_bounding_box.items() if axis not in "XY"}
+    kinds = set(file.pixel_types.values())
+    if not kinds <= TYPES.keys() or len({kind[:3] for kind in kinds}) > 1:
+        raise ValueError(
+            f"channels of type {' and '.join(sorted(kinds))} are not supported; export each alone"
+        )
+    dtype, samples = np.result_type(*(TYPES[kind] for kind in kinds)), 3 if kinds.pop()[:3] == "Bgr" else 1
+    image = child(record, "Information/Image")
+    z, y, x = (
+        positive(record.findtext(f"Scaling/Items/Distance[@Id='{axis}']/Value"), 1e6) for axis in "ZYX"
+    )
+    facts: dict[str, Any] = calibration(z, y, x) | {
+        "optics": tuple(_optics(record, one) for one in image.iterfind("Dimensions/Channels/Channel")),
+        "interval": positive(image.findtext("Dimensions/T/Positions/Interval/Increment")),
+    }
+    if len(facts["optics"]) > len(ranges["C"]):
+        facts["optics"] = facts["optics"][ranges["C"].start : ranges["C"].stop]
+    scenes = []
+    areas = file.scenes_bounding_rectangle_no_pyramid or {None: file.total_bounding_rectangle_no_pyramid}
+    for number, area in areas.items():
+        lengths = {LETTERS.get(axis, axis): len(indices) for axis, indices in ranges.items()}
+        lengths |= {"Y": area.h, "X": area.w, "S": samples}
+        pixels = partial(_decode, file, number, area, ranges, tuple(lengths.values()), dtype)
+        place = _place(child(image, f"Dimensions/S/Scenes/Scene[@Index='{number}']"))
+        scenes.append(scene("Zeiss", lengths, dtype, pixels, **facts, **place))
+    return scenes
+
+
+def _decode(
+    file: Any,
+    number: int | None,
+    area: Any,
+    ranges: dict[str, range],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+) -> np.ndarray:
+    pixels, gaps = np.empty(shape, dtype), np.zeros(shape, bool)
+    for index in np.ndindex(shape[:-3]):
+        plane = {axis: indices[i] for (axis, indices), i in zip(ranges.items(), index, strict=True)}
+        read_plane = partial(file.read, roi=area, plane=plane, scene=number)
+        pixels[index] = read_plane()[..., ::-1]
+        if not pixels[index].all():  # black may be a gap between tiles, which takes any background
+            gaps[index] = (pixels[index] == 0) & (
+                read_plane(background_pixel=(1.0, 1.0, 1.0))[..., ::-1] != 0
+            )
+    return np.ma.masked_array(pixels, gaps) if gaps.any() else pixels
+
+
+def _optics(record: Element, channel: Element) -> Optics:
+    settings = child(record, "Information/Image/ObjectiveSettings")
+    objectives = record.findall("Information/Instrument/Objectives/Objective")
+    named = [one for one in objectives if one.get("Id") == child(settings, "ObjectiveRef").get("Id")]
+    objective = (named or objectives or [Element("Objective")])[0]
+    index = settings.findtext("RefractiveIndex") or objective.findtext("ImmersionRefractiveIndex")
+    return Optics(
+        name=channel.get("Name"),
+        na=positive(objective.findtext("LensNA")),
+        immersion=positive(index) or immersion_index(objective.findtext("Immersion")),
+        modality=modality(*map(channel.findtext, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))),
+        emission=positive(channel.findtext("EmissionWavelength"), 1e-3),
+        excitation=positive(channel.findtext("ExcitationWavelength"), 1e-3),
+        pinhole=positive(channel.findtext("PinholeSize")),
+        pinhole_airy=positive(channel.findtext("PinholeSizeAiry")),
+        magnification=positive(objective.findtext("NominalMagnification")),
+    )
+
+
+def _place(described: Element) -> dict[str, Any]:
+    centre = (described.findtext("CenterPosition") or "").split(",")
+    stage = {"stage": dict(zip("XY", map(float, centre), strict=True))} if len(centre) == 2 else {}
+    return {"name": described.get("Name"), "metadata": stage}

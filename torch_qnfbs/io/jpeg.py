@@ -1,0 +1,128 @@
+"""JPEG. Pillow does the pixels, but passes over damage, which a stricter decoder finds first."""
+
+import io
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+from PIL import JpegImagePlugin
+
+from . import pillow, records
+from .formats import require_bytes
+from .losses import with_extras
+from .picture import Picture
+from .records import exif, photoshop
+from .stored import Stored
+
+XMP, PHOTOSHOP = b"http://ns.adobe.com/xap/1.0/\0", b"Photoshop 3.0\0"
+MAX_SEGMENT_BYTES = 65533
+UNDERSTOOD = (
+    b"JFIF",
+    b"JFXX",
+    b"Exif\0",
+    XMP,
+    b"ICC_PROFILE",
+    PHOTOSHOP,
+    b"Adobe",
+    b"MPF\0",
+    b"http://ns.adobe.com/xmp/ext",
+)
+GAIN_MAP = re.compile(rb"HDRGainMap|hdrgm:|urn:iso:std:iso:ts:21496")
+MARKER = re.compile(rb"\xff[^\0\x01\xd0-\xd8\xff]")
+START_OF_SCAN, END_OF_IMAGE, ARITHMETIC_FRAMES = 0xDA, 0xD9, {0xC9, 0xCA, 0xCB}
+SIGNS_OF_LOSS = re.compile(
+    r"premature end|bad huffman|bad arithmetic|instead of RST|inconsistent progr", re.I
+)
+PIXELS_PER_BYTE = 8 * 64  # at most: each block of 8 x 8 takes a bit
+
+
+def read(path: Path, resources: ExitStack) -> list[Stored]:
+    image = JpegImagePlugin.JpegImageFile(resources.enter_context(path.open("rb")))
+
+    def load() -> Picture:
+        data = path.read_bytes()
+        markers, end = _walk(data)
+        if not markers & ARITHMETIC_FRAMES:
+            require_bytes(path, image.width * image.height / PIXELS_PER_BYTE)
+        check_intact(data[:end])
+        segments = [(name, body) for name, body in image.applist]
+        resources = b"".join(body[len(PHOTOSHOP) :] for _, body in segments if body.startswith(PHOTOSHOP))
+        iptc, metadata = photoshop.read(resources)
+        comments = [body for name, body in segments if name == "COM"]
+        xmp = next((body[len(XMP) :] for _, body in segments if body.startswith(XMP)), None)
+        picture = pillow.decoded(image)
+        picture = replace(
+            picture, xmp=xmp, iptc=iptc, metadata=picture.metadata | metadata | {"jpeg": comments}
+        )
+        picture = with_extras(picture, "jpeg", *["the comments"] * bool(comments))
+        return records.heeded(with_extras(picture, None, *_unread(segments, data[end:])))
+
+    return [Stored(pillow.outline_of(image), load)]
+
+
+def write(file: BinaryIO, picture: Picture) -> list[str]:
+    dropped = []
+    segments = [(0xFE, comment) for comment in picture.metadata.get("jpeg", ())]
+    if len(picture.exif or b"") > exif.MAX_JPEG_BYTES:
+        picture, dropped = replace(picture, exif=None), ["EXIF, which is too long for JPEG"]
+    if len(XMP + (picture.xmp or b"")) > MAX_SEGMENT_BYTES:
+        dropped.append("XMP, which is too long for JPEG")
+    elif picture.xmp:
+        segments.append((0xE1, XMP + picture.xmp))
+    resources, room = (
+        photoshop.write(picture.iptc, picture.metadata.get("photoshop", [])),
+        MAX_SEGMENT_BYTES - 15,
+    )
+    segments += [(0xED, PHOTOSHOP + resources[i : i + room]) for i in range(0, len(resources), room)]
+    pillow.encode(
+        encoded := io.BytesIO(), replace(picture, xmp=None), "JPEG", quality=95, subsampling="4:4:4"
+    )
+    data, position = encoded.getbuffer(), 2
+    while data[position + 1] in (0xE0, 0xE1):  # JFIF and EXIF must come first
+        position += 2 + int.from_bytes(data[position + 2 : position + 4])
+    file.write(data[:position])
+    file.writelines(bytes([0xFF, marker]) + (len(body) + 2).to_bytes(2) + body for marker, body in segments)
+    file.write(data[position:])
+    return dropped
+
+
+def check_intact(data: bytes) -> None:
+    """Refuse a JPEG stream that is cut short or corrupt. Decoders would fill in the rest."""
+    import simplejpeg
+
+    _walk(data)
+    try:
+        inks = simplejpeg.decode_jpeg_header(data)[2] in ("CMYK", "YCCK")
+        simplejpeg.decode_jpeg(data, "CMYK" if inks else "GRAY", min_height=1, min_width=1, strict=True)
+    except ValueError as error:
+        # Some cameras pad the end of a sound picture. Zeros in its midst make the decoder finish early.
+        scan = data[data.rfind(bytes([0xFF, START_OF_SCAN])) : -2].rstrip(b"\0")
+        if SIGNS_OF_LOSS.search(str(error)) or ("extraneous" in str(error) and bytes(16) in scan):
+            raise ValueError(f"the picture is damaged or cut short ({error})") from error
+
+
+def _walk(data: bytes) -> tuple[set[int], int]:
+    """The markers of the first picture, and where it ends."""
+    markers, position = set(), 2
+    while found := MARKER.search(data, position):
+        markers.add(found[0][1])
+        if found[0][1] == END_OF_IMAGE:
+            return markers, found.end()
+        position = found.end() + int.from_bytes(data[found.end() : found.end() + 2])
+    raise ValueError("the picture is damaged or cut short (its end is missing)")
+
+
+def _unread(segments: list[tuple[str, bytes]], trailer: bytes) -> list[str]:
+    """The names of the parts that no output keeps."""
+    names = [
+        f"the {name} segment"
+        for name, body in segments
+        if name != "COM" and not body.startswith(UNDERSTOOD) and not GAIN_MAP.match(body)
+    ]
+    if GAIN_MAP.search(trailer):
+        names.append("the gain map")
+    elif trailer.strip(b"\0\xff\r\n "):
+        names.append("the previews, video or other data after the picture")
+    return names

@@ -1,0 +1,51 @@
+"""What an output leaves out. Whatever a file holds is either written again or named here."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from .formats import Format
+from .picture import Picture
+
+FIELDS = {
+    "icc_profile": "the colour profile",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "iptc": "IPTC",
+    "dpi": "the resolution",
+    "voxel_size": "the voxel size",
+    "pixel_size": "the pixel size",
+    "interval": "the time between frames",
+    "optics": "the optics",
+    "mosaic": "the colour mosaic's pattern",
+    "nodata": "the value that marks missing data",
+    "maximum": "the white level",
+}
+
+
+class DroppedWarning(UserWarning):
+    """An output lacks something that its input had."""
+
+
+def with_extras(picture: Picture, keeper: str | None, *names: str) -> Picture:
+    """Note parts of the file that have no field. Only the module `keeper`, if any, writes them again."""
+    extras = picture.metadata.get("extras", {}) | dict.fromkeys(names, keeper)
+    return replace(picture, metadata=picture.metadata | {"extras": extras}) if names else picture
+
+
+def left_out(picture: Picture, format: Format) -> Iterator[str]:
+    """The names of what the format has no place for."""
+    for field, name in FIELDS.items():
+        if field not in format.holds and getattr(picture, field) not in (None, (), b""):
+            # FITS states a pixel's size in its own header, and a voxel's includes the pixel's.
+            stated = field == "pixel_size" and (picture.voxel_size or format.module in picture.metadata)
+            if not stated:
+                yield name
+    if "transfer" not in format.holds and picture.transfer not in (None, "srgb") and not picture.icc_profile:
+        yield "the transfer curve"
+    if "axes" not in format.holds and any(picture.size(axis) > 1 for axis in "TZC"):
+        yield "the names of the axes"
+    if picture.valid is not None and not picture.metadata.keys() & {"fits", "ome", "tiff"}:
+        yield "the mask of missing pixels"
+    yield from (
+        name for name, keeper in picture.metadata.get("extras", {}).items() if keeper != format.module
+    )

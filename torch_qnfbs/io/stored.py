@@ -1,0 +1,112 @@
+"""The images in an open file, before they are decoded, and how several become one picture."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .picture import Picture
+
+SCENE_AXIS = "R"
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An image as its header describes it. Every reader returns a list of these.
+
+    Attributes:
+        outline: Has the shape, axes, type, name and calibration, but its pixels take no memory.
+        load: Decodes the image, while the file is open.
+        number: By which users choose it, if that is not its place in the list.
+    """
+
+    outline: Picture
+    load: Callable[[], Picture]
+    number: int | None = None
+
+
+def blank(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    return np.broadcast_to(np.zeros((), np.dtype(dtype).newbyteorder("=")), tuple(shape))
+
+
+def native(pixels: np.ndarray) -> np.ndarray:
+    return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+
+
+def choose(images: list[Stored], wanted: Sequence[int | str]) -> list[Stored]:
+    """The images with these numbers or names, in the file's order."""
+    numbers = [place if image.number is None else image.number for place, image in enumerate(images)]
+    names = [image.outline.name or "" for image in images]
+    chosen: set[int] = set()
+    for word in wanted:
+        word = str(word).strip().casefold()
+        by_number = [i for i, number in enumerate(numbers) if word in ("all", str(number))]
+        found = by_number or [i for i, name in enumerate(names) if word == name.casefold()]
+        if not found:
+            listed = ", ".join(
+                f"{n} ({name})" if name else str(n) for n, name in zip(numbers, names, strict=True)
+            )
+            raise ValueError(f"there is no image {word!r}, only {listed[:400]}")
+        chosen.update(found)
+    return [images[i] for i in sorted(chosen)]
+
+
+def are_alike(pictures: Sequence[Picture], *facts: str) -> bool:
+    """Whether the pictures can be stacked, and agree on the fields `facts`."""
+    keys = [
+        (
+            one.pixels.shape,
+            one.pixels.dtype,
+            one.axes,
+            one.alpha,
+            one.maximum,
+            *(getattr(one, f) for f in facts),
+        )
+        for one in pictures
+    ]
+    return len(keys) > 1 and SCENE_AXIS not in pictures[0].axes and all(key == keys[0] for key in keys)
+
+
+def join(scenes: Sequence[Picture], *, outlines: bool = False) -> Picture:
+    """One picture with the scenes along its first axis. It remembers each one's facts for `split`."""
+    first = scenes[0]
+    shape, dtype = first.pixels.shape, first.pixels.dtype
+    pixels = blank((len(scenes), *shape), dtype) if outlines else np.stack([one.pixels for one in scenes])
+    valid = None
+    if any(one.valid is not None for one in scenes):
+        masks = [np.ones((1,) * len(shape), bool) if one.valid is None else one.valid for one in scenes]
+        valid = np.stack(np.broadcast_arrays(*masks))
+    extras = {name: keeper for one in scenes for name, keeper in one.metadata.get("extras", {}).items()}
+    # A single pixel stands in for each scene's, which keeps pickles small.
+    facts = [replace(one, pixels=blank((1,) * len(shape), dtype), valid=None) for one in scenes]
+    metadata = first.metadata | {"extras": extras, "scenes": facts}
+    return replace(first, pixels=pixels, axes=SCENE_AXIS + first.axes, valid=valid, metadata=metadata)
+
+
+def split(picture: Picture) -> list[Picture]:
+    """The scenes along a picture's first axis, or else the picture alone."""
+    if picture.axes[0] != SCENE_AXIS:
+        return [picture]
+    scenes = picture.metadata.get("scenes", ())
+    if len(scenes) != len(picture.pixels):
+        scenes = [picture] * len(picture.pixels)
+    own = {"pixels", "axes", "valid", "origin", "metadata"}
+    names = [field.name for field in fields(picture) if field.name not in own]
+    edits = {
+        name: getattr(picture, name) for name in names if getattr(picture, name) != getattr(scenes[0], name)
+    }
+    valid = picture.valid
+    if valid is not None:
+        valid = valid.reshape((1,) * (picture.pixels.ndim - valid.ndim) + valid.shape)
+    return [
+        replace(
+            scene,
+            pixels=picture.pixels[i],
+            axes=picture.axes[1:],
+            valid=None if valid is None else valid[i % len(valid)],
+            origin=picture.origin[1:],
+            **edits,
+        )
+        for i, scene in enumerate(scenes)
+    ]

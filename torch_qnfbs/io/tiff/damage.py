@@ -1,0 +1,68 @@
+"""Finding damage in a TIFF. tifffile only logs it, if that, and returns what is left."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tifffile import COMPRESSION
+
+SIGNS_OF_LOSS = re.compile(
+    r"invalid (?:page offset|offset to|circular)|corrupted (?:file|tag list)|expected \d+ segments"
+    r"|suspicious number|failed to reshape|missing data offset|TiffTag \d{1,3} @\d+> invalid \w+ \w+"
+)
+LONG_DESCRIPTION = 64
+
+
+@contextmanager
+def as_error() -> Iterator[None]:
+    faults: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        faults.extend(SIGNS_OF_LOSS.findall(record.getMessage()))
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
+    if faults:
+        raise _damaged(faults[0])
+
+
+def whole_pages(tiff: Any) -> list[Any]:
+    """All the pages, once each is seen to have its tags and its data within the file."""
+    pages = [tiff.pages[number] for number in range(len(tiff.pages))]
+    for number, page in enumerate(pages, 1):
+        if not page.shape or not page.dataoffsets:
+            raise _damaged(f"page {number} is blank")
+        segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))
+        if any(start + count > tiff.filehandle.size for start, count in segments):
+            raise _damaged(f"page {number} runs past the end")
+        may_be_sparse = tiff.is_geotiff or tiff.is_philips or tiff.is_svs or "GDAL_NODATA" in pages[0].tags
+        if not may_be_sparse and not all(start and count for start, count in segments):
+            raise _damaged(f"part of page {number} has no data")
+    if pages and (tag := pages[0].tags.get("ImageDescription")):
+        tiff.filehandle.seek(tag.valueoffset)
+        text = tiff.filehandle.read(tag.count)
+        if (len(text) > LONG_DESCRIPTION and not any(text)) or (b"<OME " in text and b"OME>" not in text):
+            raise _damaged("its description is incomplete")
+    return pages
+
+
+def check_jpeg(tiff: Any, pages: list[Any]) -> None:
+    from ..jpeg import check_intact
+
+    for page in pages:
+        if page.keyframe.compression == COMPRESSION.JPEG and not tiff.is_ndpi:
+            tables = page.keyframe.jpegtables
+            for data, _ in tiff.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+                if data:
+                    check_intact(tables[:-2] + data[2:] if tables else data)
+
+
+def _damaged(sign: str) -> ValueError:
+    return ValueError(f"the TIFF file is damaged or cut short ({sign})")

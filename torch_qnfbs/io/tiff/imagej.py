@@ -1,0 +1,62 @@
+"""The record that ImageJ keeps in a TIFF."""
+
+import re
+from typing import Any
+
+from ..picture import Picture, calibration, positive
+from ..units import in_microns, in_seconds
+
+# The writer works these out from the array.
+LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order"}
+# These are held in `Picture`'s fields, or are ImageJ's defaults.
+ORDINARY = {"spacing", "unit", "yunit", "zunit", "finterval", "tunit", "mode", "loop"}
+BINARY = {"Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties"}
+NAME = "ImageJ's labels and display settings"
+
+
+def read(metadata: dict[str, Any], resolution: tuple[float, float]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What to write again, and the fields of the picture."""
+    kept = {key: value for key, value in metadata.items() if key not in LAYOUT}
+    facts = {"interval": in_seconds(metadata.get("finterval"), metadata.get("tunit", "s"))}
+    # ImageJ leaves out a spacing of 1 unit.
+    depth = metadata.get("spacing", 1.0 if "unit" in metadata else None)
+    if not isinstance(depth, int | float) or not all(resolution):
+        return kept, facts
+    unit = metadata.get("unit", "")
+    units = (metadata.get("zunit", unit), metadata.get("yunit", unit), unit)
+    sizes = (abs(depth), 1 / resolution[1], 1 / resolution[0])
+    z, y, x = (in_microns(size, unit) for size, unit in zip(sizes, units, strict=True))
+    if y and x:
+        return kept, facts | calibration(z, y, x)
+    z, y, x = map(positive, sizes)
+    return kept, facts | calibration(z, y, x, unit=None)
+
+
+def can_hold(picture: Picture) -> bool:
+    types = ("uint8",) if "S" in picture.axes else ("uint8", "uint16", "int16", "float32")
+    return picture.pixels.dtype.name in types and bool(re.fullmatch("T?Z?C?YXS?", picture.axes))
+
+
+def updated(record: dict[str, Any], picture: Picture) -> tuple[dict[str, Any], list[str]]:
+    """The record for this picture, and the names of what no longer holds."""
+    record = {
+        _escaped(key): _escaped(value) if isinstance(value, str) and key not in BINARY else value
+        for key, value in record.items()
+    }
+    dropped = []
+    if any(picture.origin):
+        for axis in "XYZ":
+            if shift := picture.shift(axis):
+                record[f"{axis.lower()}origin"] = record.get(f"{axis.lower()}origin", 0) + shift
+        if [record.pop(key) for key in ("ROI", "Overlays") if key in record]:
+            dropped.append("ImageJ's selections and overlays")
+        if any(picture.shift(axis) for axis in picture.axes if axis not in "YX") and record.pop(
+            "Labels", None
+        ):
+            dropped.append("the slices' labels")
+    return record, dropped
+
+
+def _escaped(text: str) -> str:
+    """As ImageJ writes what is not ASCII."""
+    return re.sub(r"[^\0-\x7f]", lambda found: f"\\u{ord(found[0]):04X}", text)

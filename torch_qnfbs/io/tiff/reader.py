@@ -1,0 +1,248 @@
+"""From a TIFF's pages to pictures."""
+
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+
+from .. import records
+from ..appearance import INKS, cmyk_to_rgb
+from ..losses import with_extras
+from ..ome import sets
+from ..ome.facts import as_text, facts_of, parse
+from ..ome.writing import page_layout
+from ..picture import Picture, calibration, cast, positive
+from ..stored import Stored, blank
+from . import damage, imagej, tags
+
+LOSSLESS = {COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD}
+UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+# These would follow the file's metadata into other files.
+ALONE: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}
+NOTED_FIELDS = ("voxel_size", "pixel_size", "unit", "interval")
+
+
+def read(path: Path, resources: ExitStack) -> list[Stored]:
+    with damage.as_error():
+        tiff = resources.enter_context(tifffile.TiffFile(path, **ALONE))
+        pages, unread = damage.whole_pages(tiff), []
+        metadata: dict[str, Any] = {}
+        if tiff.is_ome and (root := _own_record(path, tiff, pages, metadata)) is not None:
+            xml = as_text(root)
+            tiff = resources.enter_context(tifffile.TiffFile(path, omexml=xml, is_shaped=False, **ALONE))
+            images = root.findall("Image")
+            if len(tiff.series) != len(images) or tiff.series[0].kind != "ome":
+                raise ValueError("the TIFF file is damaged: its pages do not match its OME record")
+            series = tiff.series
+            facts = [
+                facts_of(root, image) | {"metadata": metadata | {"ome": (xml, i)}}
+                for i, image in enumerate(images)
+            ]
+        else:
+            if tiff.is_ome:
+                unread.append("the OME record, which does not tell what this file's pages are")
+                tiff = resources.enter_context(
+                    tifffile.TiffFile(path, is_ome=False, is_imagej=False, **ALONE)
+                )
+            series = _series(tiff, pages)
+            facts = [_facts(tiff, one) for one in series]
+        unread += _unread_pages(series, pages)
+        masks = [page for page in pages if page.keyframe.is_mask and not page.keyframe.is_reduced]
+        outlines = [
+            with_extras(_outline(one, own), None, *unread) for one, own in zip(series, facts, strict=True)
+        ]
+    return [
+        Stored(one, partial(_load, path, own, one, masks)) for one, own in zip(outlines, series, strict=True)
+    ]
+
+
+def _own_record(path: Path, tiff: Any, pages: list[Any], metadata: dict[str, Any]) -> Element | None:
+    """The OME record of this file alone. The file that lends it, if any, is noted in `metadata`."""
+    try:
+        root = parse(tiff.ome_metadata)
+    except ParseError as error:
+        raise ValueError(f"the OME record is damaged ({error})") from error
+    if companion := sets.companion_of(root, path):
+        if not companion.is_file():
+            return None
+        root, metadata["companion"] = sets.read_companion(companion, root.get("UUID")), companion
+    notes = pages[0].tags.valueof("MicroManagerMetadata")
+    sets.keep_own_planes(root, path, len(pages), notes.get("FileName") if isinstance(notes, dict) else None)
+    return root if root.find("Image") is not None else None
+
+
+def _series(tiff: Any, pages: list[Any]) -> list[Any]:
+    """Without a record, pages that differ stand alone. tifffile would sort them, or see a pyramid."""
+    full = [page for page in pages if not (page.keyframe.is_reduced or page.keyframe.is_mask)]
+    has_record = tiff.flags - {"uniform", "geotiff", "gdal", "tiled", "multipage"}
+    if len({page.hash for page in full}) > 1 and (
+        not has_record or tiff.series[0].kind in ("generic", "uniform")
+    ):
+        return [tifffile.TiffPageSeries([page], parent=tiff, kind="generic") for page in full]
+    return [
+        one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)
+    ] or tiff.series
+
+
+def _unread_pages(series: list[Any], pages: list[Any]) -> list[str]:
+    read = (
+        {page.offset for one in series for page in one.pages if page is not None} if len(pages) > 1 else None
+    )
+    others = [page.keyframe for page in pages if read and page.offset not in read]
+    names = ["the other pages"] * any(not (page.is_reduced or page.is_mask) for page in others)
+    if any(one.is_pyramidal or one.keyframe.subifds for one in series) or any(p.is_reduced for p in others):
+        names = ["the pyramid's smaller levels or previews"]
+    firsts = {one.keyframe.offset for one in series}
+    later = [page for page in pages if page.offset not in firsts and page.keyframe is page]
+    if any(page.description not in ("", pages[0].description) for page in later if not page.is_reduced):
+        names.append("the descriptions of single pages")
+    return names
+
+
+def _facts(tiff: Any, series: Any) -> dict[str, Any]:
+    """The fields of the picture, from any record but OME's."""
+    page = series.keyframe
+    options: dict[str, Any] = {}
+    facts: dict[str, Any] = {}
+    if tiff.is_imagej:
+        options["imagej"], facts = imagej.read(tiff.imagej_metadata or {}, page.resolution)
+        options["colormap"] = page.colormap if page.dtype == np.uint8 else None
+    else:
+        notes = tiff.shaped_metadata[tiff.series.index(series)] if series.kind == "shaped" else {}
+        options["notes"] = {
+            key: value for key, value in notes.items() if key not in ("shape", "truncated", "axes")
+        }
+        if isinstance(noted := options["notes"].pop("qnfbs", None), dict):
+            facts = {name: tuple(v) if isinstance(v := noted.get(name), list) else v for name in NOTED_FIELDS}
+        if page.description and page.description != page.shaped_description and not page.is_ome:
+            options["description"] = page.description.encode()
+    if tiff.is_lsm:
+        with suppress(KeyError, TypeError):
+            z, y, x = (positive(tiff.lsm_metadata[f"VoxelSize{axis}"], 1e6) for axis in "ZYX")
+            facts = calibration(z, y, x)
+    return facts | {"metadata": {"tiff": options}}
+
+
+def _outline(series: Any, facts: dict[str, Any]) -> Picture:
+    page = series.keyframe
+    is_mapped = page.photometric == PHOTOMETRIC.PALETTE or page.dtype == bool
+    pixels = blank(series.shape, np.uint8 if is_mapped else series.dtype)
+    samples = min(page.samplesperpixel, 3) if page.photometric == PHOTOMETRIC.SEPARATED else None
+    pixels = pixels[tuple(slice(samples if axis == "S" else None) for axis in series.axes)]
+    outline = Picture(pixels, series.axes, nodata=tags.nodata(page), **facts)
+    if "ome" in outline.metadata:
+        outline.metadata["ome"] += (page_layout(outline),)
+    return outline
+
+
+def _load(path: Path, series: Any, outline: Picture, masks: list[Any]) -> Picture:
+    page, tiff = series.keyframe, series.parent
+    with damage.as_error():
+        if page.compression == COMPRESSION.JPEG:
+            damage.check_jpeg(tiff, [one for one in series.pages if one is not None])
+        shown = _as_shown(series.asarray(), series.axes, page, lookup_table=tiff.is_imagej)
+        valid = _valid(series, shown, masks)
+    found, orientation = tags.photo_records(path, page), page.tags.valueof("Orientation", 1)
+    options = _write_options(page) | outline.metadata.get("tiff", {})
+    if orientation in (5, 6, 7, 8) and "resolution" in options:
+        options["resolution"] = options["resolution"][::-1]
+    metadata = shown.metadata | outline.metadata | found.pop("metadata") | {"tiff": options}
+    metadata["extras"] = shown.metadata.get("extras", {}) | outline.metadata.get("extras", {})
+    facts = {name: getattr(outline, name) for name in (*NOTED_FIELDS, "name", "optics", "nodata")}
+    picture = replace(shown, dpi=_dpi(page), valid=valid, metadata=metadata, **facts, **found)
+    own = {
+        "the OME record": "ome" in metadata,
+        imagej.NAME: options.get("imagej", {}).keys() - imagej.ORDINARY,
+        "the description": options.get("description") or options.get("notes"),
+        "the TIFF tags": any(tag[0] not in tags.CAMERA or not picture.exif for tag in options["extratags"]),
+    }
+    picture = with_extras(picture, "tiff", *(name for name, is_there in own.items() if is_there))
+    unread = tags.unread(page) + [imagej.NAME] * ("ome" in metadata and "IJMetadata" in page.tags)
+    return records.heeded(with_extras(picture, None, *unread), int(orientation))
+
+
+def _valid(series: Any, picture: Picture, masks: list[Any]) -> np.ndarray | None:
+    """From the pages that an OME record lacks, or from a page that is a mask."""
+    lengths = list(zip(picture.axes, picture.pixels.shape, strict=True))
+    if series.kind == "ome" and not all(present := [page is not None for page in series.pages]):
+        return np.reshape(present, [1 if axis in "YXS" else n for axis, n in lengths])
+    later = [mask for mask in masks if mask.index > series.keyframe.index] or masks
+    if later and later[0].shape == (picture.size("Y"), picture.size("X")):
+        return later[0].asarray().astype(bool).reshape([n if axis in "YX" else 1 for axis, n in lengths])
+    return None
+
+
+def _as_shown(pixels: np.ndarray, axes: str, page: Any, *, lookup_table: bool) -> Picture:
+    """Resolve palettes, inks and inverted grey. ImageJ's palettes only tint intensities, so they stay."""
+    photometric, bits = page.photometric, page.bitspersample
+    if photometric == PHOTOMETRIC.PALETTE and not lookup_table:
+        palette = page.colormap.T
+        if palette.max() < 256:
+            palette = palette.astype(np.uint8)
+        elif np.all((palette % 257 == 0) | (palette % 256 == 0)):
+            palette = (palette >> 8).astype(np.uint8)
+        return Picture(palette[pixels.astype(np.uint16)], axes + "S", icc_profile=page.iccprofile)
+    if photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel == 4:
+        inks = np.moveaxis(pixels, axes.index("S"), -1)
+        return with_extras(
+            Picture(cmyk_to_rgb(inks, page.iccprofile), axes.replace("S", "") + "S"), None, INKS
+        )
+    decoded_to_rgb = photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
+    is_rgb = photometric == PHOTOMETRIC.RGB or decoded_to_rgb
+    if not is_rgb and photometric not in (
+        PHOTOMETRIC.MINISBLACK,
+        PHOTOMETRIC.MINISWHITE,
+        PHOTOMETRIC.PALETTE,
+    ):
+        name = getattr(photometric, "name", photometric)
+        raise ValueError(f"TIFF colours of kind {name} are not supported; save the file as RGB or grey")
+    packed = pixels.dtype.kind in "bu" and isinstance(bits, int) and bits not in (8, 16, 32, 64)
+    if packed and bits < 8:
+        pixels, packed = cast(pixels * np.float32(255 / (2**bits - 1)), np.dtype(np.uint8)), False
+    extras = page.extrasamples
+    picture = Picture(
+        pixels,
+        axes,
+        alpha=page.samplesperpixel - 3 if is_rgb else len(extras) * any(extras),
+        has_opacity=not extras or extras[0] != EXTRASAMPLE.UNSPECIFIED,
+        premultiplied=EXTRASAMPLE.ASSOCALPHA in extras[:1],
+        maximum=2**bits - 1 if packed else None,
+        icc_profile=page.iccprofile,
+    )
+    if photometric == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind == "u":
+        np.subtract(picture.scale, picture.colour, out=picture.colour)
+    return picture
+
+
+def _write_options(page: Any) -> dict[str, Any]:
+    options = {
+        "compression": page.compression if page.compression in LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
+        "extratags": tags.carried(page),
+    }
+    x, y = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
+    if x and y and all((*x, *y)):
+        options |= {"resolution": (x, y), "resolutionunit": page.resolutionunit}
+    if page.photometric == PHOTOMETRIC.MINISBLACK:
+        options["photometric"] = PHOTOMETRIC.MINISBLACK  # three bands need not be red, green and blue
+    elif page.photometric == PHOTOMETRIC.MINISWHITE and page.dtype.kind in "if":
+        options["photometric"] = PHOTOMETRIC.MINISWHITE  # no white to subtract them from
+    if page.software and page.software != "tifffile.py":
+        options["software"] = page.software.encode()
+    return options
+
+
+def _dpi(page: Any) -> tuple[float, float] | None:
+    if (
+        page.resolutionunit not in UNITS_PER_INCH
+        or "XResolution" not in page.tags
+        or not all(page.resolution)
+    ):
+        return None
+    x, y = (dots * UNITS_PER_INCH[page.resolutionunit] for dots in page.resolution)
+    return x, y

@@ -1,0 +1,107 @@
+"""Writing images in any of the formats."""
+
+import io
+import os
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import records
+from .atomic import atomic_folder, atomic_write
+from .formats import ZARR, Format, check_fits_format, format_of
+from .losses import DroppedWarning, left_out
+from .picture import Picture, cast, with_full_range
+from .stored import blank, split
+
+
+def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bool = False) -> None:
+    """Write an image, whole or not at all, in the format that the suffix names.
+
+    Raises `ValueError` if that format would lose the picture's type, alpha or pages. If it loses metadata,
+    one `DroppedWarning` names it.
+    """
+    write_images(path, [picture], overwrite=overwrite)
+
+
+def write_images(
+    path: str | os.PathLike[str], pictures: Sequence[Picture], *, overwrite: bool = False
+) -> None:
+    """`write_image` for the several pictures of one file, as `read_images` returns them."""
+    format = check_fits(path, pictures)
+    with (atomic_folder if format is ZARR else atomic_write)(path, overwrite=overwrite) as target:
+        dropped = _encode(target, pictures, format)
+    if dropped:
+        warnings.warn(f"{path} is written without {', '.join(dropped)}", DroppedWarning, stacklevel=2)
+
+
+def check_fits(path: str | os.PathLike[str], pictures: Sequence[Picture]) -> Format:
+    """The format of `path`, if it can hold the pictures. Outlines will do."""
+    format = format_of(path)
+    if len(pictures) > 1 and not format.several:
+        raise ValueError(
+            f"{path}: {format.name} cannot hold {len(pictures)} images; write a .tif, or choose one (--image)"
+        )
+    for picture in _parts(pictures, format):
+        check_fits_format(path, picture, picture.pixels.dtype)
+    return format
+
+
+def rehearse(path: str | os.PathLike[str], pictures: Sequence[Picture]) -> None:
+    """Encode a corner of the pictures with all their metadata, so that what would fail later fails now."""
+    format, corners = check_fits(path, pictures), []
+    for picture in pictures:
+        lengths = zip(picture.axes, picture.pixels.shape, strict=True)
+        shape = [n if axis in "RCS" else min(n, 2) for axis, n in lengths]
+        corners.append(replace(picture, pixels=blank(shape, picture.pixels.dtype).copy(), valid=None))
+    try:
+        if format is ZARR:
+            with tempfile.TemporaryDirectory() as folder:
+                _encode(Path(folder), corners, format)
+        else:
+            _encode(io.BytesIO(), corners, format)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or f"cannot be written ({error})", str(path)) from error
+    except Exception as error:
+        raise ValueError(f"{path}: cannot be written as {format.name}: {error}") from error
+
+
+def _parts(pictures: Sequence[Picture], format: Format) -> list[Picture]:
+    """A format that takes several plain images takes scenes one by one."""
+    if format.several and format.samples:
+        return [scene for picture in pictures for scene in split(picture)]
+    return list(pictures)
+
+
+def _encode(target: Any, pictures: Sequence[Picture], format: Format) -> list[str]:
+    """Returns the names of what was dropped."""
+    dropped: list[str] = []
+    ready = []
+    for picture in _parts(pictures, format):
+        if format.samples:
+            picture = _as_plain_image(picture, any_maximum="maximum" in format.holds)
+        picture = records.brought_up_to_date(picture, format)
+        dropped += left_out(picture, format)
+        ready.append(picture)
+    options = {"variant": format.variant} if format.variant else {}
+    dropped += format.codec.write(target, *ready, **options) or ()
+    return list(dict.fromkeys(dropped))
+
+
+def _as_plain_image(picture: Picture, *, any_maximum: bool) -> Picture:
+    """Contiguous (Y, X) or (Y, X, S) with straight alpha, as the formats made for display want it."""
+    if picture.maximum and not any_maximum:
+        picture = with_full_range(picture)
+    axes = "YXS" if picture.size("S") > 1 else "YX"
+    pixels = np.moveaxis(picture.pixels, [picture.axes.index(axis) for axis in axes], range(len(axes)))
+    pixels = np.ascontiguousarray(pixels.reshape(pixels.shape[: len(axes)]))
+    if picture.premultiplied:
+        alpha = pixels[..., -1:]
+        colour = cast(pixels[..., :-1] * (np.float32(picture.scale) / alpha.clip(min=1)), pixels.dtype)
+        pixels = np.concatenate([colour, alpha], axis=-1)
+    origin = tuple(map(picture.shift, axes))
+    return replace(picture, pixels=pixels, axes=axes, premultiplied=False, origin=origin)

@@ -1,0 +1,215 @@
+"""OME-Zarr 0.4 and 0.5, from and to a local folder. The full resolution of each image in it is read."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import zarr
+from zarr.storage import LocalStore
+
+from .losses import with_extras
+from .npy import guess_axes
+from .picture import Optics, Picture, calibration, sizes_of
+from .stored import Stored, blank, native, split
+from .units import in_microns, in_seconds
+
+Attributes = dict[str, Any]
+
+VERSIONS = {2: "0.4", 3: "0.5"}  # of OME-Zarr, by Zarr's own
+ORDER = "TCZYX"
+KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+CHUNK = {"Z": 16, "Y": 256, "X": 256}
+NAME = "the OME-Zarr's display settings and other attributes"
+
+
+def read(path: Path, resources: ExitStack) -> list[Stored]:
+    root = zarr.open(LocalStore(path, read_only=True), mode="r")
+    if isinstance(root, zarr.Array):
+        outline = Picture(blank(root.shape, root.dtype), guess_axes(root.shape))
+        return [Stored(outline, partial(_load, root, outline))]
+    return list(_images(root, {}))
+
+
+def write(folder: Path, *pictures: Picture) -> list[str]:
+    scenes, dropped = [scene for picture in pictures for scene in split(picture)], []
+    kept = [scene.metadata.get("zarr", {}) for scene in scenes]
+    version = kept[0].get("format", 3)
+    root = zarr.open_group(LocalStore(folder), mode="w", zarr_format=version)
+    places = [one.get("path") for one in kept]
+    # A plate's own list of wells holds only if all of them are written.
+    is_cut = any("the other images in the file" in scene.metadata.get("extras", ()) for scene in scenes)
+    if None not in places and len(set(places)) == len(places) and not is_cut:
+        for place, attributes in sorted({k: v for one in kept for k, v in one["parents"].items()}.items()):
+            (root.require_group(place) if place else root).attrs.update(attributes)
+    elif len(scenes) > 1:
+        places = [str(number) for number in range(len(scenes))]
+        root.attrs.update(_wrapped({"bioformats2raw.layout": 3}, version))
+    else:
+        places = [""]
+    for scene, place in zip(scenes, places, strict=True):
+        dropped += _write_image(root.require_group(place) if place else root, scene, version)
+    return dropped
+
+
+def _own(attributes: Attributes) -> Attributes:
+    """From 0.5 on, OME's attributes lie under a key of their own."""
+    return attributes.get("ome", attributes)
+
+
+def _wrapped(attributes: Attributes, version: int) -> Attributes:
+    return attributes if version == 2 else {"ome": {"version": VERSIONS[version], **attributes}}
+
+
+def _images(group: Any, parents: dict[str, Attributes], unread: tuple[str, ...] = ()) -> Iterator[Stored]:
+    attributes = group.attrs.asdict()
+    if "multiscales" not in _own(attributes):
+        unread += ("the OME record",) * ("OME" in group)
+        for _, inner in sorted(group.groups(), key=lambda member: (len(member[0]), member[0])):
+            yield from _images(inner, parents | {group.path: attributes}, unread)
+        return
+    image = _own(attributes)["multiscales"][0]
+    array = group[image["datasets"][0]["path"]]
+    axes = [
+        {"name": axis} if isinstance(axis, str) else axis
+        for axis in image.get("axes", "tczyx"[-array.ndim :])
+    ]
+    letters = "".join(map(_letter, axes))
+    steps = dict(zip(letters, _transform(image, "scale", array.ndim), strict=True))
+    units = {letter: axis.get("unit", "") for letter, axis in zip(letters, axes, strict=True)}
+    z, y, x = (in_microns(steps.get(axis), units.get(axis, "")) for axis in "ZYX")
+    facts = calibration(z, y, x)
+    if not facts and any(steps.get(axis, 1) != 1 for axis in "ZYX"):
+        facts = calibration(steps.get("Z"), steps["Y"], steps["X"], unit=None)
+    channels = _own(attributes).get("omero", {}).get("channels", ())
+    record = {"format": group.metadata.zarr_format, "path": group.path, "parents": parents}
+    record |= {"attributes": attributes, "axes": letters}
+    outline = Picture(
+        blank(array.shape, array.dtype),
+        letters,
+        name=group.path or image.get("name"),
+        interval=in_seconds(steps.get("T"), units.get("T", "")),
+        optics=tuple(Optics(**one.get("qnfbs") or {"name": one.get("label")}) for one in channels),
+        metadata={"zarr": record},
+        **facts,
+    )
+    levels = {level["path"].partition("/")[0] for level in image["datasets"]}
+    unread += ("the pyramid's smaller levels",) * (len(image["datasets"]) > 1)
+    unread += tuple(f"the {name}" for name in sorted(set(group.keys()) - levels))
+    has_more = _own(attributes).keys() - {"multiscales", "version"} or any(
+        _transform(image, "translation", array.ndim)
+    )
+    outline = with_extras(with_extras(outline, "zarr", *[NAME] * bool(has_more)), None, *unread)
+    yield Stored(outline, partial(_load, array, outline))
+
+
+def _load(array: Any, outline: Picture) -> Picture:
+    return replace(outline, pixels=native(array[...]))
+
+
+def _letter(axis: Attributes) -> str:
+    letter = {"time": "T", "channel": "C"}.get(axis.get("type", ""), axis["name"].upper())
+    return letter if letter in KINDS else "Q"
+
+
+def _transform(image: Attributes, kind: str, ndim: int) -> list[float]:
+    """The "scale" or the "translation" from the first level's indices to space."""
+    scale, shift = [1.0] * ndim, [0.0] * ndim
+    for owner in (image["datasets"][0], image):
+        for step in owner.get("coordinateTransformations", ()):
+            if "scale" in step:
+                scale, shift = (
+                    [v * by for v, by in zip(one, step["scale"], strict=True)] for one in (scale, shift)
+                )
+            elif "translation" in step:
+                shift = [v + by for v, by in zip(shift, step["translation"], strict=True)]
+    return scale if kind == "scale" else shift
+
+
+def _named_axes(picture: Picture) -> str:
+    """One of OME-Zarr's five letters for each axis, or a dash for one of length 1 that needs none."""
+    letters = [
+        axis if axis in ORDER and axis not in picture.axes[:i] else "" for i, axis in enumerate(picture.axes)
+    ]
+    for i in reversed(range(len(letters))):
+        if not letters[i] and picture.pixels.shape[i] > 1:
+            free = [one for one in ("C" if picture.axes[i] == "S" else "ZTC") if one not in letters]
+            if not free:
+                raise ValueError(f"the axes {picture.axes} do not fit its five, {ORDER}; write a .tif")
+            letters[i] = free[0]
+    return "".join(letter or "-" for letter in letters)
+
+
+def _write_image(group: Any, picture: Picture, version: int) -> list[str]:
+    named, own = _named_axes(picture), picture.metadata.get("zarr", {})
+    letters = [letter for letter in ORDER if letter in named]
+    order = [named.index(letter) for letter in letters]
+    rest = [i for i, letter in enumerate(named) if letter == "-"]
+    pixels = picture.pixels.transpose(order + rest).reshape([picture.pixels.shape[i] for i in order])
+    names = [letter.lower() for letter in letters]
+    layout = (
+        {"dimension_names": names}
+        if version == 3
+        else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    )
+    chunks = tuple(min(n, CHUNK.get(letter, 1)) for letter, n in zip(letters, pixels.shape, strict=True))
+    group.create_array("0", shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, fill_value=0, **layout)[
+        ...
+    ] = pixels
+
+    attributes = copy.deepcopy(own.get("attributes") or _wrapped({"multiscales": [{}]}, version))
+    ome = _own(attributes)
+    old = ome["multiscales"][0]
+    axes, scale, shift = _calibrated_axes(picture, letters, old)
+    moved = [picture.origin[i] if picture.origin else 0 for i in order]
+    shift = [at - step * count for at, step, count in zip(shift, scale, moved, strict=True)]
+    transforms = [{"type": "scale", "scale": scale}] + [{"type": "translation", "translation": shift}] * any(
+        shift
+    )
+    image: Attributes = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": transforms}]}
+    image |= {"name": name} if (name := old.get("name") or picture.name) else {}
+    ome["multiscales"] = [image | ({"version": VERSIONS[2]} if version == 2 else {})]
+    if picture.optics and "omero" not in ome:
+        window = {
+            "min": 0,
+            "start": 0,
+            "max": picture.scale,
+            "end": float(pixels.max(initial=1, where=pixels == pixels)),
+        }
+        window["max"] = max(window["max"], window["end"])
+        ome["omero"] = {"channels": [_channel(optics, window) for optics in picture.optics]}
+    group.attrs.update(attributes)
+    return ["the meaning of the colour samples, which became channels"] * (picture.size("S") > 1)
+
+
+def _calibrated_axes(
+    picture: Picture, letters: list[str], old: Attributes
+) -> tuple[list, list[float], list[float]]:
+    """The axes' records, steps and starts: the input's own if they still hold."""
+    if picture.metadata.get("zarr", {}).get("axes") == "".join(letters) and isinstance(
+        old.get("axes", [""])[0], dict
+    ):
+        return (
+            old["axes"],
+            _transform(old, "scale", len(letters)),
+            _transform(old, "translation", len(letters)),
+        )
+    steps = sizes_of(picture) | ({"T": picture.interval} if picture.interval else {})
+    units = {
+        axis: "second" if axis == "T" else "micrometer"
+        for axis in steps
+        if axis == "T" or picture.unit == "um"
+    }
+    axes = [
+        {"name": a.lower(), "type": KINDS[a]} | ({"unit": units[a]} if a in units else {}) for a in letters
+    ]
+    return axes, [steps.get(letter, 1.0) for letter in letters], [0.0] * len(letters)
+
+
+def _channel(optics: Optics, window: Attributes) -> Attributes:
+    """OME-Zarr has no place for optics, so they go under a key of ours."""
+    known = {name: value for name, value in vars(optics).items() if value is not None}
+    return {"label": optics.name or "", "color": "FFFFFF", "window": window, "qnfbs": known}
