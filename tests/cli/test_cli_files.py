@@ -148,6 +148,15 @@ def test_a_colour_mosaic_keeps_its_colours_and_gets_sharper(qnfbs, shape):
     assert errors[1] < 0.5 * errors[0] and qn.read_image("b.fits").mosaic == "RGGB"
 
 
+@pytest.mark.parametrize(("axis", "meaning"), [("T", "time"), ("C", "channels"), ("R", "scenes")])
+def test_a_volume_along_another_axis_is_warned_of(qnfbs, axis, meaning):
+    qn.write_image("a.ome.tif", qn.Picture(noise(5, 9, 9), f"{axis}YX", name="well"))
+    line = f"deblur a.ome.tif -k gaussian:0.5,1,1 {QUICK} --overwrite"
+    assert f"stack is {meaning}" in (warning := qnfbs(line).err) and "--axes ZYX" in warning
+    assert "stack is" not in qnfbs(f"{line} --axes ZYX").err
+    assert qn.read_image("a_deblurred.ome.tif").axes == "ZYX"
+
+
 def test_an_xz_scan_is_deblurred_in_its_own_plane(qnfbs):
     qn.write_image("a.tif", qn.Picture(scan := noise(12, 1, 14, dtype="f8"), "ZYX"))
     qnfbs(f"deblur a.tif -k gaussian:1,2,0.5 -o b.tif {QUICK}")

@@ -1,6 +1,7 @@
 """From a file's axes to the solver's (B, C, D, H, W), and back."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,6 +118,12 @@ def arrange(
         raise ValueError(
             f"the kernel is a stack ({_text(weights.shape[1:])}), but the image ({_text(shape)}) is not"
         )
+    if depth and (meaning := _other_meaning(picture, axes[depth[0]])):
+        warnings.warn(
+            f"the file says that its stack is {meaning}, but it is restored as one volume; "
+            f"if that is meant, say so with --axes {axes.replace(axes[depth[0]], 'Z')}",
+            stacklevel=2,
+        )
     if depth and weights.ndim == 3:
         weights = weights[:, None]
     channels = tuple(i for i in channels if i not in depth)
@@ -160,6 +167,15 @@ def _depth_axis(axes: str, stacks: list[int]) -> tuple[int, ...]:
     if len(stacks) > 1 and not unnamed:
         raise ValueError(f"the image's axes are {axes}, with no depth; name it with --axes")
     return tuple((named or unnamed or stacks)[-1:])
+
+
+def _other_meaning(picture: Picture, axis: str) -> str | None:
+    """What the file says that an axis is, if not depth. A plain TIFF's nameless scenes are just pages."""
+    return (
+        "scenes"
+        if axis == "R" and (picture.name or picture.unit)
+        else {"T": "time", "C": "channels"}.get(axis)
+    )
 
 
 def _lengths(shape: tuple[int, ...]) -> list[int]:
