@@ -1,22 +1,14 @@
 """Train a small CNN that predicts the map of mu, through QNPDHGLayer. For many processes, use torchrun."""
 
-import argparse
 import sys
-from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 from torch_qnfbs.training.config import Config, read_settings
+from torch_qnfbs.training.settings import settings_parser
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
-    parser.add_argument("--config", type=Path, help="a TOML file with these settings; flags override it")
-    for setting in fields(Config):
-        kind = type(setting.default)
-        how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
-        meaning = f"{setting.metadata['help']} (default: {setting.default!r})"
-        parser.add_argument(f"--{setting.name.replace('_', '-')}", help=meaning, **how)
+    parser = settings_parser(__doc__, Config)
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="go on from the output's checkpoint, if any")
     existing.add_argument("--overwrite", action="store_true", help="start again, and replace that checkpoint")

@@ -10,7 +10,17 @@ import torch_qnfbs as qn
 
 ORDER = [
     *("points", "checks", "autodiff", "devices"),
-    *("operators", "functions", "quasi_newton", "solvers", "formulations", "fused", "tuning", "imaging"),
+    *(
+        "operators",
+        "functions",
+        "regularizers",
+        "quasi_newton",
+        "solvers",
+        "formulations",
+        "fused",
+        "tuning",
+        "imaging",
+    ),
     *("psf", "tiling", "nn", "io"),
     *("experiments", "training", "cli", "__main__"),
 ]

@@ -32,9 +32,7 @@ class Pairs:
     def __init__(self, config: Config, kernel: Tensor) -> None:
         self.seed, self.transform = config.seed, BlurredPair(kernel, config.noise_level)
         self.side = config.patch + max(kernel.shape[-2:]) - 1
-        images = {
-            name: _as_tensor(name, picture, config.colour) for name, picture in _pictures(config.images)
-        }
+        images = read_images(config.images, config.colour)
         for name, image in images.items():
             if min(image.shape[1:]) < self.side:
                 raise ValueError(
@@ -69,6 +67,11 @@ class Pairs:
             patch = crop(image, [side, side], [_below(n - side + 1) for n in image.shape[1:]])
             patch = torch.nn.functional.avg_pool2d(patch, reduction)
             return self.transform(patch.flip([axis for axis in (1, 2) if _below(2)]))
+
+
+def read_images(folder: str, colour: bool) -> dict[str, Tensor]:
+    """The images in a folder and below it, or scikit-image's samples if it is empty text."""
+    return {name: _as_tensor(name, picture, colour) for name, picture in _pictures(folder)}
 
 
 def _pictures(folder: str) -> list[tuple[str, Picture]]:

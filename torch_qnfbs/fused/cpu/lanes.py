@@ -4,6 +4,7 @@ A vector holds `WIDTH` reals, which are also half as many complex numbers. LLVM 
 Indices count along an array's last axis, which must be contiguous. They are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -16,6 +17,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH = 16
 _INT = ir.IntType(32)
 _FLAGS = ("contract",)
+# The Chebyshev interpolant of log(1 + t) / t, in powers of t.
+_LOG_SERIES = (
+    0.99999997,
+    -0.50000375,
+    0.33334606,
+    -0.24968907,
+    0.19913348,
+    -0.17278206,
+    0.16126248,
+    -0.09895351,
+)
 
 
 class Lanes(types.Type):
@@ -215,11 +227,31 @@ def _times_i(builder: Any, _: Any, a: Any) -> Any:
     return builder.fmul(swapped, a.type([-1.0, 1.0] * (WIDTH // 2)), flags=_FLAGS)
 
 
+def _log(builder: Any, dtype: Any, a: Any) -> Any:
+    """For positive, normal numbers. Infinity gives a large finite one."""
+    if dtype.bitwidth == 64:
+        return _llvm(builder, "llvm.log.{}", dtype, a.type, a)
+    words = ir.VectorType(_INT, WIDTH)
+    # a = 2^exponent (1 + t), with 1 + t between the square roots of 1/2 and 2.
+    bits = builder.bitcast(a, words)
+    exponent = builder.ashr(builder.sub(bits, words([0x3F3504F3] * WIDTH)), words([23] * WIDTH))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, words([23] * WIDTH))), a.type)
+    t = builder.fsub(mantissa, a.type([1.0] * WIDTH))
+    series = a.type([_LOG_SERIES[-1]] * WIDTH)
+    for coefficient in _LOG_SERIES[-2::-1]:
+        series = builder.fadd(
+            builder.fmul(series, t, flags=_FLAGS), a.type([coefficient] * WIDTH), flags=_FLAGS
+        )
+    whole = builder.fmul(builder.sitofp(exponent, a.type), a.type([math.log(2)] * WIDTH), flags=_FLAGS)
+    return builder.fadd(builder.fmul(series, t, flags=_FLAGS), whole, flags=_FLAGS)
+
+
 _lanewise(operator.add, 2, lambda builder, _, a, b: builder.fadd(a, b, flags=_FLAGS))
 _lanewise(operator.sub, 2, lambda builder, _, a, b: builder.fsub(a, b, flags=_FLAGS))
 _lanewise(operator.mul, 2, lambda builder, _, a, b: builder.fmul(a, b, flags=_FLAGS))
 _lanewise(operator.truediv, 2, lambda builder, _, a, b: builder.fdiv(a, b))
 sqrt = _function(1, lambda builder, dtype, a: _llvm(builder, "llvm.sqrt.{}", dtype, a.type, a))
+log = _function(1, _log)
 maximum = _function(2, lambda builder, _, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 minimum = _function(2, lambda builder, _, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
 times_i = _function(1, _times_i)

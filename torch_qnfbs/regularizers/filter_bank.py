@@ -1,0 +1,167 @@
+"""The learned prior."""
+
+import io
+import os
+import tempfile
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..checks import require_images
+from ..operators.fourier import Fourier
+from ..operators.padding import fold, pad
+from .patch_energy import REACH, PatchEnergy, opponent_colours
+
+SHIPPED = Path(__file__).with_suffix(".npz")
+FORMAT_VERSION = 1
+LARGEST_FILE = 1 << 26
+# The plain path holds a few hundred numbers for each pixel, so it takes a large picture in bands.
+BAND_PIXELS = {"cpu": 1 << 13, "cuda": 1 << 20}
+
+
+class FilterBank(nn.Module):
+    """A smooth, trainable prior: `R(x) = sigma^2 * (the sum of the energies of all patches of x / sigma)`.
+
+    `sigma` is the noise level, so the data's scale and offset do not matter. `grey` and `colour` are the two
+    networks that give a patch its energy. Each is sized by its filters for each plane, the pools that sum
+    their squared responses, and its hidden units. The constructor's bank is untrained: see `load`.
+    """
+
+    def __init__(
+        self, grey: Sequence[int] = (36, 18, 12), colour: Sequence[int] = (36, 12, 12, 24, 18)
+    ) -> None:
+        super().__init__()
+        for name, sizes, planes in (("grey", grey, 1), ("colour", colour, 3)):
+            counts = len(sizes) == planes + 2 and all(isinstance(n, int) and n > 0 for n in sizes)
+            if not counts or any(n % 2 for n in sizes[:planes]):
+                raise ValueError(
+                    f"{name} must be {planes + 2} positive whole numbers: an even count of filters for each "
+                    f"plane, then the pools and the units; got {sizes}"
+                )
+        self.grey = PatchEnergy(grey[:1], *grey[1:])
+        self.colour = PatchEnergy(colour[:3], *colour[3:])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str] | None = None) -> Self:
+        """The bank in a file from `save`, or the shipped one. Loading runs no code from the file."""
+        path = Path(SHIPPED if path is None else path)
+        with path.open("rb") as file:
+            try:
+                arrays = _read_arrays(file)
+                if (version := int(arrays.pop("version"))) > FORMAT_VERSION:
+                    raise ValueError(
+                        f"it has format {version}, but this release reads up to {FORMAT_VERSION}"
+                    )
+                bank = cls(_sizes(arrays, "grey", 1), _sizes(arrays, "colour", 3))
+                bank.load_state_dict(arrays)
+            except Exception as error:
+                cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+                raise ValueError(f"{path}: cannot be read as a filter bank: {cause}") from error
+        return bank
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights as a NumPy `.npz` archive, in single precision. It replaces an older file."""
+        arrays = {name: weight.float().numpy(force=True) for name, weight in self.state_dict().items()}
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("the filter bank has weights that are not finite (NaN or infinity)")
+        with tempfile.TemporaryDirectory(prefix=".qnfbs-", dir=Path(path).parent) as folder:
+            np.savez(whole := Path(folder, "bank.npz"), version=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
+            whole.replace(path)
+
+    def evaluate(
+        self, x: Tensor, sigma: Tensor | float, circular: bool = False, coupled: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """`R(x)` for each sample, and its gradient.
+
+        `x` is `(B, C, H, W)`, or `(B, C, D, H, W)` whose slices count one by one. Three `coupled` channels
+        are red, green and blue; any others are grey. `sigma` is a number, one for each sample, or a map.
+        """
+        planes = Planes(self, x, coupled)
+        variance = planes.variance(sigma)
+        boundary = "circular" if circular else "replicate"
+        padded = pad(_mix(planes.colours, planes.split(x)), [(REACH, REACH)] * 2, boundary)
+        count, _, height, width = variance.shape
+        rows = max(BAND_PIXELS.get(x.device.type, 1 << 18) // (count * width), 8)
+        values, gradients, places = [], [], []
+        for top in range(0, height, rows):
+            band = padded[:, :, top : top + rows + 2 * REACH]
+            energies, gradient, _ = planes.energy(band, variance[:, :, top : top + rows].flatten(2))
+            values.append(energies.flatten(1))
+            gradients.append(gradient)
+            places.append(torch.arange(top, top + band.shape[2], device=x.device))
+        gradient = torch.zeros_like(padded).index_add(2, torch.cat(places), torch.cat(gradients, 2))
+        gradient = _mix(planes.colours.T, fold(gradient, [(REACH, REACH)] * 2, boundary))
+        return torch.cat(values, 1).view(len(x), -1).sum(1), planes.join(gradient)
+
+    def basis(self, like: Tensor, coupled: bool = True) -> Tensor | None:
+        """The orthonormal rows that mix red, green and blue into opponent colours. `None` for grey."""
+        planes = Planes(self, like, coupled)
+        return planes.colours if planes.energy is self.colour else None
+
+    def curvature(self, fourier: Fourier, like: Tensor, coupled: bool = True) -> Tensor:
+        """The Fourier multiplier that a metric should hold for `R`, for each channel of `basis`."""
+        return Planes(self, like, coupled).energy.curvature(fourier, like)
+
+
+class Planes:
+    """Images like `like`, seen as the batch of flat pictures that one of a bank's networks takes."""
+
+    def __init__(self, bank: FilterBank, like: Tensor, coupled: bool) -> None:
+        require_images(like, 3 if like.ndim > 4 else 2)
+        self.like, self.count = like, 3 if coupled and like.shape[1] == 3 else 1
+        self.energy = bank.colour if self.count == 3 else bank.grey
+        self.colours = opponent_colours(self.count, like)
+
+    def split(self, x: Tensor) -> Tensor:
+        """`(N, 1 or 3, H, W)`"""
+        return (x.movedim(1, -3) if self.count == 3 else x).reshape(-1, self.count, *x.shape[-2:])
+
+    def join(self, planes: Tensor) -> Tensor:
+        if self.count == 1:
+            return planes.reshape(self.like.shape)
+        return planes.reshape(self.like.movedim(1, -3).shape).movedim(-3, 1)
+
+    def variance(self, sigma: Tensor | float) -> Tensor:
+        """`(N, 1, H, W)`. Colours share their mean, and zero becomes a number that is safe to divide by."""
+        like = self.like
+        sigma = sigma.to(like) if isinstance(sigma, Tensor) else like.new_full((), sigma)
+        shape = sigma.shape
+        sigma = sigma.view(*shape, *(1,) * (like.ndim - 1)) if sigma.ndim == 1 else sigma
+        sizes = zip(sigma.shape[::-1], like.shape[::-1], strict=False)
+        if sigma.ndim > like.ndim or any(n not in (1, m) for n, m in sizes):
+            raise ValueError(
+                f"a noise level of shape {tuple(shape)} does not fit images of {tuple(like.shape)}"
+            )
+        variance = sigma.square().clamp_min(torch.finfo(like.dtype).tiny ** 0.5)
+        variance = variance[(None,) * (like.ndim - variance.ndim)]
+        if self.count == 3:
+            variance = variance.mean(1, keepdim=True)
+        height, width = like.shape[-2:]
+        variance = variance.expand(len(like), like.shape[1] // self.count, *like.shape[2:-2], -1, width)
+        return variance.reshape(-1, 1, *variance.shape[-2:]).contiguous().expand(-1, -1, height, -1)
+
+
+def _mix(colours: Tensor, planes: Tensor) -> Tensor:
+    return planes if len(colours) == 1 else (colours @ planes.flatten(2)).view(planes.shape)
+
+
+def _read_arrays(file: io.BufferedReader) -> dict[str, Tensor]:
+    with zipfile.ZipFile(file) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > LARGEST_FILE:
+            raise ValueError("it is far too large")
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as stored:
+        arrays = {name: torch.from_numpy(stored[name].astype(np.float32)) for name in stored.files}
+    if not all(array.isfinite().all() for array in arrays.values()):
+        raise ValueError("it has weights that are not finite (NaN or infinity)")
+    return arrays
+
+
+def _sizes(arrays: dict[str, Tensor], name: str, planes: int) -> list[int]:
+    filters = [2 * arrays[f"{name}.filters.{plane}"].shape[1] for plane in range(planes)]
+    return [*filters, *arrays[f"{name}.mixing"].shape[::-1]]

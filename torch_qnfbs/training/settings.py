@@ -1,0 +1,56 @@
+"""A run's settings are a dataclass, whose fields are also the keys of a TOML file and a script's flags."""
+
+import argparse
+import difflib
+import math
+import tomllib
+from dataclasses import field, fields
+from pathlib import Path
+from typing import Any
+
+from ..io.formats import reading
+from ..io.text import read_lines
+
+
+def setting(default: Any, meaning: str, least: float = 1) -> Any:
+    return field(default=default, metadata={"help": meaning, "least": least})
+
+
+def check_types(config: Any) -> None:
+    for entry in fields(config):
+        value, kind, least = getattr(config, entry.name), type(entry.default), entry.metadata["least"]
+        if type(value) is not kind and (kind, type(value)) != (float, int):
+            words = {str: "text", bool: "true or false", int: "a whole number", float: "a number"}
+            raise ValueError(f"{entry.name} must be {words[kind]}, not {value!r}")
+        if kind in (int, float) and not least <= value < math.inf:
+            raise ValueError(f"{entry.name} must be finite and at least {least}, not {value}")
+
+
+def read_table(path: Path, config: type) -> dict[str, Any]:
+    """The checked settings in a TOML file. Its `images` count from its own folder."""
+    names = [entry.name for entry in fields(config)]
+    with reading(path):
+        try:
+            table = tomllib.loads("\n".join(read_lines(path)))
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"not valid TOML: {error}") from error
+        settings = {key.replace("-", "_"): value for key, value in table.items()}
+        for key in settings.keys() - names:
+            nearest = difflib.get_close_matches(key, names, 1)
+            raise ValueError(f"unknown key {key!r}" + (f"; did you mean {nearest[0]!r}?" if nearest else ""))
+        config(**settings)
+    if settings.get("images"):
+        settings["images"] = str(path.parent / Path(settings["images"]).expanduser())
+    return settings
+
+
+def settings_parser(description: str | None, config: type) -> argparse.ArgumentParser:
+    """It has `--config` and a flag for each setting, and returns only those that were given."""
+    parser = argparse.ArgumentParser(description=description, argument_default=argparse.SUPPRESS)
+    parser.add_argument("--config", type=Path, help="a TOML file with these settings; flags override it")
+    for entry in fields(config):
+        kind = type(entry.default)
+        how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
+        meaning = f"{entry.metadata['help']} (default: {entry.default!r})"
+        parser.add_argument(f"--{entry.name.replace('_', '-')}", help=meaning, **how)
+    return parser
