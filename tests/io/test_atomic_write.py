@@ -60,3 +60,15 @@ def test_no_encoder_misses_that_the_last_bytes_did_not_fit(tmp_path, suffix, sid
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(tmp_path.iterdir()) == [whole]
+
+
+def test_two_writers_of_one_name_do_not_mix_and_no_folder_is_searched(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(os, "scandir")
+        patch.delattr(os, "listdir")
+        with atomic_write(tmp_path / "a", overwrite=True) as slow:
+            slow.write(b"slow")
+            with atomic_write(tmp_path / "a", overwrite=True) as quick:
+                quick.write(b"quick")
+            assert (tmp_path / "a").read_text() == "quick"
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "slow"}

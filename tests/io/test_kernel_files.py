@@ -8,6 +8,7 @@ from PIL import Image
 
 from torch_qnfbs.io import read_kernel
 from torch_qnfbs.io.kernel import has_background
+from torch_qnfbs.io.shapes import Shape
 from torch_qnfbs.io.table import parse_table
 from torch_qnfbs.psf.shapes import disk_kernel, gaussian_kernel, motion_kernel
 
@@ -53,6 +54,7 @@ def assert_kernel(source, expected, **options):
         "0.5 1 0;\n2 1200 0.25;\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:the last column")
 def test_tables_as_people_save_them(tmp_path, content):
     (path := tmp_path / "k.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     assert_kernel(path, WEIGHTS)
@@ -92,6 +94,8 @@ def test_narrow_tables(tmp_path, content, expected):
         ("1;1,200;1", "'1,200' is ambiguous"),
         ("1;1.200;1", "'1.200' is ambiguous"),
         ("0,5;0.5", "mixed"),
+        ("[1 2; 3 4; 5", "line 1: the . is never closed"),
+        ("a note\n[[1, 2],\n [3, 4]", "line 2: the . is never closed"),
         ("just words", "no table of numbers"),
         ("", "empty"),
         ("0,0\n0,0", "all zero"),
@@ -104,6 +108,20 @@ def test_faulty_tables_are_refused_with_the_cause(tmp_path, content, cause):
     (path := tmp_path / "k.csv").write_text(content)
     with pytest.raises(ValueError, match=f"k.csv: .*{cause}"):
         read_kernel(path)
+
+
+def test_an_empty_last_column_is_named(tmp_path):
+    (path := tmp_path / "k.csv").write_text("1,2,\n3,4,\n5,6,\n")
+    with pytest.warns(UserWarning, match="last column"):
+        assert read_kernel(path).pixels.shape == (3, 2)
+
+
+@pytest.mark.parametrize(
+    "text", ["gaussian:2.3", "gaussian:1,0,3", "disk:4.6", "motion:15,30", "moffat:2.5", "airy:1.3"]
+)
+def test_a_shapes_size_is_known_before_it_is_built(text):
+    shortfall = np.subtract(read_kernel(text).pixels.shape, Shape.parse(text).least_size())
+    assert shortfall.min() >= 0 and shortfall.max() <= 2
 
 
 @given(

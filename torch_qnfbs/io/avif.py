@@ -11,7 +11,7 @@ import imagecodecs
 import numpy as np
 from PIL import AvifImagePlugin
 
-from . import pillow, records
+from . import holes, pillow, records
 from .losses import with_extras
 from .picture import Picture, with_full_range
 from .records.colour import with_code_points
@@ -27,6 +27,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     outline = pillow.outline_of(image)
 
     def load() -> Picture:
+        holes.check_heif(data, [image.info.get("exif"), image.info.get("xmp")])
         picture = pillow.decoded(image)
         if bits > 8:
             pixels = imagecodecs.avif_decode(data)

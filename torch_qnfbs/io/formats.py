@@ -4,6 +4,7 @@ import importlib
 import os
 import re
 import stat
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -197,7 +198,9 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     except (PermissionError, MemoryError):
         raise
     except Exception as error:
-        cause = error if type(error) is ValueError else f"cannot be read; it may be damaged ({error})"
+        frame = list(traceback.walk_tb(error.__traceback__))[-1][0]
+        is_ours = type(error) is ValueError and frame.f_globals.get("__name__", "").startswith("torch_qnfbs.")
+        cause = error if is_ours else f"cannot be read; it may be damaged ({str(error).strip()[:200]})"
         raise ValueError(f"{path}: {cause}") from error
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pi_heif
 
-from . import records
+from . import holes, records
 from .losses import with_extras
 from .picture import Picture, plain_picture
 from .records.colour import with_code_points
@@ -24,12 +24,15 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     shape = (image.size[1], image.size[0], len(kind))[: 2 if len(kind) == 1 else 3]
     outline = plain_picture(blank(shape, np.uint16 if depth else np.uint8), premultiplied=kind.endswith("a"))
     outline = with_extras(outline, None, *["the other images in the file"] * (len(file) > 1))
-    return [Stored(outline, partial(_load, image, outline))]
+    return [Stored(outline, partial(_load, path, file, outline))]
 
 
-def _load(image: Any, outline: Picture) -> Picture:
+def _load(path: Path, file: Any, outline: Picture) -> Picture:
+    image = file[file.primary_index]
     info = image.info
     facts: dict[str, Any] = {name: info.get(name) or None for name in ("icc_profile", "exif", "xmp")}
+    notes = [one.info.get(name) for one in file for name in ("exif", "xmp")]
+    holes.check_heif(path.read_bytes(), notes + [block["data"] for block in info.get("metadata", ())])
     pixels = np.array(image)[:, : image.size[0]]  # rows may be padded
     picture = replace(outline, pixels=pixels, **facts)
     if numbers := info.get("nclx_profile"):

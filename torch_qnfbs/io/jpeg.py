@@ -35,6 +35,7 @@ START_OF_SCAN, END_OF_IMAGE, ARITHMETIC_FRAMES = 0xDA, 0xD9, {0xC9, 0xCA, 0xCB}
 SIGNS_OF_LOSS = re.compile(
     r"premature end|bad huffman|bad arithmetic|instead of RST|inconsistent progr", re.I
 )
+HOLE = bytes(16)
 PIXELS_PER_BYTE = 8 * 64  # at most: each block of 8 x 8 takes a bit
 
 
@@ -43,7 +44,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
 
     def load() -> Picture:
         data = path.read_bytes()
-        markers, end = _walk(data)
+        markers, _, end = _walk(data)
         if not markers & ARITHMETIC_FRAMES:
             require_bytes(path, image.width * image.height / PIXELS_PER_BYTE)
         check_intact(data[:end])
@@ -88,28 +89,37 @@ def write(file: BinaryIO, picture: Picture) -> list[str]:
     return dropped
 
 
-def check_intact(data: bytes) -> None:
-    """Refuse a JPEG stream that is cut short or corrupt. Decoders would fill in the rest."""
+def check_intact(data: bytes, tables: bytes | None = None) -> None:
+    """Refuse a JPEG stream that is cut short or corrupt. Decoders would fill in the rest.
+
+    A TIFF keeps the `tables` of its streams apart.
+    """
     import simplejpeg
 
-    _walk(data)
+    if tables:
+        data = tables[: _walk(tables)[2] - 2] + data[2:]
+    _, scans, _ = _walk(data)
     try:
         inks = simplejpeg.decode_jpeg_header(data)[2] in ("CMYK", "YCCK")
         simplejpeg.decode_jpeg(data, "CMYK" if inks else "GRAY", min_height=1, min_width=1, strict=True)
     except ValueError as error:
         # Some cameras pad the end of a sound picture. Zeros in its midst make the decoder finish early.
-        scan = data[data.rfind(bytes([0xFF, START_OF_SCAN])) : -2].rstrip(b"\0")
-        if SIGNS_OF_LOSS.search(str(error)) or ("extraneous" in str(error) and bytes(16) in scan):
+        has_hole = any(HOLE in data[start:end].rstrip(b"\0") for start, end in scans)
+        if SIGNS_OF_LOSS.search(str(error)) or ("extraneous" in str(error) and has_hole):
             raise ValueError(f"the picture is damaged or cut short ({error})") from error
 
 
-def _walk(data: bytes) -> tuple[set[int], int]:
-    """The markers of the first picture, and where it ends."""
-    markers, position = set(), 2
+def _walk(data: bytes) -> tuple[set[int], list[tuple[int, int]], int]:
+    """Of the first picture: its markers, the spans of coded pixels, and where it ends."""
+    markers, scans, position, marker = set(), [], 2, None
     while found := MARKER.search(data, position):
-        markers.add(found[0][1])
-        if found[0][1] == END_OF_IMAGE:
-            return markers, found.end()
+        if marker == START_OF_SCAN:
+            scans.append((position, found.start()))
+        elif data.startswith(HOLE, position) and marker not in range(0xE0, 0xFF):
+            raise ValueError("the picture is damaged (its tables hold zeros)")
+        markers.add(marker := found[0][1])
+        if marker == END_OF_IMAGE:
+            return markers, scans, found.end()
         position = found.end() + int.from_bytes(data[found.end() : found.end() + 2])
     raise ValueError("the picture is damaged or cut short (its end is missing)")
 

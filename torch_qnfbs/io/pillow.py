@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import BmpImagePlugin, Image, WebPImagePlugin
 
-from . import records
+from . import holes, records
 from .appearance import INKS, cmyk_to_rgb
 from .formats import require_bytes
 from .losses import with_extras
@@ -30,6 +30,8 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     def load() -> Picture:
         if is_bitmap and not image.info.get("compression"):
             require_bytes(path, image.width * image.height / 8)
+        if not is_bitmap:
+            holes.check_webp(path.read_bytes())
         return records.heeded(decoded(image))
 
     return [Stored(outline_of(image), load)]

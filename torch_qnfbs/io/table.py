@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,6 +48,14 @@ def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
     rows = _without_remarks(_body(_without_labels(_without_margin(rows))))
     check_size((len(rows), len(rows[0].cells)))
     _check_cells(rows)
+    texts = dict(numbered)
+    if separator != " " and all(
+        re.search(rf"[{separator}] *(?:\"\")? *$", texts[row.line][-40:]) for row in rows
+    ):
+        warnings.warn(
+            "the last column of the kernel's table is empty, and is left out; if it belongs there, write 0 in it",
+            stacklevel=2,
+        )
     if separator == ",":
         _check_commas_separate(rows)
     decimal = _decimal_mark(rows, separator)

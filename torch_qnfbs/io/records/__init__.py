@@ -44,7 +44,7 @@ def brought_up_to_date(picture: Picture, format: Format) -> Picture:
     if any(picture.origin):
         picture = _without_positions(picture)
     picture = colour.with_matching_profile(
-        picture, _stated_transfer(picture, format), as_rgb=format.name == "WebP"
+        picture, _stated_transfer(picture, format), as_rgb=format.name in ("WebP", "AVIF")
     )
     if picture.xmp:
         packet, removed = xmp.updated(picture.xmp, picture)

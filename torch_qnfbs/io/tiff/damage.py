@@ -12,7 +12,8 @@ SIGNS_OF_LOSS = re.compile(
     r"invalid (?:page offset|offset to|circular)|corrupted (?:file|tag list)|expected \d+ segments"
     r"|suspicious number|failed to reshape|missing data offset|TiffTag \d{1,3} @\d+> invalid \w+ \w+"
 )
-LONG_DESCRIPTION = 64
+LONG_PADDING = 96
+TAG_BYTES = 12
 
 
 @contextmanager
@@ -48,9 +49,31 @@ def whole_pages(tiff: Any) -> list[Any]:
     if pages and (tag := pages[0].tags.get("ImageDescription")):
         tiff.filehandle.seek(tag.valueoffset)
         text = tiff.filehandle.read(tag.count)
-        if (len(text) > LONG_DESCRIPTION and not any(text)) or (b"<OME " in text and b"OME>" not in text):
+        kept = text.rstrip(b"\0")
+        is_wiped = len(text) - len(kept) > LONG_PADDING and kept[:1] in b"<" and b"</" not in kept
+        if is_wiped or (b"<OME " in text and b"OME>" not in text):
             raise _damaged("its description is incomplete")
+    if len(pages) > 1 and not (tiff.is_ome or tiff.is_imagej) and _ends_too_soon(tiff.filehandle, pages):
+        raise _damaged(f"it holds zeros where page {len(pages) + 1} would lie")
     return pages
+
+
+def _ends_too_soon(file: Any, pages: list[Any]) -> bool:
+    """Zeros end a list of pages too. Then they also cover the next page, whose pixels no page claims."""
+    unclaimed = file.size - sum(
+        sum(page.databytecounts) + TAG_BYTES * len(page.keyframe.tags) for page in pages
+    )
+    following = 2 * pages[-1].offset - pages[-2].offset
+    if unclaimed < sum(pages[-1].databytecounts) or following <= pages[-1].offset:
+        return False
+    if any(
+        start <= following < start + count
+        for page in pages
+        for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)
+    ):
+        return False
+    file.seek(following)
+    return file.read(LONG_PADDING) == bytes(LONG_PADDING)
 
 
 def check_jpeg(tiff: Any, pages: list[Any]) -> None:
@@ -58,10 +81,9 @@ def check_jpeg(tiff: Any, pages: list[Any]) -> None:
 
     for page in pages:
         if page.keyframe.compression == COMPRESSION.JPEG and not tiff.is_ndpi:
-            tables = page.keyframe.jpegtables
             for data, _ in tiff.filehandle.read_segments(page.dataoffsets, page.databytecounts):
                 if data:
-                    check_intact(tables[:-2] + data[2:] if tables else data)
+                    check_intact(data, page.keyframe.jpegtables)
 
 
 def _damaged(sign: str) -> ValueError:

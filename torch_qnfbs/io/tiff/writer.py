@@ -30,7 +30,9 @@ def write(file: BinaryIO, *pictures: Picture, variant: str | None = None) -> lis
     as_ome = bool(variant or "ome" in first.metadata or "ome" in own or (is_calibrated and not as_imagej))
     dropped = []
     if as_ome and any(scene.pixels.dtype.name not in TYPES for scene in scenes):
-        as_ome, dropped = False, [f"the OME record, which has no type {first.pixels.dtype}"]
+        as_ome = False
+        if variant or "ome" in first.metadata or "ome" in own:
+            dropped.append(f"the OME record, which has no type {first.pixels.dtype}")
     if as_ome:
         scenes = [scene for picture in scenes for scene in split(picture)]
     # ImageJ reads a larger file from its first page alone, unless it is compressed.
