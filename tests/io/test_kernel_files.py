@@ -54,7 +54,7 @@ def assert_kernel(source, expected, **options):
         "0.5 1 0;\n2 1200 0.25;\n",
     ],
 )
-@pytest.mark.filterwarnings("ignore:the last column")
+@pytest.mark.filterwarnings("ignore:the kernel's last column")
 def test_tables_as_people_save_them(tmp_path, content):
     (path := tmp_path / "k.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     assert_kernel(path, WEIGHTS)

@@ -132,7 +132,8 @@ def test_a_png_states_its_curve(tmp_path, chunks, transfer):
 @pytest.mark.parametrize("shape", [(8, 8), (8, 8, 3)])
 def test_the_curve_is_true_of_the_output(tmp_path, transfer, target, shape):
     picture = Picture(np.full(shape, 128, np.uint8), "YXS"[: len(shape)], transfer=transfer)
-    assert not written(path := tmp_path / f"a{target}", picture)
+    path = tmp_path / f"a{target}"
+    assert not written(path, picture)
     assert read_image(path).transfer == transfer
     with Image.open(path) as image:  # as a viewer that manages colour shows it
         profile = ImageCms.ImageCmsProfile(io.BytesIO(image.info["icc_profile"]))

@@ -105,13 +105,14 @@ def check_intact(data: bytes, tables: bytes | None = None) -> None:
     except ValueError as error:
         # Some cameras pad the end of a sound picture. Zeros in its midst make the decoder finish early.
         has_hole = any(HOLE in data[start:end].rstrip(b"\0") for start, end in scans)
-        if SIGNS_OF_LOSS.search(str(error)) or ("extraneous" in str(error) and has_hole):
+        if SIGNS_OF_LOSS.search(str(error)) or (has_hole and re.search("extraneous|Invalid SOS", str(error))):
             raise ValueError(f"the picture is damaged or cut short ({error})") from error
 
 
 def _walk(data: bytes) -> tuple[set[int], list[tuple[int, int]], int]:
     """Of the first picture: its markers, the spans of coded pixels, and where it ends."""
-    markers, scans, position, marker = set(), [], 2, None
+    markers, position, marker = set(), 2, None
+    scans: list[tuple[int, int]] = []
     while found := MARKER.search(data, position):
         if marker == START_OF_SCAN:
             scans.append((position, found.start()))

@@ -43,6 +43,8 @@ RECORDS = {
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     with open(path, "rb") as file:
         width, height, depth, kind = struct.unpack_from(">IIBB", file.read(HEADER_BYTES), 16)
+    if kind not in SAMPLES_BY_COLOUR_TYPE or depth not in (1, 2, 4, 8, 16):
+        raise ValueError("the PNG header is damaged")
     samples = SAMPLES_BY_COLOUR_TYPE[kind]
     shape = (height, width, samples) if samples > 1 else (height, width)
 

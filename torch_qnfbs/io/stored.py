@@ -1,12 +1,13 @@
 """The images in an open file, before they are decoded, and how several become one picture."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from .picture import Picture
+from .picture import Picture, check_image_size
 
 SCENE_AXIS = "R"
 
@@ -27,6 +28,8 @@ class Stored:
 
 
 def blank(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    if min(shape, default=0) < 0 or math.prod(map(int, shape)) > 2**59:  # past what NumPy can describe
+        check_image_size(shape)
     return np.broadcast_to(np.zeros((), np.dtype(dtype).newbyteorder("=")), tuple(shape))
 
 

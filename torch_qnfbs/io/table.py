@@ -53,7 +53,7 @@ def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
         re.search(rf"[{separator}] *(?:\"\")? *$", texts[row.line][-40:]) for row in rows
     ):
         warnings.warn(
-            "the last column of the kernel's table is empty, and is left out; if it belongs there, write 0 in it",
+            "the kernel's last column is empty, and is left out; if it belongs there, write 0 in it",
             stacklevel=2,
         )
     if separator == ",":

@@ -63,17 +63,17 @@ def _ends_too_soon(file: Any, pages: list[Any]) -> bool:
     unclaimed = file.size - sum(
         sum(page.databytecounts) + TAG_BYTES * len(page.keyframe.tags) for page in pages
     )
-    following = 2 * pages[-1].offset - pages[-2].offset
-    if unclaimed < sum(pages[-1].databytecounts) or following <= pages[-1].offset:
+    if unclaimed < sum(pages[-1].databytecounts):
         return False
-    if any(
-        start <= following < start + count
-        for page in pages
-        for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)
-    ):
-        return False
-    file.seek(following)
-    return file.read(LONG_PADDING) == bytes(LONG_PADDING)
+    spans = [span for page in pages for span in zip(page.dataoffsets, page.databytecounts, strict=False)]
+    last = pages[-1].offset
+    # The next page's tags would lie one stride on, or straight after the last one's.
+    for following in (2 * last - pages[-2].offset, last + 2 + TAG_BYTES * len(pages[-1].keyframe.tags)):
+        if last < following < file.size and not any(0 <= following - start < count for start, count in spans):
+            file.seek(following)
+            if file.read(LONG_PADDING) == bytes(LONG_PADDING):
+                return True
+    return False
 
 
 def check_jpeg(tiff: Any, pages: list[Any]) -> None:
