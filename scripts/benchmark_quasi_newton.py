@@ -16,8 +16,8 @@ from torch import Tensor
 
 import torch_qnfbs as qn
 from torch_qnfbs.experiments.pictures import sample_picture
+from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
-from torch_qnfbs.formulations.problem import build_problem
 from torch_qnfbs.fused.steppers import start_stepper
 from torch_qnfbs.psf.shapes import disk_kernel, motion_kernel
 

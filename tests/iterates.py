@@ -3,10 +3,10 @@
 import torch
 
 import torch_qnfbs as qn
+from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
-from torch_qnfbs.formulations.problem import build_problem
-from torch_qnfbs.fused.backend import backend_for
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper, start_stepper
+from torch_qnfbs.fused.trust import backend_for
 
 OPTIONS = {
     "plain": lambda b: {},
@@ -36,7 +36,7 @@ def check_problem(problem, method, tolerance, metric="spectral", backend=None, c
     x = problem.guess
     plain = start_stepper(problem, method, metric, False)
     kind = FusedStepper if metric == "spectral" else FusedScalarStepper
-    fused = kind(backend or backend_for(x.device), problem, method, x, None)
+    fused = kind(backend or backend_for(x.device), problem, method, x, None, Tuning())
     tunings = Tuning(), Tuning(0.7, x.new_tensor([2.0, 0.5]), 1.5, 3.0)
     for count, tuning in zip(counts, tunings, strict=True):
         plain.advance(count, tuning)

@@ -8,22 +8,13 @@ import pytest
 
 import torch_qnfbs as qn
 
+# fmt: off
 ORDER = [
-    *("points", "checks", "autodiff", "devices"),
-    *(
-        "operators",
-        "functions",
-        "regularizers",
-        "quasi_newton",
-        "solvers",
-        "formulations",
-        "fused",
-        "tuning",
-        "imaging",
-    ),
-    *("psf", "tiling", "nn", "io"),
-    *("experiments", "training", "cli", "__main__"),
+    "options", "points", "internals", "checks", "autodiff", "devices",
+    "operators", "functions", "regularizers", "quasi_newton", "solvers", "formulations", "fused",
+    "psf", "tuning", "imaging", "tiling", "nn", "io", "experiments", "training", "cli", "__main__",
 ]
+# fmt: on
 ROOT = Path(qn.__file__).parent
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import transformed
+from .internals import transformed
 
 
 def recorded(*values: object) -> bool:
@@ -14,7 +14,7 @@ def recorded(*values: object) -> bool:
     if (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
-        or transformed()
+        or transformed(if_unknown=True)
         or not torch.is_grad_enabled()
     ):
         return False
@@ -35,3 +35,35 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
         return None, None, ctx.adjoint(gradient)
+
+
+def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradient of the sum of `function(x)`, in any mode, and itself differentiable."""
+    return pull_back(lambda x: function(x).sum(), x, None)
+
+
+def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor | None) -> Tensor:
+    """The transposed Jacobian of `function` at `x`, times `cotangent`. That is 1 if it is `None`."""
+    if torch.compiler.is_compiling() or transformed():
+        value, pull = torch.func.vjp(function, x)[:2]
+        return pull(torch.ones_like(value) if cotangent is None else cotangent)[0]
+    differentiable = torch.is_grad_enabled()
+    # With hooks of its own, a checkpoint around this call is not replayed for each gradient.
+    hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
+        point = x if differentiable and x.requires_grad else x.detach().clone().requires_grad_()
+        value = function(point)
+        differentiable = differentiable and (point is x or _has_other_leaves(value, point, cotangent))
+        return torch.autograd.grad(value, point, cotangent, create_graph=differentiable)[0]
+
+
+def _has_other_leaves(value: Tensor, point: Tensor, cotangent: Tensor | None) -> bool:
+    """Whether anything but `point` needs a gradient. If not, a graph would only hold on to memory."""
+    waiting, seen = [value.grad_fn], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            if getattr(node, "variable", point) is not point:
+                return True
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return cotangent is not None and cotangent.requires_grad

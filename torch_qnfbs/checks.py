@@ -1,22 +1,27 @@
 """Checks on what callers pass in."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
-from torch.autograd import forward_ad
+
+from .internals import has_values
+from .options import require_choice as require_choice
 
 _reading = ContextVar("reading", default=True)
 
 
-@contextlib.contextmanager
-def without_reading() -> Iterator[None]:
+def without_reading() -> contextlib.AbstractContextManager[None]:
     """Make nothing readable, so that no check waits for the device."""
+    return contextlib.nullcontext() if torch.compiler.is_compiling() else _not_reading()
+
+
+@contextlib.contextmanager
+def _not_reading() -> Iterator[None]:
     token = _reading.set(False)
     try:
         yield
@@ -24,19 +29,9 @@ def without_reading() -> Iterator[None]:
         _reading.reset(token)
 
 
-def transformed() -> bool:
-    """Whether this call is under `torch.func` or forward-mode differentiation."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
 def concrete(x: Tensor) -> bool:
     """Whether a kernel may use the memory of `x`: not on fake, meta, compiled or transformed calls."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    if x.is_meta or is_fake(x) or transformed():
-        return False
-    modes = torch._C._TorchDispatchModeKey
-    return all(torch._C._get_dispatch_mode(mode) is None for mode in (modes.FAKE, modes.PROXY))
+    return not (torch.compiler.is_compiling() or torch.jit.is_tracing()) and has_values(x)
 
 
 def captured(x: Tensor) -> bool:
@@ -55,11 +50,6 @@ def require(x: Tensor, holds: Callable[[Tensor], Tensor], message: str) -> None:
         raise ValueError(message)
 
 
-def require_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
 def require_images(x: Tensor, dims: int | None = None) -> None:
     """Require a batch of floating-point images, with `dims` spatial axes if that is given."""
     if x.ndim < 3 or (dims is not None and x.ndim != dims + 2):
@@ -67,7 +57,7 @@ def require_images(x: Tensor, dims: int | None = None) -> None:
         raise ValueError(f"expected images of shape {layout}, got shape {tuple(x.shape)}")
     if x.numel() == 0:
         raise ValueError(f"the image is empty: its shape is {tuple(x.shape)}")
-    if not x.is_floating_point():
+    if not (x.is_floating_point() or x.is_complex()):
         raise ValueError(f"expected a floating-point image, got {x.dtype}")
 
 
@@ -83,6 +73,22 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
     return value if value.dtype == torch.float64 else value.float()
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """As `as_real_tensor`, but complex values stay complex."""
+    if not isinstance(value, Tensor) and np.iscomplexobj(value):
+        array = np.asarray(value)
+        value = torch.from_numpy(
+            np.require(array, np.complex64 if array.itemsize == 8 else complex, ["C", "W"])
+        )
+    if isinstance(value, Tensor) and value.is_complex():
+        return value if value.dtype == torch.complex128 else value.to(torch.complex64)
+    return as_real_tensor(value, name)
+
+
+def require_finite(x: Tensor, name: str) -> None:
+    require(x, torch.isfinite, f"{name} has values that are not finite (NaN or infinity)")
 
 
 def keep(module: torch.nn.Module, name: str, value: Any) -> None:

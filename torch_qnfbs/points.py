@@ -56,3 +56,7 @@ def safe_sqrt(x: Tensor) -> Tensor:
     """The square root, with value and gradient zero at and below zero."""
     vanishes = x <= 0
     return torch.where(vanishes, 0, torch.where(vanishes, 1, x).sqrt())
+
+
+def sample_mean(x: Tensor) -> Tensor:
+    return x.reshape(x.shape[0], -1).mean(1)

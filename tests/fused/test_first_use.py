@@ -9,7 +9,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_qnfbs as qn
-from torch_qnfbs.formulations.problem import build_problem
+from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.fused import cpu, steppers, trust
 from torch_qnfbs.operators.blur import BOUNDARIES
 

@@ -5,7 +5,7 @@ import torch
 from iterates import OPTIONS, check_same_iterates
 
 import torch_qnfbs as qn
-from torch_qnfbs.formulations.problem import build_problem
+from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.fused.steppers import FusedStepper, start_stepper
 from torch_qnfbs.operators.blur import BOUNDARIES
 

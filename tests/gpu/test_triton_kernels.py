@@ -10,8 +10,8 @@ from iterates import OPTIONS, check_problem, check_same_iterates
 from modes import StaysOnDevice
 
 import torch_qnfbs as qn
+from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
-from torch_qnfbs.formulations.problem import build_problem
 from torch_qnfbs.fused import trust
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper
 

@@ -7,8 +7,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_qnfbs as qn
+from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
-from torch_qnfbs.formulations.problem import build_problem
 from torch_qnfbs.formulations.scalar import ScalarSteps
 from torch_qnfbs.psf.shapes import disk_kernel, motion_kernel
 from torch_qnfbs.solvers.methods import NAMES

@@ -5,7 +5,6 @@ import pickle
 import pytest
 import torch
 from layer_cases import BACKWARDS, KERNEL, assert_near, blurred, gradients, kernel
-from oracles import Reference
 from torch import nn, tensor
 from torch.testing import assert_close
 
@@ -29,17 +28,10 @@ def trained(**options):
     return layer
 
 
-def test_format_1_of_the_state_dict_still_loads():
-    layer, b = qn.QNPDHGLayer(qn.Blur(torch.ones(2, 2)), 800).requires_grad_(False), blurred(8, 9, batch=1)
-    layer.load_state_dict(FORMAT_1)
-    reference = Reference(b[0].numpy(), FORMAT_1["operator.kernel"].numpy(), 0.02 * 1.647650, "symmetric")
-    assert_close(layer(b)[0], tensor(reference.solution), rtol=0, atol=1e-3)
-
-
 def test_a_state_dict_from_a_later_release_is_refused_before_anything_changes():
     layer = qn.QNPDHGLayer(torch.ones(2, 2))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
-        layer.load_state_dict({**FORMAT_1, "version": tensor(2)})
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
+        layer.load_state_dict({**FORMAT_1, "version": tensor(3)})
     assert not layer.log_mu.any()
 
 

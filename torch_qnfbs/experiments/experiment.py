@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..formulations.guesses import find_edge_weights
 from ..functions import Box, L2Ball
-from ..functions.regularizer import Regularizer
 from ..imaging.restore import deblur
 from ..operators import Blur, Gradient
 from ..psf.shapes import gaussian_kernel
+from ..regularizers.tv import find_edge_weights, variation
 from ..solvers import Method, SaddlePoint, solve
 from .config import Config
 from .pictures import sample_picture
@@ -47,8 +46,10 @@ class Experiment:
         self.b = self.blur(self.sharp) + config.noise * torch.from_numpy(noise)
         self.weights = find_edge_weights(self.b) if config.regularizer == "infconv" else None
         softness = None if self.weights is None else self.weights**-2
-        self.regularizer = Regularizer(self.b.new_full((1, 1, 1, 1), config.mu), softness=softness)
         self.gradient, self.box = Gradient(), Box(*config.bounds or (None, None))
+        self.regularizer = replace(
+            variation(self.b.new_full((1, 1, 1, 1), config.mu), self.gradient), softness=softness
+        )
         self.problem = SaddlePoint(
             self.gradient,
             prox_g=self.box if config.bounds else None,

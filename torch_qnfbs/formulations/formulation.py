@@ -1,6 +1,6 @@
-"""What `deblur` and the layer need from a way of writing the problem for primal-dual splitting."""
+"""A way of writing the problem for the library's one `step`."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -22,23 +22,44 @@ class Tuning(NamedTuple):
     constraint: Scalar = 1.0
 
 
-class Formulation(Protocol):
-    """Block 1 of its points is the regulariser's dual variable. All is in the problem's units."""
+class Formulation:
+    """All is in the problem's units. Block 1 of a point, if there is one, is the regulariser's dual variable."""
 
     problem: Problem
-    rate: float
-    """The error is taken to fall at least as this power of the iteration count."""
+    metric: str
+    """The base metric's short name."""
+    rate = 1.0
+    """The objective's error is taken to fall at least as this power of the iteration count."""
+    retunings: tuple[int, ...] = ()
+    """The iterations after which `retune` is to be called."""
 
-    def method(self, name: str) -> Method:
-        """One of the five named methods, or "auto", with its defaults for this metric."""
+    def method(self, method: str | Method) -> Method:
+        """What runs here for a name, "auto" or a caller's method."""
+        raise NotImplementedError
 
-    def splitting(self, tuning: Tuning) -> PrimalDual: ...
+    def splitting(self, tuning: Tuning) -> PrimalDual:
+        raise NotImplementedError
+
+    def retune(self, iteration: int, x: Tensor, penalty: Tensor, z: Point) -> Tuning:
+        """Better steps for the point `z`, given its image and its regulariser's value."""
+        raise NotImplementedError
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
         """A first point, from an image and perhaps the regulariser's dual variable."""
+        raise NotImplementedError
 
     def image(self, z: Point) -> Tensor:
         """The image of a point, within the bounds."""
+        raise NotImplementedError
 
     def fit(self, z: Point, x: Tensor) -> tuple[Tensor, Scalar]:
         """The data term at `x`, the image of `z`, and its Fenchel-Young gap if it is in the dual."""
+        raise NotImplementedError
+
+    def export(self, z: Point) -> Point:
+        """The point in a form that does not depend on which FFT is in use."""
+        return z
+
+    def resume(self, exported: Point, change: Tensor | None = None) -> Point:
+        """The point again, with `change` added to its image."""
+        return exported if change is None else (exported[0] + change, *exported[1:])

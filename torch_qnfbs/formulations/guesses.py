@@ -3,16 +3,59 @@
 import torch
 from torch import Tensor
 
-from ..operators import Gradient
-from ..operators.padding import crop, pad
-from ..points import per_sample
+from ..functions.fit import Fit
+from ..operators.convolution import Convolution
+from ..operators.maps import Maps
+from ..operators.padding import crop, kernel_widths, pad
+from ..points import per_sample, sample_sum
+
+TRUSTED_WEIGHT = 0.05
+"""A pixel with less weight than this is partly filled in from its neighbours."""
+
+
+def guess_by_filling(fit: Fit, convolution: Convolution) -> tuple[Tensor, Tensor]:
+    """The data with its gaps filled, and each sample's unit for the operator."""
+    x, taps = fit.signal(), convolution.kernel.flatten(2)
+    gains = taps.sum(2)
+    # The sum for a blur. The floor is for kernels that sum to nothing.
+    sizes = torch.maximum(gains.abs(), 0.5 * taps.abs().sum(2))
+    norm = sizes.amax(1).clamp_min(1e-30)
+    factor = gains / sizes.clamp_min(1e-30).square() * norm[:, None]
+    if fit.weights is not None:
+        trust = (fit.weights / TRUSTED_WEIGHT).clamp_max(1)
+        x = fill_missing(x * trust, trust)
+    elif fit.mask is not None:
+        x = fill_missing(x, fit.mask)
+    if convolution.boundary == "valid":
+        x = pad(x, kernel_widths(convolution.taps), "replicate")
+    return x * factor.reshape(*factor.shape, *(1,) * (x.ndim - 2)), norm.expand(len(x))
+
+
+def guess_by_adjoint(fit: Fit, maps: Maps, x: Tensor, norm: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The multiple of `x`, the data's back-projection, that fits best, and each sample's unit for the operator.
+
+    That is `norm`, or without one the operator's gain on `x`.
+    """
+    b = fit.signal()
+    if norm is None:
+        peak = x.detach().flatten(1).abs().amax(1)
+        x = x / per_sample(torch.where(peak > 0, peak, 1), x)
+        prediction = maps.forward(x)
+        norm = ((sample_sum(prediction * prediction) + 1e-30) / (sample_sum(x * x) + 1e-30)).sqrt()
+        prediction = prediction / per_sample(norm, prediction)
+    else:
+        x = x / per_sample(norm, x)
+        prediction = maps.forward(x / per_sample(norm, x))
+    weighted = fit.weighted(prediction)
+    factor = (sample_sum(weighted * b) + 1e-12) / (sample_sum(weighted * prediction) + 1e-12)
+    return x * per_sample(factor, x), norm
 
 
 def fill_missing(b: Tensor, mask: Tensor) -> Tensor:
-    """Fill the pixels where `mask` is 0 with the mean of the smallest block around them that has data."""
+    """Fill in where `mask` is below 1, from the smallest block around that has data. `b` is times the mask."""
     size = b.shape[2:]
     if max(size) == 1:
-        return b
+        return b / torch.where(mask > 0, mask, 1)
     total, count = b, mask
     for axis, n in enumerate(size, 2):
         widths = [(0, n % 2)] + [(0, 0)] * (b.ndim - 1 - axis)
@@ -22,15 +65,4 @@ def fill_missing(b: Tensor, mask: Tensor) -> Tensor:
     coarse = fill_missing(total / count.clamp_min(1), count.clamp_max(1))
     for axis in range(2, b.ndim):
         coarse = torch.stack([coarse, coarse], axis + 1).flatten(axis, axis + 1)
-    return torch.where(mask > 0, b, crop(coarse, size))
-
-
-def find_edge_weights(x: Tensor) -> Tensor:
-    """Weights `W` for the infimal convolution: `W^2` falls from 1 in flat regions to 1/6 on edges."""
-    for axis in range(2, x.ndim):
-        n = x.shape[axis]
-        wide = pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1 - axis), "replicate")
-        x = 0.5 * x + 0.25 * (wide.narrow(axis, 0, n) + wide.narrow(axis, 2, n))
-    energy = Gradient()(x).square().sum((1, 2)).unsqueeze(1)
-    typical = per_sample(energy.flatten(1).mean(1), energy) + 1e-12
-    return (1 / 6 + 5 / 6 * torch.exp(-energy / typical)).sqrt()
+    return torch.addcmul(b, 1 - mask, crop(coarse, size))

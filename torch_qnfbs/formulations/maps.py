@@ -1,11 +1,61 @@
 """Options that may be a number, one number per sample, or a map."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.nn import functional
 
-from ..checks import as_real_tensor
+from ..checks import as_real_tensor, as_tensor, require_finite
 from ..operators.padding import pad
+from ..operators.pairs import to_pairs
+
+ENLARGING = 1.5
+"""An image that is this many times the data's size is taken to show the same field, and not a wider one."""
+
+
+class Frames(NamedTuple):
+    """The shapes of the image and of the data as the caller has them, and how the two lie."""
+
+    image: Sequence[int]
+    data: Sequence[int]
+    cropped: bool
+    """Whether the caller sees only the data's frame of the image."""
+    is_complex: bool
+
+    def read_image(self, value: Any, name: str, like: Tensor) -> Tensor:
+        """One of the caller's images in the solver's frame and form."""
+        x = as_tensor(value, name) if self.is_complex else as_real_tensor(value, name)
+        require_finite(x, name)
+        x = x.to(like.device, like.dtype.to_complex() if x.is_complex() else like.dtype)
+        x = broadcastable(self._extended(x) if self.cropped else x, name, self.image).expand(self.image)
+        return to_pairs(x) if self.is_complex else x
+
+    def read_weight(
+        self, value: Any, name: str, like: Tensor, coupled: bool, directions: bool = False
+    ) -> Tensor:
+        """A weight on the image. A map on the data's frame is extended, or resized if the operator enlarges."""
+        weight = self._extended(tensor_like(value, name, like))
+        shape = list(self.image)
+        if directions and weight.ndim == len(shape) + 1:
+            shape.insert(2, weight.shape[2])
+        weight = broadcastable(weight, name, shape)
+        if coupled and weight.shape[1] != 1:
+            raise ValueError(f"{name} differs between channels, which needs couple_channels=False")
+        return weight
+
+    def _extended(self, value: Tensor) -> Tensor:
+        size, frame = tuple(self.image[2:]), tuple(self.data[2:])
+        if tuple(value.shape[-len(size) :]) != frame or any(n < m for n, m in zip(size, frame, strict=True)):
+            return value
+        if self.cropped or all(n < ENLARGING * m for n, m in zip(size, frame, strict=True)):
+            return pad(
+                value,
+                [((n - m) // 2, (n - m + 1) // 2) for n, m in zip(size, frame, strict=True)],
+                "replicate",
+            )
+        planes = functional.interpolate(value.reshape(-1, 1, *frame), size, mode="nearest-exact")
+        return planes.reshape(*value.shape[: -len(size)], *size)
 
 
 def tensor_like(value: Any, name: str, like: Tensor) -> Tensor:
@@ -14,29 +64,13 @@ def tensor_like(value: Any, name: str, like: Tensor) -> Tensor:
     return as_real_tensor(value, name).to(like)
 
 
-def weight_map(value: Any, name: str, x: Tensor, b: Tensor, cropped: bool, coupled: bool) -> Tensor:
-    weight = image_map(tensor_like(value, name, x), name, x, b, cropped)
-    if coupled and weight.shape[1] != 1:
-        raise ValueError(f"{name} differs between channels, which needs couple_channels=False")
-    return weight
-
-
-def image_map(value: Tensor, name: str, x: Tensor, b: Tensor, cropped: bool) -> Tensor:
-    """A number, one per sample or a map, made to broadcast against `x`. A map on `b`'s frame is extended."""
-    dims = x.ndim - 2
-    if value.ndim >= dims and (cropped or b.ndim == x.ndim) and value.shape[-dims:] == b.shape[2:]:
-        margins = [n - m for n, m in zip(x.shape[2:], b.shape[2:], strict=True)]
-        if cropped or (name != "x0" and min(margins) >= 0):
-            value = pad(value, [(m // 2, m - m // 2) for m in margins], "replicate")
-    return broadcastable(value, name, x)
-
-
-def broadcastable(value: Tensor, name: str, like: Tensor) -> Tensor:
-    shape = (
-        (value.numel(), *(1,) * (like.ndim - 1))
+def broadcastable(value: Tensor, name: str, shape: Sequence[int]) -> Tensor:
+    """`value` with as many axes as `shape`. One axis alone runs over the samples."""
+    new = (
+        (value.numel(), *(1,) * (len(shape) - 1))
         if value.ndim <= 1
-        else (1,) * (like.ndim - value.ndim) + tuple(value.shape)
+        else (1,) * (len(shape) - value.ndim) + tuple(value.shape)
     )
-    if len(shape) != like.ndim or any(n != 1 and n != m for n, m in zip(shape, like.shape, strict=False)):
-        raise ValueError(f"the shape of {name}, {tuple(value.shape)}, does not match {tuple(like.shape)}")
-    return value.reshape(shape)
+    if len(new) != len(shape) or any(n != 1 and n != m for n, m in zip(new, shape, strict=False)):
+        raise ValueError(f"the shape of {name}, {tuple(value.shape)}, does not match {tuple(shape)}")
+    return value.reshape(new)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from ..operators.fourier import Fourier
@@ -22,18 +21,6 @@ class Backend(Protocol):
     measure_regularizer: Callable[..., Launch]
 
     def fourier(self, grid: Sequence[int], like: Tensor) -> Fourier: ...
-
-
-def backend_for(device: torch.device) -> Backend | None:
-    if device.type == "cpu":
-        from . import cpu
-
-        return cpu
-    if device.type == "cuda":
-        from . import cuda
-
-        return cuda
-    return None
 
 
 def chain(launches: Sequence[Launch]) -> Launch:

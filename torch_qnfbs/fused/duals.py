@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..functions.data import DataTerm, Poisson
-from ..functions.regularizer import Regularizer
-from ..operators import Gradient
+from ..functions.fit import Fit
 from ..points import Scalar, per_sample
+from ..regularizers.tv import Variation
 from .backend import Backend, Launch
-from .formulas import GAUSSIAN, POISSON
+from .formulas import KINDS
 
 
 class FusedDuals:
@@ -17,8 +16,8 @@ class FusedDuals:
     Write each sample's three dual steps and its relaxation into `steps` before stepping.
     """
 
-    def __init__(self, backend: Backend, gradient: Gradient, regularizer: Regularizer, dual: Tensor) -> None:
-        self.backend, self._planes = backend, dual.shape[:2]
+    def __init__(self, backend: Backend, regularizer: Variation, dual: Tensor) -> None:
+        self.backend, gradient = backend, regularizer.gradient
         self.dims, self.size = dual.shape[2], dual.shape[3:]
         self.steps = dual.new_zeros((dual.shape[0], 4))
         self._given_mu = self._rows(regularizer.mu)
@@ -27,7 +26,8 @@ class FusedDuals:
         for axis, h in enumerate(gradient.spacing_for(self.dims), 3 - self.dims):
             self._weights[axis].fill_(1 / h)
         self._softness = self._rows(0.0 if regularizer.softness is None else regularizer.softness)
-        self._group = dual.shape[1] if regularizer.coupled else 1
+        self._group = regularizer.group or dual.shape[1]
+        self._planes = dual.shape[0], dual.shape[1] // self._group
         self._circular = gradient.boundary == "circular"
 
     def scale_mu(self, factor: Scalar) -> None:
@@ -51,12 +51,25 @@ class FusedDuals:
             *fields, self.steps, self._weights, self._group, self._circular, record
         )
 
-    def _data_arguments(self, term: DataTerm) -> tuple[object, ...]:
+    def _data_arguments(self, fit: Fit) -> tuple[object, ...]:
         """Those of `update_pointwise` between its three buffers and `record`."""
-        kind, background = (POISSON, term.background) if isinstance(term, Poisson) else (GAUSSIAN, 0.0)
-        shape = self._volume(term.data).shape
-        values = term.data, background, 1.0 if term.mask is None else term.mask
-        return *(self._rows(value, shape[-1]).expand(shape) for value in values), self.steps, 1, kind
+        formula, data = fit.formula(), fit.data
+        assert formula is not None
+        values = data, formula.second, 1.0 if fit.mask is None else fit.mask
+        if self._is_image(data):
+            maps = [self._rows(value, data.shape[-1]).expand(self._volume(data).shape) for value in values]
+        else:
+            maps = [self._data_volume((torch.ones_like(data) * value).contiguous()) for value in values]
+        return *maps, self.steps, 1, KINDS[formula.kind]
+
+    def _data_volume(self, data: Tensor) -> Tensor:
+        """Data of any shape as a volume. The kernels see it pixel by pixel."""
+        if self._is_image(data):
+            return self._volume(data)
+        return data.view(len(data), 1, 1, -1, 256 if data[0].numel() % 256 == 0 else data[0].numel())
+
+    def _is_image(self, data: Tensor) -> bool:
+        return data.ndim == self.dims + 2 and data.shape[-1] > 2
 
     def _volume(self, x: Tensor) -> Tensor:
         return x.unsqueeze(2) if self.dims == 2 else x

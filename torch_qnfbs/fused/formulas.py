@@ -1,7 +1,7 @@
 """The arithmetic at one pixel, written once for every backend.
 
-A backend compiles each function with its own `sqrt`, `minimum` and `maximum`. So a new data term is a kind
-and a branch of `conjugate_prox` here, beside its plain torch form in `functions`.
+A backend compiles each function with its own `sqrt`, `minimum` and `maximum`. A data term is fused if it
+names a kind here as its `formula`. Any other takes the plain step.
 """
 
 from collections.abc import Callable
@@ -10,16 +10,19 @@ from typing import Any
 
 from numpy import maximum, minimum, sqrt
 
-GAUSSIAN, POISSON, INTERVAL = range(3)
+GAUSSIAN, POISSON, INTERVAL, WEIGHTED = range(4)
+KINDS = {"gaussian": GAUSSIAN, "poisson": POISSON, "weighted": WEIGHTED}
 
 
 def conjugate_prox(kind: Any, v: Any, sigma: Any, first: Any, second: Any) -> Any:
-    """`first` and `second` are the data and the background, or the ends of the interval."""
+    """`first` and `second` are the data and its background or weight, or the ends of the interval."""
     if kind == GAUSSIAN:
         y = (v - sigma * first) / (1.0 + sigma)
     elif kind == POISSON:
         v = v + sigma * second
         y = 2.0 * (v - sigma * first) / (v + 1.0 + sqrt((v - 1.0) * (v - 1.0) + 4.0 * sigma * first))
+    elif kind == WEIGHTED:
+        y = second * (v - sigma * first) / (second + sigma)
     else:
         y = v - minimum(maximum(v, sigma * first), sigma * second)
     return y

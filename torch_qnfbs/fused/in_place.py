@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..formulations.periodic import as_reals
 from ..formulations.spectral import Spectral
 from ..functions.projections import clip
 from ..operators.padding import PeriodicMargin
@@ -21,7 +22,7 @@ class FusedSpectralStep(FusedDuals):
     """
 
     def __init__(self, backend: Backend, form: Spectral, z: Point) -> None:
-        super().__init__(backend, form.problem.gradient, form.problem.regularizer, z[1])
+        super().__init__(backend, form.term.variation(), z[1])
         self.form = form
         self.z = tuple(block.contiguous() for block in z)
         self.estimate = tuple(torch.empty_like(block) for block in self.z)
@@ -34,9 +35,9 @@ class FusedSpectralStep(FusedDuals):
             (*dual.shape[:2], *(z[-1].shape[2:] if self.constrained else self.size))
         )
         self._image_spectrum = torch.empty_like(spectrum)
-        self._data_spectrum = torch.empty_like(spectrum) if form.data_in_dual else form.target
+        self._data_spectrum = torch.empty_like(spectrum) if form.target is None else form.target.contiguous()
         self._prediction = torch.empty_like(self.z[2]) if self.data_in_dual else None
-        self._laplacian = torch.stack([form.laplacian.expand(spectrum.shape[2:])] * 2, -1).flatten()
+        self._laplacian = as_reals(form.symbol.expand(spectrum.shape[2:])).flatten()
         self._step, self._recorded_step = self._bind()
 
     def advance(self, count: int) -> None:
@@ -49,17 +50,25 @@ class FusedSpectralStep(FusedDuals):
         backend, form, fourier, volume = self.backend, self.form, self.form.fourier, self._volume
         image, y = volume(self._image), self._directions(self.z[1])
         extra = volume(self.z[-1]) if self.constrained else image
-        before = [
-            backend.divergence(image, y, extra, self._weights, self.constrained),
-            fourier.bind_forward(self._image, self._image_spectrum),
-        ]
+        before = [backend.divergence(image, y, extra, self._weights, self.constrained)]
         between = [fourier.bind_inverse(self._image_spectrum, self._image)]
-        pointwise = []
+        pointwise, transfer = [], form.periodic.transfer
         if self._prediction is not None:
-            before.append(fourier.bind_forward(self.z[2], self._data_spectrum))
-            between.append(fourier.bind_inverse(self._data_spectrum, self._prediction))
-            buffers = map(volume, (self.z[2], self.estimate[2], self._prediction))
+            if transfer is None:
+                before.append(self._back_project)
+                between.append(self._predict)
+            else:
+                before.append(fourier.bind_forward(self.z[2], self._data_spectrum))
+                between.append(fourier.bind_inverse(self._data_spectrum, self._prediction))
+            buffers = map(self._data_volume, (self.z[2], self.estimate[2], self._prediction))
             pointwise.append((*buffers, *self._data_arguments(form.problem.fidelity)))
+        before.append(fourier.bind_forward(self._image, self._image_spectrum))
+        if transfer is None:
+            # The kernel then uses it for the metric alone.
+            root = form.periodic.power.sqrt()
+            transfer = root.expand(*root.shape[:2], *self._image_spectrum.shape[2:]).to(
+                self._image_spectrum.dtype
+            )
         if self.constrained:
             low = self._rows(-math.inf if form.problem.low is None else form.problem.low, image.shape[-1])
             high = self._rows(math.inf if form.problem.high is None else form.problem.high, image.shape[-1])
@@ -73,11 +82,9 @@ class FusedSpectralStep(FusedDuals):
             maps = (value.expand(image.shape) for value in (low, high, self._rows(1.0, image.shape[-1])))
             pointwise.append((extra, volume(self.estimate[-1]), image, *maps, self.steps, 2, INTERVAL))
 
-        planes = (*y.shape[:2], -1)
+        planes = (*self.z[0].shape[:2], -1)
         spectra = [self.z[0], self.estimate[0]]
-        spectra += map(
-            torch.view_as_real, (self._image_spectrum, self._data_spectrum, form.transfer.contiguous())
-        )
+        spectra += map(torch.view_as_real, (self._image_spectrum, self._data_spectrum, transfer.contiguous()))
         primal = *(spectrum.flatten(2).expand(planes) for spectrum in spectra), self._laplacian, self.steps
         return [
             chain(
@@ -91,6 +98,15 @@ class FusedSpectralStep(FusedDuals):
             )
             for record in (False, True)
         ]
+
+    def _back_project(self) -> None:
+        """An operator with no transfer function acts on the image, and so adds nothing to the spectrum."""
+        self._image.add_(self.form.periodic.maps.adjoint(self.z[2]))
+        self._data_spectrum.zero_()
+
+    def _predict(self) -> None:
+        assert self._prediction is not None
+        self._prediction.copy_(self.form.periodic.maps.forward(self._image))
 
     def _bind_margin_copy(self, image: Tensor, dual: Tensor) -> Launch:
         """`K* y` past the image, where only the constraint acts."""

@@ -6,43 +6,45 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..formulations.problem import Problem, build_problem
-from ..functions.data import Poisson
+from ..formulations.building import build_problem
+from ..formulations.problem import Problem
 from ..operators import Blur, LinearMap, LinearOperator
 from ..operators.fourier import Fourier
+from ..operators.pairs import from_pairs
 from .backend import Backend
-from .resolvent import Convolution
 
 
 class Traits(NamedTuple):
     size: tuple[int, ...]
     taps: tuple[int, ...] | None
-    """The kernel's size, if the operator is a blur."""
+    """The kernel's size, if the operator is a convolution."""
     boundary: str
-    noise: str
+    formula: str
     masked: bool
     bounded: bool
     coupled: bool
-    regularizer: str
+    soft: bool
+    is_complex: bool
 
 
 def traits_of(problem: Problem, backend: Backend) -> Traits:
-    blur, x = problem.operator, problem.guess
-    dims, taps, boundary = x.ndim - 2, None, ""
-    if isinstance(blur, Blur):
-        boundary = blur.boundary
-        taps = (2, 2, 3) if Convolution.suits(blur) else (1, 1, min(max(blur.kernel_size), 2))
+    convolution, x, formula = problem.operator.convolution, problem.guess, problem.fidelity.formula()
+    dims, taps, boundary, variation = x.ndim - 2, None, "", problem.regularizer.variation()
+    if convolution is not None:
+        boundary = convolution.boundary
+        taps = (2, 2, 3) if math.prod(convolution.taps) > 4 else (1, 1, min(max(convolution.taps), 2))
     # A backend may leave a grid with a large prime factor to torch's FFT.
     prime = boundary == "circular" and type(backend.fourier(x.shape[2:], x)) is Fourier
     return Traits(
         (3, 9, 131 if prime else 72)[-dims:],
         taps and taps[-dims:],
         boundary,
-        "poisson" if isinstance(problem.fidelity, Poisson) else "gaussian",
+        formula.kind if formula else "gaussian",
         problem.fidelity.mask is not None,
         problem.bounded,
-        problem.regularizer.coupled,
-        "tv" if problem.regularizer.softness is None else "infconv",
+        problem.setting.coupled,
+        variation is not None and variation.softness is not None,
+        problem.operator.is_complex,
     )
 
 
@@ -55,16 +57,17 @@ def miniature(traits: Traits, like: Tensor) -> Problem:
     else:
         operator = Blur(_pattern(traits.taps, like) + 0.1, traits.boundary)
     return build_problem(
-        b,
+        from_pairs(torch.cat([b, weights], 1)) if traits.is_complex else b,
         operator,
         0.2 * weights[:, :1] + 0.01,
         bounds=(0.1, 0.3) if traits.bounded else None,
-        noise=traits.noise,
+        noise="poisson" if traits.formula == "poisson" else "gaussian",
         background=0.1,
         mask=weights > 0.2 if traits.masked else None,
+        weights=weights if traits.formula == "weighted" else None,
         spacing=(2.0, 1.0, 1.5)[-len(traits.size) :],
         couple_channels=traits.coupled,
-        regularizer=traits.regularizer,
+        regularizer="infconv" if traits.soft else "tv",
     )
 
 

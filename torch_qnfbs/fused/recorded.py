@@ -1,7 +1,7 @@
 """The CPU kernels with backward passes, for training: the FFT, and the regulariser's dual step."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from ..autodiff import linear
-from ..checks import transformed
-from ..functions.projections import project_ball
-from ..functions.regularizer import Regularizer
-from ..operators import Gradient
+from ..internals import is_batched
 from ..operators.fourier import Fourier
 from ..points import Point, per_sample
+from ..regularizers.tv import Variation
 from ..solvers.splitting import PrimalDual
 from . import cpu
 from .cpu.fft import PanelFourier
@@ -61,22 +59,27 @@ class RecordedSplitting(PrimalDual):
 class RecordedAscent(FusedDuals):
     """The regulariser's dual prox at `y + sigma D x`, for an `x` like `image` and one `sigma` per sample."""
 
-    def __init__(self, gradient: Gradient, regularizer: Regularizer, sigma: Tensor, image: Tensor) -> None:
+    def __init__(self, regularizer: Variation, sigma: Tensor, image: Tensor) -> None:
         # The infimal convolution's prox is the projection onto a larger ball, shrunk.
         softness = regularizer.softness
         self._shrink = None if softness is None else 1 + per_sample(sigma, softness) * softness
         radius = regularizer.mu if self._shrink is None else regularizer.mu * self._shrink
-        self._gradient, self._dim, self._sigma, self._radius = gradient, regularizer.dim, sigma, radius
-        dual = image.detach().unsqueeze(2).expand(-1, -1, image.ndim - 2, *image.shape[2:])
-        super().__init__(cpu, gradient, Regularizer(radius.detach(), regularizer.coupled), dual)
+        self._term, self._sigma, self._radius = replace(regularizer, softness=None), sigma, radius
+        super().__init__(cpu, replace(self._term, mu=radius.detach()), regularizer.zero_dual(image))
         self.steps[:, 0], self.steps[:, 3] = sigma.detach(), 1
 
     def __call__(self, y: Tensor, x: Tensor) -> Tensor:
         projected = _Ascent.apply(self, y, x, self._sigma, self._radius)
-        return projected if self._shrink is None else projected / self._shrink.unsqueeze(2)
+        return (
+            projected
+            if self._shrink is None
+            else (projected.unflatten(1, (-1, self._group)) / self._shrink[:, :, None, None]).flatten(1, 2)
+        )
 
     def plain(self, y: Tensor, x: Tensor, sigma: Tensor, radius: Tensor) -> Tensor:
-        return project_ball(y + per_sample(sigma, y) * self._gradient(x), radius.unsqueeze(2), self._dim)
+        return replace(self._term, mu=radius).conjugate_prox(
+            y + per_sample(sigma, y) * self._term.gradient(x), 0.0
+        )
 
     def forward(self, y: Tensor, x: Tensor) -> Tensor:
         y = y.clone(memory_format=torch.contiguous_format)
@@ -91,7 +94,7 @@ class RecordedAscent(FusedDuals):
         outputs = self._directions(to_y), self._volume(to_radius), to_sigma
         options = self.steps, self._weights, self._group, self._circular
         reverse_regularizer(*inputs, self._spread(self.mu), *outputs, *options)()
-        to_x = self._gradient.adjoint(to_y).mul_(per_sample(self.steps[:, 0], x))
+        to_x = self._term.gradient.adjoint(to_y).mul_(per_sample(self.steps[:, 0], x))
         return to_y, to_x, to_sigma.view(len(y), -1).sum(1), to_radius
 
 
@@ -115,6 +118,6 @@ def _whole_rows(x: Tensor) -> Tensor:
 
 
 def _single(g: Tensor) -> Tensor:
-    if transformed() or torch._C._functorch.is_legacy_batchedtensor(g):
+    if is_batched(g):
         raise RuntimeError("the fused backward takes one gradient at a time: use torch.func, or fused=False")
     return g

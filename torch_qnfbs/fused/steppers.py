@@ -1,39 +1,47 @@
 """One run of a method on a problem: by the plain step, or by fused kernels that give the same iterates."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from ..formulations.choice import choose_metric, formulate
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.problem import Problem
 from ..formulations.scalar import ScalarSteps
-from ..formulations.spectral import Spectral, spectral_method
-from ..functions.data import Gaussian
-from ..operators import Blur
-from ..points import Point, sample_sum
-from ..solvers.step import init, step
+from ..formulations.smooth import Smooth
+from ..formulations.spectral import Spectral, data_is_dual
+from ..operators.fourier import Fourier, Transform
+from ..operators.probing import chirp
+from ..points import Point
+from ..regularizers.terms import SmoothTerm
+from ..solvers.methods import Method
+from ..solvers.step import State, init, step, with_objective
 from .backend import Backend
 from .in_place import FusedSpectralStep
 from .miniature import Traits, miniature, traits_of
-from .resolvent import Convolution, FusedScalarResolvent
+from .resolvent import FusedScalarResolvent
 from .trust import agrees, available_backend
 
 
 class Stepper:
     """The plain step. `x` and `dual` are where it starts, in the problem's units."""
 
-    def __init__(self, form: Formulation, method: str, x: Tensor, dual: Tensor | None) -> None:
+    def __init__(
+        self, form: Formulation, method: str | Method, x: Tensor, dual: Tensor | None, tuning: Tuning
+    ) -> None:
         self.form, self.method = form, form.method(method)
-        self._tune(Tuning())
-        self._state = init(self._splitting, self.method, form.start(x, dual))
+        self._tune(tuning)
+        self.state: State = init(self._splitting, self.method, form.start(x, dual))
 
     @property
     def estimate(self) -> Point:
         """The result so far. A fused stepper overwrites it as it goes on."""
-        return self._state.estimate
+        return self.state.estimate
 
-    def advance(self, count: int, tuning: Tuning) -> None:
-        if tuning is not self._tuning:
-            self._tune(tuning)
+    def advance(self, count: int, tuning: Tuning | None = None) -> None:
+        if tuning is not None and tuning is not self._tuning:
+            self._retune(tuning)
         self._take_steps(count)
 
     def image(self) -> Tensor:
@@ -41,32 +49,37 @@ class Stepper:
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The regulariser at the image `x`, and its Fenchel-Young gap with the estimate's dual variable."""
-        problem, y = self.form.problem, self.estimate[1]
-        differences = problem.gradient(x)
-        value = problem.regularizer(differences)
-        return value, value + problem.regularizer.conjugate(y) - sample_sum(differences * y)
+        term = self.form.problem.regularizer.as_dual()
+        assert term is not None
+        return term.measure(x, self.estimate[1])
 
     def _take_steps(self, count: int) -> None:
         for _ in range(count):
-            self._state = step(self._splitting, self.method, self._state)
+            self.state = step(self._splitting, self.method, self.state)
 
     def _tune(self, tuning: Tuning) -> None:
         self._tuning, self._splitting = tuning, self.form.splitting(tuning)
 
+    def _retune(self, tuning: Tuning) -> None:
+        self._tune(tuning)
+        self.state = with_objective(self._splitting, self.state)
+
 
 class FusedScalarStepper(Stepper):
-    """The plain step of any method, around a fused resolvent."""
+    """The plain step of any named method, around a fused resolvent."""
 
     def __init__(
-        self, backend: Backend, problem: Problem, method: str, x: Tensor, dual: Tensor | None
+        self,
+        backend: Backend,
+        problem: Problem,
+        method: str | Method,
+        x: Tensor,
+        dual: Tensor | None,
+        tuning: Tuning,
     ) -> None:
-        form, maps = ScalarSteps(problem), (problem.forward, problem.adjoint)
-        if Convolution.suits(problem.operator):
-            blur = Convolution(backend, problem.operator, problem.units.operator, x)
-            maps = blur.forward, blur.adjoint
-        terms = problem.fidelity, problem.gradient, problem.regularizer
-        self._resolvent = FusedScalarResolvent(backend, maps, *terms, form.start(x, dual))
-        super().__init__(form, method, x, dual)
+        form = ScalarSteps(problem, backend.fourier)
+        self._resolvent = FusedScalarResolvent(backend, form)
+        super().__init__(form, method, x, dual, tuning)
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._resolvent.measure_regularizer(x, self.estimate[1])
@@ -83,34 +96,43 @@ class FusedStepper(Stepper):
     form: Spectral
 
     def __init__(
-        self, backend: Backend, problem: Problem, method: str, x: Tensor, dual: Tensor | None
+        self,
+        backend: Backend,
+        problem: Problem,
+        method: str | Method,
+        x: Tensor,
+        dual: Tensor | None,
+        tuning: Tuning,
     ) -> None:
-        self.form, self.method = Spectral(problem, backend.fourier), spectral_method(method)
+        self.form = Spectral(problem, backend.fourier)
+        self.method = self.form.method(method)
         self._step = FusedSpectralStep(backend, self.form, self.form.start(x, dual))
-        assert isinstance(self.method.relaxation, float)
+        assert isinstance(self.method.relaxation, int | float)
         self._step.steps[:, 3].fill_(self.method.relaxation)
         self._previous: Point | None = None
-        self._tune(Tuning())
+        self._tune(tuning)
 
     @property
     def estimate(self) -> Point:
         return self._step.estimate
 
+    def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._step.measure_regularizer(x, self.estimate[1])
+
     def _take_steps(self, count: int) -> None:
-        if self.method.inertia is None:
+        if not self.method.inertia:
             self._step.advance(count)
         else:
             for _ in range(count):
                 self._extrapolate()
                 self._step.advance(1)
 
-    def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._step.measure_regularizer(x, self.estimate[1])
-
     def _tune(self, tuning: Tuning) -> None:
         self._tuning = tuning
         self._step.steps[:, :3] = torch.stack(self.form.steps(tuning), 1)
         self._step.scale_mu(tuning.mu)
+
+    _retune = _tune
 
     def _extrapolate(self) -> None:
         """Add the inertia to `z`. An inertial method is not relaxed, so `z` equals the estimate."""
@@ -123,34 +145,75 @@ class FusedStepper(Stepper):
             previous.copy_(estimate)
 
 
-def formulate(problem: Problem, metric: str) -> Formulation:
-    return Spectral(problem) if _is_spectral(problem, metric) else ScalarSteps(problem)
-
-
 def start_stepper(
     problem: Problem,
-    method: str,
+    method: str | Method,
     metric: str,
     fused: bool,
     x: Tensor | None = None,
     dual: Tensor | None = None,
     *,
+    tuning: Tuning = Tuning(),  # noqa: B008
     measuring: bool = True,
 ) -> Stepper:
-    """With `fused`, the fused path wherever it works and no gradient is needed. Tunings must need none.
+    """With `fused`, as much of the fused path as works where no gradient is needed. Tunings must need none.
 
     A caller that never measures says so, which spares the kernels for that their compilation and check.
     """
-    x = problem.guess if x is None else x
-    if dual is not None and problem.gradient.boundary == "neumann":
-        dual = _without_wrapping(dual)
-    spectral = _is_spectral(problem, metric)
-    backend = available_backend(x) if fused and not problem.needs_gradient(x, dual) else None
-    if backend is not None and _has_fused_step(problem, spectral):
+    x, metric = problem.guess if x is None else x, choose_metric(problem, method, metric)
+    backend = (
+        available_backend(x)
+        if fused and x.ndim in (4, 5) and not problem.inputs_need_gradient(x, dual)
+        else None
+    )
+    if backend is None:
+        return Stepper(formulate(problem, method, metric), method, x, dual, tuning)
+    spectral = metric == "spectral"
+    if not problem.needs_gradient() and _has_fused_step(problem, method, spectral):
         case = traits_of(problem, backend), spectral, measuring
         if agrees(backend, x, case, lambda: _trial(backend, x, *case)):
-            return (FusedStepper if spectral else FusedScalarStepper)(backend, problem, method, x, dual)
-    return Stepper(formulate(problem, metric), method, x, dual)
+            return (FusedStepper if spectral else FusedScalarStepper)(
+                backend, problem, method, x, dual, tuning
+            )
+    transform = fast_transform(x)
+    if problem.is_smooth and not problem.needs_gradient():
+        return Stepper(
+            Smooth(problem, transform, metric, _fused_term(problem, backend)), method, x, dual, tuning
+        )
+    return Stepper(formulate(problem, method, metric, transform), method, x, dual, tuning)
+
+
+def fast_transform(like: Tensor) -> Transform:
+    """The CPU's own FFT with its backward pass, if that works, and otherwise torch's."""
+    backend = available_backend(like) if like.is_cpu else None
+    if backend is None:
+        return Fourier
+    from .recorded import recorded_fourier
+
+    def trial() -> tuple[Point, Point]:
+        x = chirp(like.new_empty((2, 2, *(3, 9, 72)[2 - like.ndim :])))
+        both = recorded_fourier(x.shape[2:], x), Fourier(x.shape[2:], x)
+        fast, plain = (
+            one.inverse(one.forward(x) * one.laplacian([1.0] * (x.ndim - 2)), x.shape[2:]) for one in both
+        )
+        return (fast,), (plain,)
+
+    return recorded_fourier if agrees(backend, like, ("fourier", like.ndim), trial) else Fourier
+
+
+def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:
+    plain = problem.regularizer.as_smooth()
+    fused, x = plain.on_kernels(backend), problem.guess
+    if fused is None or available_backend(x) is None:
+        return plain
+
+    def trial() -> tuple[Point, Point]:
+        small = replace(plain, mu=x.new_full((1,) * x.ndim, 0.1))
+        image = chirp(x.new_empty((1, x.shape[1], *(3, 19, 37)[2 - x.ndim :]))).contiguous()
+        return (small.on_kernels(backend) or small).evaluate(image), small.evaluate(image)
+
+    case = type(plain), x.shape[1], x.ndim, problem.setting.circular, problem.setting.coupled
+    return fused if agrees(backend, x, case, trial) else plain
 
 
 def _trial(
@@ -158,12 +221,12 @@ def _trial(
 ) -> tuple[Point, Point]:
     """The fused and the plain results on a miniature. By the second step, every kernel has had its effect."""
     problem = miniature(traits, like)
-    start = "auto", problem.guess, None
+    start = "auto", problem.guess, None, Tuning()
+    plain = Stepper(formulate(problem, "auto", "spectral" if spectral else "scalar"), *start)
     fused = (FusedStepper if spectral else FusedScalarStepper)(backend, problem, *start)
-    plain = Stepper(formulate(problem, "spectral" if spectral else "scalar"), *start)
 
     def results(stepper: Stepper) -> Point:
-        stepper.advance(2, stepper._tuning)
+        stepper.advance(2)
         x = stepper.image()
         if not measuring:
             return x, *stepper.estimate[1:]
@@ -174,22 +237,20 @@ def _trial(
     return results(fused), results(plain)
 
 
-def _is_spectral(problem: Problem, metric: str) -> bool:
-    return metric == "spectral" or (metric == "auto" and isinstance(problem.operator, Blur))
-
-
-def _without_wrapping(dual: Tensor) -> Tensor:
-    """Zero the last differences, which a start from a circular problem has and the kernels never shed."""
-    dual = dual.clone()
-    for axis in range(dual.shape[2]):
-        dual.select(2, axis).select(2 + axis, -1).zero_()
-    return dual
-
-
-def _has_fused_step(problem: Problem, spectral: bool) -> bool:
-    if isinstance(problem.operator, Blur):
+def _has_fused_step(problem: Problem, method: str | Method, spectral: bool) -> bool:
+    fit, operator = problem.fidelity, problem.operator
+    if problem.is_smooth or problem.regularizer.variation() is None or fit.formula() is None:
+        return False
+    simple = isinstance(method, str) or (
+        method.is_stationary and (not method.inertia or method.relaxation == 1)
+    )
+    if not simple or problem.guess.dtype != fit.data.dtype:
+        return False
+    if not spectral:
         return True
-    # Another operator may give its images and its data any shape and dtype.
-    x, data = problem.guess, problem.fidelity.data
-    fits = x.ndim in (4, 5) and x.dtype == data.dtype
-    return not spectral and fits and (data.ndim == x.ndim or isinstance(problem.fidelity, Gaussian))
+    if problem.anchor is not None:
+        return False
+    if operator.convolution is not None:
+        return True
+    exact = operator.symbol(fast_transform(problem.guess)).exact
+    return exact or data_is_dual(problem, exact)

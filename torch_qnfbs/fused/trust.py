@@ -9,17 +9,29 @@ from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from ..checks import captured, concrete
+from ..internals import without_dispatch_modes
 from ..points import Point
-from .backend import Backend, backend_for
+from .backend import Backend
 
 TOLERANCES = {torch.float32: 5e-4, torch.float64: 1e-8}
 """Relative to a block's largest value. Far above rounding, since a false alarm costs the user dearly."""
 
 _passed: set[tuple[object, ...]] = set()
 _failures: dict[torch.device, str] = {}
+
+
+def backend_for(device: torch.device) -> Backend | None:
+    if device.type == "cpu":
+        from . import cpu
+
+        return cpu
+    if device.type == "cuda":
+        from . import cuda
+
+        return cuda
+    return None
 
 
 def available_backend(like: Tensor) -> Backend | None:
@@ -47,7 +59,7 @@ def agrees(backend: Backend, like: Tensor, case: Hashable, trial: Callable[[], t
         return key in _passed
     try:
         # A caller's dispatch mode is meant for the caller's work, and may refuse a read.
-        with _disable_current_modes():
+        with without_dispatch_modes():
             for actual, expected in zip(*trial(), strict=True):
                 _compare(actual, expected)
     except (MemoryError, torch.OutOfMemoryError):

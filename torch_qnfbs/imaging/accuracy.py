@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from ..formulations.problem import Problem
-from ..functions.data import Poisson
-from ..points import sample_sum
+from ..points import sample_mean, sample_sum
 
 SAFETY = 1.5
 
 
-class Measurement(NamedTuple):
+class Reading(NamedTuple):
     iteration: int
     x: Tensor
     fit: Tensor
@@ -35,17 +34,14 @@ class ErrorEstimate:
         self.rate, self.age = rate, age
         self._last: tuple[int, Tensor, Tensor] | None = None
         self._errors: list[Tensor] = []
-        x, data = problem.guess.detach(), problem.fidelity.data.detach()
+        x, fit = problem.guess.detach(), problem.fidelity
         # What rounding the image to its dtype adds to the objective.
         jitter = torch.finfo(x.dtype).eps * (sample_sum(x * x) / x[0].numel()).sqrt()
-        mu = problem.regularizer.mu.detach().flatten(1).mean(1) * problem.gradient.norm_bound(x.shape)
-        # Where Poisson data is zero, its term is linear.
-        linear = (
-            4 * (data == 0).flatten(1).to(x.dtype).mean(1) if isinstance(problem.fidelity, Poisson) else 0
-        )
-        self.rounding = x[0].numel() * jitter * (mu + linear + 64 * jitter) + torch.finfo(x.dtype).tiny
+        slope = sample_mean(problem.regularizer.mu.detach()) * _gain(problem) + 4 * fit.linear_share()
+        curvature = (torch.ones_like(jitter) * fit.curvature()).detach().clamp_max(1)
+        self.rounding = x[0].numel() * jitter * (slope + 64 * jitter * curvature) + torch.finfo(x.dtype).tiny
 
-    def __call__(self, now: Measurement) -> tuple[Tensor, Tensor]:
+    def __call__(self, now: Reading) -> tuple[Tensor, Tensor]:
         """The relative error, and whether it is down to rounding."""
         objective, time = now.fit + now.penalty, now.iteration + self.age
         lagrangian, error = objective - now.gap, objective
@@ -67,3 +63,8 @@ class ErrorEstimate:
         stalled = (error <= 2 * noise) & (error >= 0.8 * self._errors[0]) & (len(self._errors) > 4)
         # A perfect fit has no relative error to speak of.
         return torch.where(objective <= 4 * self.rounding, 0, error / objective), stalled
+
+
+def _gain(problem: Problem) -> float:
+    """That of differences, which stands for any regulariser's."""
+    return math.sqrt(sum(4 / h**2 for h in problem.setting.spacing))

@@ -1,4 +1,4 @@
-"""Solve a problem to a tolerance: step, adapt the steps, and estimate the error."""
+"""Solve a problem to a tolerance: step, adapt the steps, and judge the result."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,19 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..checks import require_choice
-from ..formulations.balance import RETUNINGS
+from ..formulations.choice import check_method
 from ..formulations.formulation import Tuning
 from ..formulations.problem import Problem
-from ..formulations.spectral import Spectral
-from ..fused.steppers import start_stepper
+from ..fused.steppers import Stepper, start_stepper
 from ..points import Point
 from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
-from ..solvers.methods import NAMES
-from .accuracy import ErrorEstimate, Measurement
+from ..solvers.methods import Method
+from .accuracy import ErrorEstimate, Reading
+from .settling import Settling
 
-METHODS = ("auto", *NAMES)
-METRICS = ("auto", "scalar", "spectral")
 WARM_AGE = 20
 HEAVY_BATCH = 2**17
 """The pixels from which an iteration's time follows their number."""
@@ -26,86 +23,105 @@ HEAVY_BATCH = 2**17
 
 @dataclass(frozen=True)
 class Settings:
-    method: str = "auto"
+    method: str | Method = "auto"
     metric: str = "auto"
     tol: float = 1e-4
     max_iter: int = 5000
     fused: bool = True
+    callback: Callable[[Progress], object] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, METHODS)
-        require_choice("metric", self.metric, METRICS)
+        check_method(self.method, self.metric)
         check_limits(self.tol, self.max_iter)
 
 
 def minimise(
-    problem: Problem,
-    settings: Settings,
-    x: Tensor | None = None,
-    dual: Tensor | None = None,
-    callback: Callable[[Progress], object] | None = None,
-) -> Outcome:
-    """The outcome's point is the image and the regulariser's dual variable, in the problem's units."""
+    problem: Problem, settings: Settings, x: Tensor | None = None, dual: Tensor | None = None
+) -> tuple[Outcome, Stepper]:
+    """The outcome's point is the image and any dual variable of the regulariser, in the problem's units."""
     tol, max_iter, guess = settings.tol, int(settings.max_iter), problem.guess
+    stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
+    term = None if problem.is_smooth else problem.regularizer.as_dual()
+    iteration = (
+        _ToAnError(stepper, warm=x is not None)
+        if term and term.has_value
+        else _ToRest(stepper, guess if x is None else x)
+    )
     # Samples are independent, so a few slow ones can start again without the weight of the rest.
-    heavy = guess.is_cpu and guess.numel() >= HEAVY_BATCH and tol > 0 and callback is None
-    stragglers = len(guess) // 4 if heavy else 0
+    heavy = guess.is_cpu and guess.numel() >= HEAVY_BATCH and tol > 0 and settings.callback is None
+    stragglers = len(guess) // 4 if heavy and problem.is_divisible else 0
     outcome = run(
-        _Descent(problem, settings, x, dual),
+        iteration,
         0,
         tol=tol,
         max_iter=max_iter,
-        first_look=RETUNINGS[0] if x is None else 5,
+        first_look=iteration.first_look,
         stragglers=stragglers,
-        callback=callback,
+        callback=settings.callback,
     )
     left = (outcome.status == Status.MAX_ITER) & (outcome.iterations < max_iter)
     if not (stragglers and left.any()):
-        return outcome
+        return outcome, stepper
     x, dual = (None if start is None else start[left] for start in (x, dual))
-    rest = minimise(problem.subset(left), settings, x, dual)
+    rest, _ = minimise(problem.subset(left), settings, x, dual)
 
     def merge(whole: Point, part: Point) -> Point:
         return tuple(a.index_put((left,), b) for a, b in zip(whole, part, strict=True))
 
-    return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:]))
+    return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:])), stepper
 
 
-class _Descent:
+class _ToAnError:
     """An iteration for the loop, whose state is the count. It depends on neither `tol` nor other samples."""
 
-    def __init__(self, problem: Problem, settings: Settings, x: Tensor | None, dual: Tensor | None) -> None:
-        self.stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
-        self.tuning, self.retunings = Tuning(), RETUNINGS if isinstance(self.stepper.form, Spectral) else ()
-        self.error = ErrorEstimate(problem, self.stepper.form.rate, 0 if x is None else WARM_AGE)
-        self._measurement: Measurement | None = None
+    def __init__(self, stepper: Stepper, warm: bool) -> None:
+        self.stepper, self.form, self.first_look = stepper, stepper.form, 5 if warm else 10
+        self.error = ErrorEstimate(self.form.problem, self.form.rate, WARM_AGE * warm)
+        self._tuning: Tuning | None = None
+        self._reading: Reading | None = None
 
     def advance(self, state: int, count: int) -> int:
-        end = state + count
-        for stop in [*(k for k in self.retunings if state < k < end), end]:
-            if state in self.retunings:
-                self._retune(self._measure(state))
-            self.stepper.advance(stop - state, self.tuning)
+        end, retunings = state + count, self.form.retunings
+        for stop in [*(k for k in retunings if state < k < end), end]:
+            if state in retunings:
+                now = self._read(state)
+                with torch.no_grad():
+                    self._tuning = self.form.retune(state, now.x, now.penalty, self.stepper.estimate)
+            self.stepper.advance(stop - state, self._tuning)
             state = stop
         return end
 
     def inspect(self, state: int) -> Report:
-        now = self._measure(state)
+        now = self._read(state)
         error, stalled = self.error(now)
         return Report((now.x, self.stepper.estimate[1]), error, max(5, state // 4), stalled)
 
-    def _measure(self, iteration: int) -> Measurement:
-        if self._measurement is None or self._measurement.iteration != iteration:
-            stepper = self.stepper
+    def _read(self, iteration: int) -> Reading:
+        if self._reading is None or self._reading.iteration != iteration:
+            stepper, anchor = self.stepper, self.form.problem.anchor
             x = stepper.image()
             with torch.no_grad():
-                fit, data_gap = stepper.form.fit(stepper.estimate, x)
+                fit, data_gap = self.form.fit(stepper.estimate, x)
                 penalty, gap = stepper.measure_regularizer(x)
-            self._measurement = Measurement(iteration, x, fit, penalty, gap + data_gap)
-        return self._measurement
+                self._reading = Reading(
+                    iteration, x, fit + anchor(x) if anchor else fit, penalty, gap + data_gap
+                )
+        return self._reading
 
-    def _retune(self, now: Measurement) -> None:
-        form = self.stepper.form
-        assert isinstance(form, Spectral)
-        with torch.no_grad():
-            self.tuning = form.balance.retune(now.iteration, now.x, now.penalty, self.stepper.estimate)
+
+class _ToRest:
+    """The same for the smooth route, and for a regulariser that has no value."""
+
+    first_look = 4
+
+    def __init__(self, stepper: Stepper, x: Tensor) -> None:
+        self.stepper, self.settling = stepper, Settling(stepper.form.problem, x)
+
+    def advance(self, state: int, count: int) -> int:
+        self.stepper.advance(count)
+        return state + count
+
+    def inspect(self, state: int) -> Report:
+        x = self.stepper.image()
+        change, stalled = self.settling(x, self.stepper.state)
+        return Report((x, *self.stepper.estimate[1:2]), change, max(2, state // 5), stalled)

@@ -5,41 +5,55 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..operators import Blur, LinearMap, LinearOperator
+from ..checks import readable
+from ..operators import Blur, LinearOperator
+from ..operators.physics import read_physics
+from ..options import require_choice
 from .layer import QNPDHGLayer
-
-BOUNDARIES = {"constant": "zeros", **{name: name for name in ("valid", "circular", "reflect", "replicate")}}
 
 
 class DeepinvModel(nn.Module):
-    """Gives a layer deepinv's signature, `model(y, physics)`, for any real linear physics.
+    """Gives a layer deepinv's signature, `model(y, physics)`, for any linear physics, stacked ones included.
 
     Args:
         layer: Its operator is replaced by the physics of each call.
-        mu_net: A module that predicts mu from `y`.
+        mu_net: A module that predicts mu.
+        mu_from: What `mu_net` sees: the "data", or the layer's first "guess" of the image. "auto" is the data if
+            that has the image's shape.
     """
 
-    def __init__(self, layer: QNPDHGLayer, *, mu_net: nn.Module | None = None) -> None:
+    mu_from = "auto"
+
+    def __init__(self, layer: QNPDHGLayer, *, mu_net: nn.Module | None = None, mu_from: str = "auto") -> None:
         super().__init__()
-        self.layer, self.mu_net = layer, mu_net
+        require_choice("mu_from", mu_from, ("auto", "data", "guess"))
+        self.layer, self.mu_net, self.mu_from = layer, mu_net, mu_from
 
-    def forward(self, y: Tensor, physics: Any, **_: Any) -> Tensor:
-        # Read at every call, as the Trainer changes the physics in place.
-        operator, mask = _translate(physics, y)
-        return self.layer(y, None if self.mu_net is None else self.mu_net(y), operator=operator, mask=mask)
+    def forward(self, y: Any, physics: Any, x0: Tensor | None = None, **_: Any) -> Tensor:
+        """`x0` is the image to start from."""
+        mask = None
+        if self.layer.format == 1 and isinstance(y, Tensor):
+            operator, data, mask = _as_in_format_1(physics, y)
+        else:
+            operator, data = read_physics(physics, y)
+        mu = None if self.mu_net is None else self.mu_net(self._seen(y, data, operator, x0))
+        return self.layer(data, mu, x0, operator, mask=mask)
+
+    def _seen(self, y: Any, data: Tensor, operator: LinearOperator, x0: Tensor | None) -> Any:
+        if self.mu_from == "data" or (self.mu_from == "auto" and self.layer.format == 1):
+            return y
+        guess = self.layer.first_guess(data, operator)
+        if self.mu_from == "auto" and guess.shape == data.shape:
+            return y
+        return guess if x0 is None else x0
 
 
-def _translate(physics: Any, y: Tensor) -> tuple[LinearOperator, Tensor | None]:
-    """An operator and a mask. A blur or a mask that is known as one converges in far fewer steps."""
-    from deepinv import physics as known
-
-    if not isinstance(physics, known.LinearPhysics):
-        raise TypeError(f"the layer needs deepinv's LinearPhysics, not {type(physics).__name__}")
-    # Exact types, as a subclass may do more.
-    if type(physics) is known.BlurFFT:
-        return Blur(physics.filter, "circular"), None
-    if type(physics) is known.Blur and physics.padding in BOUNDARIES:
-        return Blur(physics.filter, BOUNDARIES[physics.padding]), None
-    if type(physics) is known.Inpainting and torch.equal(physics.mask, physics.mask.bool().to(physics.mask)):
-        return Blur(y.new_ones((1,) * (y.ndim - 2))), physics.mask
-    return LinearMap(physics.A, physics.A_adjoint), None
+def _as_in_format_1(physics: Any, y: Tensor) -> tuple[LinearOperator, Tensor, Tensor | None]:
+    """A stored layer keeps its steps, and those depend on which physics it took for a blur or a mask."""
+    name = type(physics).__name__ if type(physics).__module__.startswith("deepinv.") else ""
+    if name == "Inpainting" and not (
+        readable(physics.mask) and not torch.equal(physics.mask, physics.mask.bool().to(physics.mask))
+    ):
+        return Blur(y.new_ones((1,) * (y.ndim - 2))), y, physics.mask
+    is_blur = name == "BlurFFT" or (name == "Blur" and physics.padding != "zeros")
+    return read_physics(physics, y, translated=is_blur)[0], y, None

@@ -2,31 +2,49 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, keep, readable, require, require_choice, require_images, without_reading
+from ..checks import as_real_tensor, as_tensor, keep, readable, require, require_images, without_reading
 from ..devices import full_precision
+from ..formulations.building import build_problem
+from ..formulations.choice import check_method, choose_metric
 from ..formulations.formulation import Tuning
-from ..formulations.problem import Bounds, build_problem, check_options, read_bounds
-from ..imaging.minimise import METHODS, METRICS
-from ..operators import Blur, Gradient, LinearMap, LinearOperator
-from ..operators.blur import BOUNDARIES
+from ..formulations.problem import Problem
+from ..functions import as_data_term
+from ..operators import Blur, LinearOperator
+from ..operators.reading import read_operator
+from ..options import (
+    BOUNDARIES,
+    MODEL_DEFAULTS,
+    MODEL_MAPS,
+    read_bounds,
+    read_model,
+    read_spacing,
+    require_choice,
+    takes_model,
+)
 from ..points import per_sample
-from .differentiation import WAYS
+from ..regularizers import as_regularizer
+from ..solvers.methods import Method
+from .differentiation import WAYS, unrolled
 from .schedule import Schedule
+from .state import LayerState, resume_state, save_state
 
-FORMAT_VERSION = 1
-"""Of the `state_dict`. Its factors multiply the default steps, so a change of those needs a new version."""
+FORMAT_VERSION = 2
+"""Of a stored layer. Its factors multiply the default steps, so a change of those needs a new version.
+
+In format 1, an operator that is no plain convolution is known by its norm alone.
+"""
 STEPS = ("regularizer", "data", "constraint")
 LARGEST_LOG_FACTOR = 8.0
 
 
 class QNPDHGLayer(nn.Module):
-    """A fixed number of primal-dual steps on `min 0.5 ||L x - b||^2 + mu TV(x)` within `bounds`.
+    """A fixed number of steps on `min 0.5 ||L x - b||^2 + mu R(x)` within `bounds`. `R` is TV by default.
 
     Its parameters are the logarithms of factors on mu and on the dual steps. The primal step follows from
     the dual ones, so every value of the parameters gives a valid metric.
@@ -35,8 +53,9 @@ class QNPDHGLayer(nn.Module):
         operator: `L`: a `Blur` or another `LinearOperator`, a pair of callables `(forward, adjoint)`, or a
             kernel. With none here and none in the call, the layer denoises.
         iterations: The number of steps.
-        mu: A number, one number per sample, or a map.
-        method: "fbs", "ifbs", "qn", "iqn", "rqn" or "auto".
+        mu: A number, one number per sample, or a map. A map `(B, C, dims, *size)` gives each direction its own
+            weight, and its own length.
+        method: "fbs", "ifbs", "qn", "iqn", "rqn", "auto" or a `Method`.
         backward: "unrolled"; "checkpoint", the same gradients in less memory; or "implicit", the gradients
             of the converged solution, in memory that does not grow with `iterations`.
         metric: The base metric: "scalar", "spectral" or "auto".
@@ -52,38 +71,28 @@ class QNPDHGLayer(nn.Module):
     mu: Tensor
     log_mu: Tensor
     log_steps: Tensor
-    background: Tensor | float
     mask: Tensor | None
-    edge_weights: Tensor | float | None
+    saturation: float | None
 
+    @takes_model
     def __init__(
         self,
         operator: Any = None,
         iterations: int = 10,
         mu: Any = 0.01,
-        method: str = "auto",
+        method: str | Method = "auto",
         backward: str = "unrolled",
         *,
         metric: str = "auto",
         learn: str | Collection[str] = ("mu", "steps"),
         per_iteration: bool = False,
         boundary: str | None = None,
-        bounds: Bounds | None = None,
-        noise: str = "gaussian",
-        gain: float = 1.0,
-        background: Any = 0.0,
-        mask: Any = None,
-        saturation: float | None = None,
-        spacing: Sequence[float] | None = None,
-        couple_channels: bool = True,
-        regularizer: str = "tv",
-        edge_weights: Any = None,
         check_values: bool = True,
         fused: bool = True,
+        **model: Any,
     ) -> None:
         super().__init__()
-        require_choice("method", method, METHODS)
-        require_choice("metric", metric, METRICS)
+        check_method(method, metric)
         require_choice("backward", backward, WAYS)
         if boundary is not None:
             require_choice("boundary", boundary, ("unknown", *BOUNDARIES))
@@ -96,22 +105,15 @@ class QNPDHGLayer(nn.Module):
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
         for name in learn:
             require_choice("learn", name, ("mu", "steps"))
-        check_options(noise, gain, saturation, regularizer, edge_weights)
 
         self.iterations, self.method, self.metric, self.backward = int(iterations), method, metric, backward
         self.learn, self.per_iteration, self.boundary = learn, per_iteration, boundary
-        self.bounds = None if bounds is None else read_bounds(bounds, noise == "poisson")
-        self.noise, self.gain, self.saturation = noise, float(gain), saturation
-        self.spacing = Gradient(spacing=spacing).spacing
-        self.couple_channels, self.regularizer = couple_channels, regularizer
-        self.check_values, self.fused = check_values, fused
-
+        self.check_values, self.fused, self.format = check_values, fused, FORMAT_VERSION
         self.operator, self.cropped = None, False
         if operator is not None:
             self.operator, self.cropped = self._read_operator(operator)
-        for name, value in (("background", background), ("mask", mask), ("edge_weights", edge_weights)):
-            plain = value is None or isinstance(value, int | float | nn.Parameter)
-            keep(self, name, value if plain else as_real_tensor(value, name))
+        for name, value in _stored_model(model).items():
+            keep(self, name, value)
         keep(self, "mu", _read_mu(mu))
         rows = self.iterations if per_iteration else 1
         for name, zeros in (("mu", torch.zeros(rows)), ("steps", torch.zeros(rows, len(STEPS)))):
@@ -133,70 +135,90 @@ class QNPDHGLayer(nn.Module):
         mask: Any = None,
         background: Any = None,
         edge_weights: Any = None,
-    ) -> Tensor:
-        """Restore a batch `b`, starting from `x0` if it is given. The rest stand in for the layer's own."""
+        weights: Any = None,
+        anchor: Any = None,
+        anchor_weight: Any = None,
+        state: LayerState | None = None,
+        return_state: bool = False,
+    ) -> Any:
+        """Restore a batch `b`, starting from `x0` if it is given. The model's options stand in for the layer's.
+
+        With `return_state` the result is `(x, state)`, and a call with that `state` goes on from there.
+        """
         if not isinstance(b, Tensor):
             raise TypeError(f"the layer takes a tensor, not {type(b).__name__}")
-        data = as_real_tensor(b, "the image").contiguous()
         given = {"mu": mu, "mask": mask, "background": background, "edge_weights": edge_weights}
-        fields = {name: getattr(self, name) if value is None else value for name, value in given.items()}
+        given |= {"weights": weights, "anchor": anchor, "anchor_weight": anchor_weight}
+        data = as_tensor(b, "the image").contiguous()
         with full_precision(b.device), self._reading():
-            x = self._restore_any(data, x0, *self._operator_for(data, operator), fields)
-        return x.to(b.dtype) if b.is_floating_point() else x
+            source = self._operator_for(data, operator)
+            if state is None and not return_state:
+                return _like(self._restore_any(data, x0, source, given), b)
+            x, last = self._restore(self._problem(data, source, given), x0, state, return_state=True)
+        return (_like(x, b), last) if return_state else _like(x, b)
+
+    def first_guess(self, b: Tensor, operator: Any = None) -> Tensor:
+        """The image that a call without `x0` starts from. It is what a network that predicts mu should see."""
+        data = as_tensor(b, "the image").contiguous()
+        with full_precision(b.device), self._reading():
+            problem = self._problem(
+                data, self._operator_for(data, operator), {"mu": 0.0, "regularizer": "tv"}
+            )
+            return _like(problem.to_caller(problem.guess), b)
 
     def extra_repr(self) -> str:
         mu = f"{float(self.mu.detach()):.3g}" if self.mu.numel() == 1 and readable(self.mu) else None
         parts = [f"iterations={self.iterations}", f"mu={mu or f'<tensor of shape {tuple(self.mu.shape)}>'}"]
         parts += [f"{name}={getattr(self, name)!r}" for name in ("method", "metric", "backward", "learn")]
         parts += ["boundary='unknown'"] if self.cropped and self.boundary is None else []
-        for name, default in QNPDHGLayer.__init__.__kwdefaults__.items():  # type: ignore[union-attr]
+        for name, default in (QNPDHGLayer.__init__.__kwdefaults__ | MODEL_DEFAULTS).items():  # type: ignore[operator]
             value = getattr(self, name)
             if isinstance(value, Tensor):
                 parts.append(f"{name}=<tensor of shape {tuple(value.shape)}>")
-            elif value != default and name not in ("metric", "learn"):
+            elif value != default and name not in ("metric", "learn") and not isinstance(value, nn.Module):
                 parts.append(f"{name}={value!r}")
         return ", ".join(parts)
 
-    def _restore_any(
-        self, b: Tensor, x0: Tensor | None, operator: LinearOperator, cropped: bool, fields: dict[str, Any]
-    ) -> Tensor:
+    def _restore_any(self, b: Tensor, x0: Tensor | None, source: "_Source", given: dict[str, Any]) -> Tensor:
         """A mask changes the iterates, so a sample must not get one because its neighbour has a NaN."""
-        if fields["mask"] is None and self.saturation is None and readable(b):
+
+        def restore(b: Tensor) -> Tensor:
+            return self._restore(self._problem(b, source, given), x0)[0]
+
+        if given["mask"] is None and self.mask is None and self.saturation is None and readable(b):
             whole = b.detach().flatten(1).sum(1).isfinite()
             if not whole.all() and whole.any():
-                masked = self._restore(b, x0, operator, cropped, fields)
-                plain = self._restore(b.nan_to_num(0, 0, 0), x0, operator, cropped, fields)
-                return torch.where(per_sample(whole, plain), plain, masked)
-        return self._restore(b, x0, operator, cropped, fields)
+                plain = restore(b.nan_to_num(0, 0, 0))
+                return torch.where(per_sample(whole, plain), plain, restore(b))
+        return restore(b)
+
+    def _problem(self, b: Tensor, source: "_Source", given: dict[str, Any]) -> Problem:
+        options = {
+            name: getattr(self, name) if given.get(name) is None else given[name]
+            for name in ("mu", *MODEL_DEFAULTS)
+        }
+        return build_problem(
+            b, source[0], cropped=source[1], keep_mask=True, probed=self.format > 1, **options
+        )
 
     def _restore(
-        self, b: Tensor, x0: Tensor | None, operator: LinearOperator, cropped: bool, fields: dict[str, Any]
-    ) -> Tensor:
-        problem = build_problem(
-            b,
-            operator,
-            cropped=cropped,
-            bounds=self.bounds,
-            noise=self.noise,
-            gain=self.gain,
-            saturation=self.saturation,
-            spacing=self.spacing,
-            couple_channels=self.couple_channels,
-            regularizer=self.regularizer,
-            keep_mask=True,
-            **fields,
+        self, problem: Problem, x0: Tensor | None, state: LayerState | None = None, return_state: bool = False
+    ) -> tuple[Tensor, LayerState | None]:
+        schedule = Schedule(
+            problem,
+            problem.guess if x0 is None else problem.from_caller(x0),
+            self.method,
+            choose_metric(problem, self.method, self.metric),
+            self._tunings(problem.guess),
+            self.iterations,
+            self.fused,
+            None if state is None else lambda form: resume_state(form, state, x0),
         )
-        start = problem.guess if x0 is None else problem.from_caller(x0)
-        metric, tunings = self._metric_for(operator), self._tunings(b)
-        schedule = Schedule(problem, start, self.method, metric, tunings, self.iterations, self.fused)
-        x = WAYS[self.backward](schedule) if schedule.needs_gradient else schedule.infer().image()
-        return problem.to_caller(x)
-
-    def _metric_for(self, operator: LinearOperator) -> str:
-        """The spectral metric gets further in few steps, but only a blur can spare the low-rank term."""
-        if self.metric != "auto":
-            return self.metric
-        return "scalar" if self.method.endswith("qn") and not isinstance(operator, Blur) else "spectral"
+        if not (return_state or schedule.needs_gradient):
+            return problem.to_caller(schedule.infer().image()), None
+        form, last = (WAYS[self.backward] if torch.is_grad_enabled() else unrolled)(schedule)
+        x = problem.to_caller(form.image(last.estimate))
+        return x, save_state(form, last.z, x) if return_state else None
 
     def _tunings(self, like: Tensor) -> list[Tuning]:
         mu, steps = _factor(self.log_mu.to(like)), _factor(self.log_steps.to(like))
@@ -204,47 +226,73 @@ class QNPDHGLayer(nn.Module):
             raise ValueError(f"the layer has factors for {len(mu)} iterations, not for {self.iterations}")
         return [Tuning(m, *s.unbind()) for m, s in zip(mu.unbind(), steps.unbind(), strict=True)]
 
-    def _operator_for(self, b: Tensor, operator: Any) -> tuple[LinearOperator, bool]:
+    def _operator_for(self, b: Tensor, operator: Any) -> "_Source":
         if operator is not None:
             return self._read_operator(operator)
         if self.operator is not None:
             return self.operator, self.cropped
         require_images(b, 3 if b.ndim == 5 else 2)
-        return self._read_operator(b.new_ones((1,) * (b.ndim - 2)))
+        return self._read_operator(b.real.new_ones((1,) * (b.ndim - 2)))
 
-    def _read_operator(self, operator: Any) -> tuple[LinearOperator, bool]:
-        """The operator, and whether its borders are unknown."""
-        if isinstance(operator, tuple | list) and len(operator) == 2 and callable(operator[0]):
-            operator = LinearMap(*operator)
-        if isinstance(operator, Blur):
-            if self.boundary in (None, operator.boundary):
+    def _read_operator(self, operator: Any) -> "_Source":
+        boundary = self.boundary
+        if callable(operator) or (isinstance(operator, tuple | list) and operator and callable(operator[0])):
+            if hasattr(operator, "A"):
+                raise TypeError("for a physics of deepinv, wrap the layer in a DeepinvModel")
+            operator = read_operator(operator)[0]
+            if boundary is None:
                 return operator, False
-            return _blur(operator.kernel, self.boundary, operator.algorithm)
-        if isinstance(operator, LinearOperator):
-            if self.boundary is not None:
-                raise ValueError(f"boundary={self.boundary!r} needs a blur, not a {type(operator).__name__}")
-            return operator, False
-        if callable(operator):
-            raise TypeError("the operator needs its adjoint too: pass the pair (forward, adjoint)")
-        if self.boundary is None and isinstance(self.operator, Blur) and not self.cropped:
-            return _blur(operator, self.operator.boundary)
-        return _blur(operator, self.boundary or "unknown")
+            return operator.with_boundary(
+                "valid" if boundary == "unknown" else boundary
+            ), boundary == "unknown"
+        # A bare kernel takes the boundary of the layer's own blur.
+        if boundary is None and hasattr(self.operator, "kernel") and not self.cropped:
+            boundary = getattr(self.operator, "boundary", None)
+        unknown = boundary in (None, "unknown")
+        return Blur(operator, "valid" if unknown else str(boundary)), unknown
 
     def _reading(self) -> contextlib.AbstractContextManager[None]:
-        return (
-            contextlib.nullcontext()
-            if self.check_values or torch.compiler.is_compiling()
-            else without_reading()
-        )
+        return contextlib.nullcontext() if self.check_values else without_reading()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         version = state_dict.get(prefix + "version")
-        if version is not None and readable(version) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"this state_dict has format {int(version)}, but this release of torch_qnfbs reads up to "
-                f"{FORMAT_VERSION}: upgrade it"
-            )
+        if version is not None and readable(version):
+            if version > FORMAT_VERSION:
+                raise ValueError(
+                    f"this state_dict has format {int(version)}, but this release of torch_qnfbs reads up to "
+                    f"{FORMAT_VERSION}: upgrade it"
+                )
+            self.format = int(version)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before an option existed gets its default."""
+        super().__setstate__(state)
+        for name, default in {"format": 1, **MODEL_DEFAULTS}.items():
+            if not hasattr(self, name):
+                setattr(self, name, default)
+
+
+_Source = tuple[LinearOperator, bool]
+"""An operator, and whether its borders are unknown."""
+
+
+def _stored_model(options: dict[str, Any]) -> dict[str, Any]:
+    """The model's options in the forms that a module can keep."""
+    model = read_model(options)
+    stored = vars(model) | {"gain": float(model.gain), "spacing": read_spacing(model.spacing)}
+    if model.bounds is not None:
+        stored["bounds"] = read_bounds(model.bounds, as_data_term(model.noise).lowest)
+    for name in MODEL_MAPS:
+        if not isinstance(stored[name], int | float | nn.Parameter | None):
+            stored[name] = as_tensor(stored[name], name)
+    # Shipped weights go into the layer's state, so that it keeps its output when a release ships others.
+    prior = as_regularizer(model.regularizer)
+    return stored | {"regularizer": prior} if prior.state_dict() else stored
+
+
+def _like(x: Tensor, b: Tensor) -> Tensor:
+    return x.to(b.dtype) if b.is_floating_point() and x.is_floating_point() else x
 
 
 def _factor(logarithm: Tensor) -> Tensor:
@@ -262,8 +310,3 @@ def _read_mu(mu: Any) -> Tensor:
         mu = as_real_tensor(mu, "mu")
     require(mu, lambda m: (m >= 0) & (m < math.inf), "mu must be finite and not negative")
     return mu
-
-
-def _blur(kernel: Any, boundary: str, algorithm: str = "auto") -> tuple[Blur, bool]:
-    unknown = boundary == "unknown"
-    return Blur(kernel, "valid" if unknown else boundary, algorithm=algorithm), unknown

@@ -1,20 +1,23 @@
 """The steps that one call of the layer takes, for inference or for autograd to record."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..formulations.choice import formulate
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.problem import Problem
 from ..formulations.spectral import Spectral
 from ..fused.miniature import Traits, miniature, traits_of
-from ..fused.steppers import Stepper, formulate, start_stepper
+from ..fused.steppers import Stepper, fast_transform, start_stepper
 from ..fused.trust import agrees, available_backend
+from ..operators.fourier import Fourier
 from ..points import Point
+from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
-from ..solvers.step import State, init, step
+from ..solvers.step import State, init, step, with_objective
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,13 @@ class Schedule:
 
     problem: Problem
     start: Tensor
-    method: str
+    method: str | Method
     metric: str
     tunings: Sequence[Tuning]
     iterations: int
     fused: bool
+    resume: Callable[[Formulation], Point] | None = None
+    """Gives the whole first point, in place of `start`."""
 
     @property
     def needs_gradient(self) -> bool:
@@ -35,7 +40,13 @@ class Schedule:
 
     def infer(self) -> Stepper:
         stepper = start_stepper(
-            self.problem, self.method, self.metric, self.fused, self.start, measuring=False
+            self.problem,
+            self.method,
+            self.metric,
+            self.fused,
+            self.start,
+            tuning=self.tunings[0],
+            measuring=False,
         )
         for tuning in self.tunings:
             stepper.advance(self.iterations // len(self.tunings), tuning)
@@ -50,24 +61,30 @@ class Recording:
         self.splitting = self._splitting(schedule.tunings[0])
 
     def start(self) -> State:
-        return init(self.splitting, self.method, self.form.start(self.schedule.start))
+        resume = self.schedule.resume
+        return init(
+            self.splitting, self.method, resume(self.form) if resume else self.form.start(self.schedule.start)
+        )
 
     def advance(self, state: State, span: range) -> State:
         tunings = self.schedule.tunings
         for k in span:
-            splitting = self._splitting(tunings[k]) if 0 < k < len(tunings) else self.splitting
+            splitting = self.splitting
+            if 0 < k < len(tunings):
+                splitting = self._splitting(tunings[k])
+                state = with_objective(splitting, state)
             state = step(splitting, self.method, state)
         return state
 
-    def image(self) -> Tensor:
-        return self.form.image(self.advance(self.start(), range(self.schedule.iterations)).estimate)
+    def finish(self) -> State:
+        return self.advance(self.start(), range(self.schedule.iterations))
 
     def _splitting(self, tuning: Tuning) -> PrimalDual:
         return self.form.splitting(tuning)
 
 
 class FusedRecording(Recording):
-    """The same in the spectral metric, with the CPU kernels that have a backward pass."""
+    """The same for TV in the spectral metric, with the CPU kernels that have a backward pass."""
 
     form: Spectral
 
@@ -79,36 +96,39 @@ class FusedRecording(Recording):
     def _splitting(self, tuning: Tuning) -> PrimalDual:
         from ..fused.recorded import RecordedAscent, RecordedSplitting
 
-        form, problem, x = self.form, self.form.problem, self.schedule.start
-        regularizer = problem.regularizer.scaled(tuning.mu)
+        form, x = self.form, self.schedule.start
         sigma = form.steps(tuning).regularizer.expand(len(x))
-        ascend = RecordedAscent(problem.gradient, regularizer, sigma, x)
+        ascend = RecordedAscent(form.term.variation().scaled(tuning.mu), sigma, x)
         return RecordedSplitting(**vars(form.splitting(tuning)), images=form.images, ascend=ascend)
 
 
 def record(schedule: Schedule) -> Recording:
-    """The fused recording wherever there is one and it has passed its check, and otherwise the plain one."""
-    problem, x = schedule.problem, schedule.start
+    """As much of the fused path as has a backward pass and has passed its check."""
+    problem, x, method = schedule.problem, schedule.start, schedule.method
     suits = schedule.fused and x.is_cpu and x.ndim in (4, 5) and schedule.metric == "spectral"
     backend = available_backend(x) if suits else None
-    if backend is not None:
+    if backend is None:
+        return Recording(schedule, formulate(problem, method, schedule.metric))
+    simple = isinstance(method, str) or method.is_stationary
+    if simple and not problem.is_smooth and problem.regularizer.variation() is not None:
         # The other terms have no kernels here.
-        traits = traits_of(problem, backend)._replace(noise="gaussian", masked=False, bounded=False)
+        traits = traits_of(problem, backend)._replace(formula="gaussian", masked=False, bounded=False)
         if agrees(backend, x, ("recorded", traits), lambda: _trial(traits, x.detach())):
             return FusedRecording(schedule)
-    return Recording(schedule, formulate(problem, schedule.metric))
+    return Recording(schedule, formulate(problem, method, schedule.metric, fast_transform(x)))
 
 
 def _trial(traits: Traits, like: Tensor) -> tuple[Point, Point]:
     """The fused and the plain image and gradients on a miniature."""
     # Hooks of our own keep these steps out of a checkpoint that the caller may have around the layer.
-    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+    hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
         problem = miniature(traits, like)
         start, factors = problem.guess.clone().requires_grad_(), like.new_ones(2, requires_grad=True)
         schedule = Schedule(problem, start, "auto", "spectral", [Tuning(*factors)], 2, True)
 
         def results(recording: Recording) -> Point:
-            x = recording.image()
+            x = recording.form.image(recording.finish().estimate)
             return x.detach(), *torch.autograd.grad(x, (start, factors), problem.guess, retain_graph=True)
 
-        return results(FusedRecording(schedule)), results(Recording(schedule, Spectral(problem)))
+        return results(FusedRecording(schedule)), results(Recording(schedule, Spectral(problem, Fourier)))

@@ -10,8 +10,8 @@ from torchvision.transforms import v2
 
 from ..checks import require_choice
 from ..operators import Blur
-from ..operators.blur import BOUNDARIES
 from ..operators.padding import crop
+from ..options import BOUNDARIES
 
 
 class BlurredPair(v2.Transform):

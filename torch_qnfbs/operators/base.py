@@ -1,34 +1,126 @@
-"""What every linear operator offers, and an operator made from callables."""
+"""What a linear operator offers, and operators made from callables or from other operators."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..points import Scalar, per_sample, safe_sqrt, sample_sum
+from ..autodiff import pull_back
+from ..points import Scalar
+from .convolution import Convolution
+from .fourier import Fourier, Transform
+from .maps import Maps, Symbol
+from .probing import estimate_norm, probe_symbol
 
 
 class LinearOperator(nn.Module):
-    """A linear map that acts on each sample of a batch."""
+    """A linear map, real or complex, that acts on each sample of a batch. `A @ B` applies `B`, then `A`.
+
+    A subclass needs `forward` and `adjoint`. The other methods are abilities that make a solve faster, and
+    each has a general fallback.
+    """
+
+    spatial_dims: int | None = None
+    """If the data is `(B, C, *size)`, the length of `size`. `reconstruct` then takes unbatched data too."""
+    pairs_channels = False
+    """Whether its real images stand for complex ones, as pairs of channels."""
+    exact_adjoint = False
+    """Whether the solver may skip its check of the adjoint."""
 
     def adjoint(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no adjoint: define adjoint(self, y)")
 
     def norm_bound(self, shape: Sequence[int]) -> Scalar:
         """An upper bound on the norm for inputs of this shape: one for all samples, or one for each."""
-        raise NotImplementedError
+        return estimate_norm(Maps(self, self.adjoint), torch.empty(tuple(shape)))
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
-        """The bound for each sample of `x`, in its dtype and on its device."""
-        bound = self.norm_bound(x.shape)
-        return x.new_ones(x.shape[0]) * (bound.to(x) if isinstance(bound, Tensor) else bound)
+        """The bound for each sample of `x`, in its precision and on its device."""
+        if type(self).norm_bound is LinearOperator.norm_bound:
+            return estimate_norm(Maps(self, self.adjoint), x)
+        bound, ones = self.norm_bound(x.shape), x.real.new_ones(x.shape[0])
+        return ones * (bound.to(ones) if isinstance(bound, Tensor) else bound)
+
+    def prepare_maps(self, like: Tensor, transform: Transform = Fourier) -> Maps:
+        """The map and its adjoint for many calls on images like this one, with shared work done once."""
+        return Maps(self, self.adjoint)
+
+    def as_convolution(self, y: Tensor) -> Convolution | None:
+        """The operator as a sampled convolution, for data like `y`, if it is one."""
+        return None
+
+    def normal_symbol(self, maps: Maps, like: Tensor, fourier: Fourier) -> Symbol:
+        """A Fourier multiplier that is at least `A* A`. `maps` and `like` are real, as the solver has them."""
+        return probe_symbol(maps, like, fourier)
+
+    def with_boundary(self, boundary: str) -> "LinearOperator":
+        """The same blur with another rule for what lies past the frame."""
+        if getattr(self, "boundary", None) != boundary:
+            raise ValueError(f"a boundary of {boundary!r} needs a blur, not a {type(self).__name__}")
+        return self
+
+    def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
+        return Composition(self, inner) if isinstance(inner, LinearOperator) else NotImplemented
+
+
+class StructuredOperator(LinearOperator):
+    """An operator whose abilities rest on what its `forward` does.
+
+    A subclass with its own `forward` gets the fallbacks for all that it does not define, the adjoint included.
+    """
+
+    exact_adjoint = True
+    _ABILITIES = (
+        "exact_adjoint",
+        "norm_bound",
+        "norm_bound_for",
+        "prepare_maps",
+        "as_convolution",
+        "normal_symbol",
+        "with_boundary",
+    )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        parent = next(base for base in cls.__mro__[1:] if issubclass(base, StructuredOperator))
+        if parent is StructuredOperator or cls.forward is parent.forward:
+            return
+        for name in cls._ABILITIES:
+            if getattr(cls, name) is getattr(parent, name):
+                setattr(cls, name, getattr(LinearOperator, name))
+        if cls.adjoint is parent.adjoint:
+
+            def adjoint(self: StructuredOperator, y: Tensor) -> Tensor:
+                return pull_back(self, torch.zeros_like(parent.adjoint(self, y)), y)
+
+            cls.adjoint = adjoint  # type: ignore[method-assign]
+
+
+class Composition(LinearOperator):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+        self.exact_adjoint = outer.exact_adjoint and inner.exact_adjoint
+        self.spatial_dims = outer.spatial_dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def prepare_maps(self, like: Tensor, transform: Transform = Fourier) -> Maps:
+        inner = self.inner.prepare_maps(like, transform)
+        outer = self.outer.prepare_maps(inner.forward(like), transform)
+        return Maps(lambda x: outer.forward(inner.forward(x)), lambda y: inner.adjoint(outer.adjoint(y)))
 
 
 class LinearMap(LinearOperator):
     """An operator from two callables or modules, `forward` and its `adjoint`.
 
-    `norm` is an upper bound on its norm. Without one, each solve estimates the norm by 20 power iterations
-    and adds a tenth, which is nearly always enough but is not a proof.
+    `norm` is an upper bound on its norm. Without one, a solve that needs the norm estimates it by 20 power
+    iterations and adds a tenth, which is nearly always enough but is not a proof.
     """
 
     def __init__(
@@ -51,18 +143,7 @@ class LinearMap(LinearOperator):
         return self.adjoint_map(y)
 
     def norm_bound(self, shape: Sequence[int]) -> Scalar:
-        return self.norm_bound_for(torch.empty(tuple(shape))) if self.norm is None else self.norm
+        return super().norm_bound(shape) if self.norm is None else self.norm
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
-        if self.norm is not None:
-            return super().norm_bound_for(x)
-        # A chirp holds every frequency, and leaves the random generator alone.
-        index = torch.arange(x[0].numel(), device=x.device)
-        v = (0.5 + torch.sin((index * index % 65521).to(x.dtype))).reshape(x.shape[1:]).expand(x.shape)
-        for _ in range(20):
-            v = self.adjoint(self(v / per_sample(_norm(v), v)))
-        return 1.1 * _norm(v).sqrt()
-
-
-def _norm(v: Tensor) -> Tensor:
-    return safe_sqrt(sample_sum(v * v)).clamp_min(1e-30)
+        return estimate_norm(Maps(self, self.adjoint), x) if self.norm is None else super().norm_bound_for(x)

@@ -8,16 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, keep, require, require_choice, require_images
-from .base import LinearOperator
-from .fourier import fast_size, irfft, rfft, transfer_function
+from ..checks import as_real_tensor, keep, require, require_choice, require_images, without_reading
+from ..options import BOUNDARIES
+from .base import StructuredOperator
+from .convolution import Convolution
+from .fourier import Fourier, Transform, fast_size, irfft, rfft, transfer_function
+from .maps import Maps
 from .padding import crop, fold, kernel_widths, pad
+from .pairs import on_parts
 
-BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros", "valid")
 MOST_DIRECT_TAPS = 16
 
 
-class Blur(LinearOperator):
+class Blur(StructuredOperator):
     """True convolution, centred at `size // 2` as in `scipy.ndimage.convolve`.
 
     Args:
@@ -37,13 +40,23 @@ class Blur(LinearOperator):
         require_choice("algorithm", algorithm, ("auto", "direct", "fft"))
         if not isinstance(kernel, nn.Parameter):
             kernel = as_real_tensor(kernel, "the kernel")
-        _check_kernel(kernel)
+        check_kernel(kernel)
         keep(self, "kernel", kernel)
         self.boundary, self.algorithm = boundary, algorithm
+
+    @classmethod
+    def unchecked(cls, kernel: Tensor, boundary: str) -> "Blur":
+        """For a kernel that has passed the checks, which would wait for the device again."""
+        with without_reading():
+            return cls(kernel, boundary)
 
     @property
     def kernel_size(self) -> tuple[int, ...]:
         return tuple(self.kernel.shape[2:] if self.kernel.ndim > 3 else self.kernel.shape)
+
+    @property
+    def spatial_dims(self) -> int:  # type: ignore[override]
+        return len(self.kernel_size)
 
     def kernel_for(self, x: Tensor) -> Tensor:
         """The kernel with batch and channel axes, on the device of `x` and in at least its precision."""
@@ -55,15 +68,27 @@ class Blur(LinearOperator):
                     f"the kernel's shape {tuple(kernel.shape)} has {kernel.shape[axis]} {name}, "
                     f"but the image's shape {tuple(x.shape)} has {x.shape[axis]}"
                 )
-        return kernel.to(x.device, torch.promote_types(x.dtype, torch.float32))
+        return kernel.to(x.device, torch.promote_types(x.real.dtype, torch.float32))
 
     def forward(self, x: Tensor) -> Tensor:
         kernel = self.kernel_for(x)
-        return self._convolve(x.to(kernel.dtype), kernel).to(x.dtype)
+        return on_parts(lambda x: self._convolve(x.to(kernel.dtype), kernel).to(x.dtype), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         kernel = self.kernel_for(y)
-        return self._correlate(y.to(kernel.dtype), kernel).to(y.dtype)
+        return on_parts(lambda y: self._correlate(y.to(kernel.dtype), kernel).to(y.dtype), y)
+
+    def as_convolution(self, y: Tensor) -> Convolution | None:
+        return Convolution(self.kernel_for(y), self.boundary)
+
+    def with_boundary(self, boundary: str) -> "Blur":
+        return self if boundary == self.boundary else Blur(self.kernel, boundary, algorithm=self.algorithm)
+
+    def prepare_maps(self, like: Tensor, transform: Transform = Fourier) -> Maps:
+        # A few taps are quicker without an FFT, and more of them if that is torch's.
+        if math.prod(self.kernel_size) <= 4 or (transform is Fourier and self._direct()):
+            return Maps(self, self.adjoint)
+        return Convolution(self.kernel_for(like), self.boundary).maps(like, transform)
 
     def norm_bound(self, shape: Sequence[int]) -> Tensor:
         """An upper bound on the norm: a scalar tensor, or one value per sample if their kernels differ."""
@@ -130,7 +155,7 @@ class Blur(LinearOperator):
         return transfer_function(kernel, x.shape[2:], [k // 2 for k in self.kernel_size])
 
 
-def _check_kernel(kernel: Tensor) -> None:
+def check_kernel(kernel: Tensor) -> None:
     if not 2 <= kernel.ndim <= 5:
         raise ValueError(
             "the kernel must have shape (h, w) or (d, h, w), alone or after the axes (B, C); "

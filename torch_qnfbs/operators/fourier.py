@@ -1,4 +1,4 @@
-"""Real FFTs over the spatial axes of a batch."""
+"""FFTs over the spatial axes of a batch."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..autodiff import linear
 from .padding import crop
+from .pairs import from_pairs, to_pairs
 
 
 def fast_size(size: int) -> int:
@@ -80,6 +81,14 @@ class Fourier:
     def transfer(self, kernel: Tensor, centre: Sequence[int]) -> Tensor:
         return transfer_function(kernel, self.grid, centre)
 
+    def plain(self) -> "Fourier":
+        """The transform on the same grid that has the order and the scale of torch's FFT."""
+        return self
+
+    def arrange(self, multiplier: Tensor) -> Tensor:
+        """A multiplier `(B, C, *frequencies)` in the order of torch's FFT, put into this transform's."""
+        return multiplier
+
     def laplacian(self, spacing: Sequence[float]) -> Tensor:
         """The multiplier of `D* D`, for circular differences `D`."""
         pairs = zip(self.frequencies(), self.grid, spacing, strict=True)
@@ -93,8 +102,71 @@ class Fourier:
 
     def frequencies(self) -> list[Tensor]:
         """For each axis of the grid, the index of the frequency at each place of a spectrum."""
-        lengths = [*self.grid[:-1], self.grid[-1] // 2 + 1]
-        return [
-            torch.arange(n, device=self.device).reshape(-1, *(1,) * (len(lengths) - 1 - axis))
-            for axis, n in enumerate(lengths)
-        ]
+        return _indices([*self.grid[:-1], self.grid[-1] // 2 + 1], self.device)
+
+
+class PairFourier(Fourier):
+    """The FFT of complex images, given as pairs of channels. Its multipliers need not be symmetric."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.fft.fftn(from_pairs(x), self.grid, list(range(2, x.ndim)))
+
+    def inverse(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
+        return to_pairs(crop(torch.fft.ifftn(spectrum, dim=list(range(2, spectrum.ndim))), size))
+
+    def transfer(self, kernel: Tensor, centre: Sequence[int]) -> Tensor:
+        image = irfft(super().transfer(kernel, centre), self.grid)
+        return torch.fft.fftn(image, dim=list(range(2, image.ndim)))
+
+    def weights(self) -> Tensor:
+        return torch.full(self.grid[-1:], 1 / math.prod(self.grid), dtype=self.dtype, device=self.device)
+
+    def frequencies(self) -> list[Tensor]:
+        return _indices(self.grid, self.device)
+
+
+class Isometric(Fourier):
+    """Another transform, scaled so that spectra have the inner products of their images."""
+
+    def __init__(self, fourier: Fourier) -> None:
+        self.fourier, self.grid, self.dtype, self.device = (
+            fourier,
+            fourier.grid,
+            fourier.dtype,
+            fourier.device,
+        )
+        # Complex, since a product of a real and a complex tensor converts the real one each time.
+        self.scale = fourier.weights().sqrt().to(self.dtype.to_complex())
+        self.unscale = self.scale.reciprocal()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.fourier.forward(x) * self.scale
+
+    def inverse(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
+        return self.fourier.inverse(spectrum * self.unscale, size)
+
+    def transfer(self, kernel: Tensor, centre: Sequence[int]) -> Tensor:
+        return self.fourier.transfer(kernel, centre)
+
+    def plain(self) -> Fourier:
+        return self.fourier.plain()
+
+    def arrange(self, multiplier: Tensor) -> Tensor:
+        return self.fourier.arrange(multiplier)
+
+    def laplacian(self, spacing: Sequence[float]) -> Tensor:
+        return self.fourier.laplacian(spacing)
+
+    def weights(self) -> Tensor:
+        return torch.ones_like(self.scale.real)
+
+
+Transform = Callable[[Sequence[int], Tensor], Fourier]
+"""Makes a real FFT for a grid and for images like the given one."""
+
+
+def _indices(lengths: Sequence[int], device: torch.device) -> list[Tensor]:
+    return [
+        torch.arange(n, device=device).reshape(-1, *(1,) * (len(lengths) - 1 - axis))
+        for axis, n in enumerate(lengths)
+    ]

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from ..autodiff import linear
 from ..checks import require_choice, require_images
-from .base import LinearOperator
+from ..options import read_spacing
+from .base import StructuredOperator
+from .fourier import Fourier
+from .maps import Maps, Symbol
 
 
-class Gradient(LinearOperator):
+class Gradient(StructuredOperator):
     """Forward differences along each spatial axis: `(B, C, *size)` to `(B, C, len(size), *size)`.
 
     Args:
@@ -22,10 +25,7 @@ class Gradient(LinearOperator):
     def __init__(self, boundary: str = "neumann", *, spacing: Sequence[float] | None = None) -> None:
         super().__init__()
         require_choice("boundary", boundary, ("neumann", "circular"))
-        if spacing is not None and not all(0 < h < math.inf for h in spacing):
-            raise ValueError(f"spacing must be positive and finite, not {tuple(spacing)}")
-        self.boundary = boundary
-        self.spacing = None if spacing is None else tuple(float(h) for h in spacing)
+        self.boundary, self.spacing = boundary, read_spacing(spacing)
 
     def spacing_for(self, dims: int) -> tuple[float, ...]:
         if self.spacing is not None and len(self.spacing) != dims:
@@ -43,6 +43,9 @@ class Gradient(LinearOperator):
 
     def norm_bound(self, shape: Sequence[int]) -> float:
         return math.sqrt(sum(4 / h**2 for h in self.spacing_for(len(shape) - 2)))
+
+    def normal_symbol(self, maps: Maps, like: Tensor, fourier: Fourier) -> Symbol:
+        return Symbol(fourier.laplacian(self.spacing_for(like.ndim - 2))[None, None], fourier.grid)
 
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}" + (f", spacing={self.spacing}" if self.spacing else "")

@@ -119,3 +119,10 @@ class PeriodicMargin:
 def _margins(size: int, before: int, after: int, boundary: str, device: torch.device) -> list[Tensor]:
     spans = ((-before, 0), (size, size + after))
     return [source_index(torch.arange(*span, device=device), size, boundary) for span in spans]
+
+
+def spread_out(x: Tensor, stride: Sequence[int]) -> Tensor:
+    """The adjoint of keeping every `stride`-th pixel on the last axes: zeros follow each pixel."""
+    for axis, step in enumerate(stride, x.ndim - len(stride)):
+        x = torch.stack([x, *[torch.zeros_like(x)] * (step - 1)], axis + 1).flatten(axis, axis + 1)
+    return x

@@ -32,6 +32,8 @@ class SR1:
     weight: float = 0.8
     norm: float | Callable[[int], float] = math.inf
     block: str = "full"
+    joins_iterates = True
+    """The paper's secants join iterates, not inertial points, and take the whole Hessian out of `M0`."""
 
     def __post_init__(self) -> None:
         require_choice("block", self.block, ("full", "primal"))

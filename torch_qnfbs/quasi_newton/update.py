@@ -1,11 +1,10 @@
 """What a quasi-Newton update sees, remembers and gives back."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from ..points import Point, Scalar
-from .low_rank import LowRank
 from .roots import RootFinder
 
 
@@ -22,6 +21,8 @@ class Model(Protocol):
 
     def metric(self, v: Point) -> Point: ...
 
+    def inverse_diagonal(self, v: Point) -> Point: ...
+
 
 class Memory(NamedTuple):
     point: Point = ()
@@ -33,17 +34,17 @@ class Memory(NamedTuple):
     changes: tuple[Tensor, ...] = ()
     """The change in `B` over each."""
     allowance: tuple[Tensor, ...] = ()
-    """The safeguard's bound on the root, if there is one."""
+    """Numbers for each sample: the safeguard's bound on the root, or the scales of BFGS."""
 
 
 class MetricUpdate(Protocol):
     @property
-    def root(self) -> RootFinder:
-        """The root finder to use unless the method names another."""
+    def root(self) -> RootFinder | None:
+        """The root finder to use unless the method names another. `None` if the term has a `direction`."""
 
     def start(self, model: Model, z: Point) -> Memory: ...
 
     def update(
         self, model: Model, memory: Memory, iteration: int, z: Point, value: Point
-    ) -> tuple[LowRank | None, Memory]:
+    ) -> tuple[Any, Memory]:
         """The term for this iteration, given `value = Bz`."""

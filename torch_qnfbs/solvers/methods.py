@@ -1,16 +1,16 @@
 """What makes up a method, and the paper's five as presets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ..checks import require_choice
+from ..options import METHODS, require_choice
 from ..points import Point
 from ..quasi_newton.limited_memory import LimitedMemory
 from ..quasi_newton.roots import RootFinder
 from ..quasi_newton.update import MetricUpdate
 from .inertia import InertiaRule, Nesterov
 
-NAMES = ("fbs", "ifbs", "qn", "iqn", "rqn")
+NAMES = METHODS[1:]
 WEIGHTS = {"qn": 0.7, "iqn": 0.85, "rqn": 0.5}
 """Of the limited-memory term. Larger ones gain little, and make the iterates and their gradients chaotic."""
 RELAXATION = 1.8
@@ -68,10 +68,31 @@ class Method:
         if not self.hessian_share > 0:
             raise ValueError(f"hessian_share must be positive, got {self.hessian_share}")
 
+    @property
+    def name(self) -> str:
+        """The short name of its kind. Only a method with a low-rank term is "qn", "iqn" or "rqn"."""
+        if self.metric is None:
+            return "ifbs" if self.inertia else "fbs"
+        return "iqn" if self.inertia else "qn" if self.relaxation == 1 else "rqn"
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether each step is the same map: a constant inertia or relaxation at most."""
+        constants = isinstance(self.inertia, int | float | None) and isinstance(self.relaxation, int | float)
+        return constants and self.metric is None and self.error is None
+
+    def for_chosen_steps(self) -> "Method":
+        """The same with the share of the Hessian that it needs to converge, for steps that we have chosen."""
+        whole = getattr(self.metric, "joins_iterates", False) or isinstance(self.relaxation, Projection)
+        least = 1.0 if whole or (self.inertia and not isinstance(self.inertia, Nesterov)) else 0.0
+        if not isinstance(self.relaxation, Projection) and self.relaxation > 1:
+            least = max(least, 0.5 / max(2 - self.relaxation, 0.05))
+        return self if least <= self.hessian_share else replace(self, hessian_share=least)
+
 
 def named_method(name: str, *, smooth: bool, known_slack: bool = True, is_gradient: bool = True) -> Method:
     """The defaults behind a name or "auto". `smooth` says whether there is a `B`, with curvature to learn."""
-    require_choice("method", name, ("auto", *NAMES))
+    require_choice("method", name, METHODS)
     adjustable = smooth and known_slack
     metric = LimitedMemory(weight=WEIGHTS[name]) if adjustable and name in WEIGHTS else None
     if name in ("fbs", "qn"):

@@ -34,6 +34,9 @@ class PrimalDual:
     affine: bool = False
     """Whether `B` is affine, so that its value at an inertial point follows from two others."""
 
+    evaluate: Callable[[Point], tuple[Tensor, Point]] | None = None
+    """For a smooth objective alone: its value and `B`. Steps then check the value, and need no step bound."""
+
     def forward(self, z: Point) -> Point:
         """`Bz`."""
         return () if self.gradient is None else self.gradient(z)

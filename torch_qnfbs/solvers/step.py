@@ -1,15 +1,33 @@
 """One iteration of the paper's Algorithms 1 and 2."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..points import Point, add, dot, lerp, scale, subtract
+import torch
+from torch import Tensor
+
+from ..points import Point, Scalar, add, dot, lerp, scale, select, subtract
 from ..quasi_newton.equation import RootEquation
-from ..quasi_newton.low_rank import LowRank, underflow_guard
-from ..quasi_newton.sr1 import SR1
+from ..quasi_newton.low_rank import underflow_guard
 from ..quasi_newton.update import Memory
 from .inertia import Nesterov
 from .methods import Method, Projection
 from .splitting import PrimalDual
+
+SHORTENING, RECOVERY = 0.4, 1.25
+
+
+class Search(NamedTuple):
+    """What the steps on a smooth objective carry from one to the next."""
+
+    value: Tensor
+    """The objective at `z`."""
+    gradient: Point
+    length: Tensor
+    """The share of the next step that will be tried."""
+    accepted: Tensor
+    """Whether the last step was."""
+    aim: Point
+    """Where that step would have ended at its full length."""
 
 
 class State(NamedTuple):
@@ -19,13 +37,28 @@ class State(NamedTuple):
     estimate: Point
     """The last output of the resolvent, or their running average. Unlike `z`, it meets the constraints."""
     memory: Memory = Memory()
+    search: Search | None = None
 
 
 def init(splitting: PrimalDual, method: Method, z: Point) -> State:
-    return State(0, z, z, z, Memory() if method.metric is None else method.metric.start(splitting, z))
+    memory = Memory() if method.metric is None else method.metric.start(splitting, z)
+    return with_objective(splitting, State(0, z, z, z, memory))
+
+
+def with_objective(splitting: PrimalDual, state: State) -> State:
+    """The state from which to go on when the objective is new."""
+    if splitting.evaluate is None:
+        return state
+    value, gradient = splitting.evaluate(state.z)
+    search = state.search or Search(
+        value, gradient, torch.ones_like(value), torch.ones_like(value, dtype=torch.bool), state.z
+    )
+    return state._replace(search=search._replace(value=value, gradient=gradient))
 
 
 def step(splitting: PrimalDual, method: Method, state: State) -> State:
+    if splitting.evaluate is not None:
+        return _descend(splitting, method, state)
     k, z, inertia = state.iteration, state.z, method.inertia
     if isinstance(inertia, Nesterov):
         splitting = splitting.holding(min(method.hessian_share, inertia.share(k)))
@@ -48,6 +81,56 @@ def step(splitting: PrimalDual, method: Method, state: State) -> State:
     return State(k + 1, following, z, estimate, memory)
 
 
+def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
+    """Algorithm 1 on a smooth objective, at one evaluation a step. `z` is the inertial point.
+
+    A sample whose objective would rise stays where it is, and tries less next time. So no step waits for a search.
+    """
+    assert splitting.evaluate is not None and state.search is not None
+    k, z, (value, w, length, accepted, _) = state.iteration, state.z, state.search
+    term, memory = (
+        (None, state.memory)
+        if method.metric is None
+        else method.metric.update(splitting, state.memory, k, z, w)
+    )
+    aim = _backward_step(splitting, method, k, z, w, term)[0]
+    if method.error is not None:
+        aim = add(aim, method.error(k, aim))
+    relaxation = method.relaxation.factor if isinstance(method.relaxation, Projection) else method.relaxation
+    trial = iterate = lerp(z, aim, length * relaxation)
+    shortening: Scalar = SHORTENING
+    if method.inertia and k > 0:
+        inertia = method.inertia
+        alpha = (
+            1 - inertia.share(k)
+            if isinstance(inertia, Nesterov)
+            else inertia(k, subtract(iterate, state.previous))
+            if callable(inertia)
+            else inertia
+        )
+        trial = lerp(iterate, state.previous, -accepted.to(length.dtype) * alpha)
+        # If this fails, the next step goes without inertia before it goes shorter.
+        shortening = torch.where(accepted, 1.0, SHORTENING).to(length)
+    trial_value, trial_w = splitting.evaluate(trial)
+    accepted = trial_value <= value
+    # A metric that sets its own scale needs no memory of the length.
+    recovery = (
+        1 / torch.finfo(length.dtype).eps
+        if method.metric is not None and method.metric.root is None
+        else RECOVERY
+    )
+    length = torch.where(accepted, (recovery * length).clamp_max(1), shortening * length)
+    z, w = select(accepted, trial, z), select(accepted, trial_w, w)
+    return State(
+        k + 1,
+        z,
+        iterate,
+        z,
+        memory,
+        Search(torch.where(accepted, trial_value, value), w, length, accepted, aim),
+    )
+
+
 def _forward_step(
     splitting: PrimalDual, method: Method, state: State
 ) -> tuple[Point, Point, tuple[Point, Point]]:
@@ -59,8 +142,7 @@ def _forward_step(
     elif inertia is not None:
         alpha = inertia(state.iteration, subtract(z, state.previous)) if callable(inertia) else inertia
         centre = probe = lerp(z, state.previous, -alpha)
-        if isinstance(method.metric, SR1):
-            # The paper's secants join iterates, not inertial points.
+        if getattr(method.metric, "joins_iterates", False):
             value = splitting.forward(z)
             w = lerp(value, state.memory.value, -alpha) if splitting.affine else splitting.forward(probe)
             return centre, w, (z, value)
@@ -69,17 +151,19 @@ def _forward_step(
 
 
 def _backward_step(
-    splitting: PrimalDual, method: Method, iteration: int, z: Point, w: Point, term: LowRank | None
+    splitting: PrimalDual, method: Method, iteration: int, z: Point, w: Point, term: Any
 ) -> tuple[Point, Point]:
     """The resolvent in the metric `M0 + term`, and the shift that makes it one in `M0`."""
     if term is None:
         return splitting.resolve(z, w), ()
+    assert method.metric is not None
+    if method.metric.root is None:
+        return (z[0] - term.direction(splitting.tau, w[0]),), ()
     primal = splitting.primal_response(z, w)
 
     def respond(shift: Point) -> Point:
         return splitting.complete(z, add(w[1:], shift[1:]), primal(shift)[0])
 
-    assert method.metric is not None
     equation = RootEquation(term, z, primal if len(term.columns) == 1 else respond)
     tol = 0.0 if method.root_tol is None else method.root_tol(iteration)
     shift = term.shift(term.limited((method.root or method.metric.root)(equation, tol)))

@@ -15,13 +15,15 @@ from torch import Tensor
 
 from ..checks import as_real_tensor
 from ..formulations.maps import broadcastable
+from ..formulations.measurement import NOTHING_MEASURED, measured_pixels
 from ..imaging.restore import Restoration, deblur
 from ..operators import Blur
+from ..options import MODEL_MAPS
 from .geometry import Tile, margins_for, plan_tiles, sample_windows
 
 CPU_MEMORY = 3 * 2**29
 ARRAYS_PER_VALUE = {2: 60, 3: 80}  # the solver's peak, in arrays of the padded tile's size
-MAPS = ("mask", "background", "edge_weights", "x0", "mu")  # the options that may vary by sample and pixel
+MAPS = (*MODEL_MAPS, "x0", "mu")
 PROBES = 7
 PROBE_OPTIONS = {"boundary": "unknown", "tol": 0, "max_iter": 1, "callback": None}
 
@@ -225,7 +227,7 @@ def _part(value: Any, name: str, *, like: Tensor, sample: int, tile: Tile | None
     """What falls on one tile of an option that is a number, a number per sample, or a map."""
     if not isinstance(value, Tensor):
         return value
-    value = broadcastable(value, name, like)
+    value = broadcastable(value, name, like.shape)
     value = value[sample % len(value)][None]
     for axis, span in enumerate(tile or (), 2):
         value = span.take(value, axis) if value.shape[axis] > 1 else value
@@ -233,19 +235,14 @@ def _part(value: Any, name: str, *, like: Tensor, sample: int, tile: Tile | None
 
 
 def _measured(b: Tensor, options: dict[str, Any]) -> Tensor:
-    measured = b.isfinite()
-    if options.get("saturation") is not None:
-        measured &= b < options["saturation"]
-    if options.get("mask") is not None:
-        measured &= torch.as_tensor(options["mask"], device=b.device) != 0
-    return measured
+    return measured_pixels(b, options.get("mask"), options.get("saturation"), options.get("weights"))
 
 
 def _mean_of_measured(b: Tensor, options: dict[str, Any]) -> Tensor:
     """Each channel's mean, which stands in where a whole tile is missing."""
     mean = torch.where(_measured(b, options), b, math.nan).flatten(2).nanmean(2)
     if mean.isnan().all():
-        raise ValueError("the image has no measured pixels: all are masked, saturated or not finite")
+        raise ValueError(NOTHING_MEASURED)
     return mean.nan_to_num().view(*mean.shape, *[1] * (b.ndim - 2))
 
 

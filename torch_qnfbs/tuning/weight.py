@@ -1,4 +1,4 @@
-"""The automatic choice of mu: the noise's level times the blur's gain where signal and noise meet.
+"""The weight of TV under a blur: the noise's level times the blur's gain where signal and noise meet.
 
 At a solution, TV pushes back on the image with a force of about mu, and the noise pushes with its level times
 the blur's gain. The two should balance at the frequencies that are just lost in the noise.
@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..checks import readable, without_reading
+from ..formulations.building import build_problem
 from ..formulations.formulation import Tuning
 from ..formulations.guesses import fill_missing
-from ..formulations.problem import Problem, build_problem
-from ..functions.data import Poisson
+from ..formulations.problem import Problem
 from ..fused.steppers import start_stepper
 from ..operators import Blur
 from ..points import Scalar, per_sample, sample_sum
@@ -37,34 +37,37 @@ SLIGHT_BLUR = 0.1
 FILL_ITERATIONS = 15
 FILL_SMOOTHING = 0.1
 """Small, since the rough fill overstates the noise and the good one must meet the measured pixels."""
-LEVELS_PER_OCTAVE = 32
 
 
-@torch.no_grad()
-def choose_mu(problem: Problem, fused: bool) -> Tensor:
-    """One mu per sample, in the problem's units. Its operator must be a `Blur`."""
-    blur, fidelity = problem.operator, problem.fidelity
-    assert isinstance(blur, Blur)
-    counts = isinstance(fidelity, Poisson)
-    kernel = blur.kernel_for(fidelity.data)
-    kernel = kernel / problem.units.operator[: len(kernel)]
-    patches = cut_patches(fidelity.data, fidelity.mask, blur.kernel_size, counts)
+def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tuple[Tensor, Tensor]:
+    """TV's mu and the noise's level for each sample, in the problem's units. Its operator is a convolution."""
+    convolution, fidelity = problem.operator.convolution, problem.fidelity
+    assert convolution is not None
+    counts = fidelity.steepest is None and fidelity.formula() is not None
+    mask = fidelity.mask if fidelity.weights is None else fidelity.weights.sign()
+    patches = cut_patches(
+        fidelity.data if mask is None else fidelity.data * mask, mask, convolution.taps, counts
+    )
     if patches.mask is not None:
-        patches = _fill(problem, patches, kernel, fused)
-    mu = _estimate(problem, patches, kernel, counts)
-    # Rounded, so that the order of a sum, which changes with the batch and the threads, leaves no trace.
-    return ((mu.log2() * LEVELS_PER_OCTAVE).round() / LEVELS_PER_OCTAVE).exp2()
+        patches = _fill(problem, patches, convolution.kernel, fused)
+    return _estimate(problem, patches, convolution.kernel, counts, noise_level)
 
 
-def _estimate(problem: Problem, patches: Patches, kernel: Tensor, counts: bool) -> Tensor:
+def _estimate(
+    problem: Problem, patches: Patches, kernel: Tensor, counts: bool, noise_level: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     meter, dims = NoiseMeter(patches), len(patches.side)
-    spacing = problem.gradient.spacing_for(dims)
+    spacing = problem.setting.spacing
     blur, scene, noise = meter.split_spectrum(kernel, spacing)
-    noise = noise.clamp_min(LEAST_NOISE**2)
+    noise = (
+        noise.clamp_min(LEAST_NOISE**2)
+        if noise_level is None
+        else noise_level[:, None].square().expand_as(noise)
+    )
     variance = noise.mean(1)
     brightness, light = _brightness(meter) if counts else (1.0, 1.0)
     sharpness = ((blur.mean(1) - SLIGHT_BLUR) / (1 - SLIGHT_BLUR)).clamp(0, 1)
-    if not readable(sharpness) or sharpness.any():
+    if noise_level is None and (not readable(sharpness) or sharpness.any()):
         variance = variance * (meter.quiet_variance(brightness) / variance) ** sharpness
 
     total = blur * scene + noise
@@ -76,12 +79,12 @@ def _estimate(problem: Problem, patches: Patches, kernel: Tensor, counts: bool) 
         "gain": ((stake * blur).sum(1) / stake.sum(1)).log(),
         "sharpness": sharpness,
         "clarity": sharpness * kept.mean(1),
-        "channels": math.log(patches.values.shape[2]) * problem.regularizer.coupled,
+        "channels": math.log(patches.values.shape[2]) * problem.setting.coupled,
         "volume": float(dims == 3),
     }
     factor = torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp()
     pitch = (sum(h**-2 for h in spacing) / dims) ** -0.5
-    return factor * variance.sqrt() * pitch / light
+    return factor * variance.sqrt() * pitch / light, variance.sqrt()
 
 
 def _brightness(meter: NoiseMeter) -> tuple[Tensor, Tensor]:
@@ -98,11 +101,11 @@ def _fill(problem: Problem, patches: Patches, kernel: Tensor, fused: bool) -> Pa
     shape = patches.values.shape
     data, mask = patches.values.flatten(1, 2), patches.mask.flatten(1, 2)
     blur = Blur(kernel if kernel.shape[1] == 1 else torch.cat([kernel] * shape[1], 1), "valid")
-    spacing = problem.gradient.spacing
+    spacing = problem.setting.spacing
     with without_reading():
         trial = build_problem(data, blur, 0.0, mask=mask, spacing=spacing, couple_channels=False)
     rough = replace(patches, values=fill_missing(data, mask).view(shape))
-    mu = FILL_SMOOTHING * _estimate(problem, rough, kernel, counts=False) / trial.units.mu.flatten()
+    mu = FILL_SMOOTHING * _estimate(problem, rough, kernel, counts=False)[0] / trial.units.mu.flatten()
     stepper = start_stepper(trial.with_mu(mu), "auto", "auto", fused, measuring=False)
     stepper.advance(FILL_ITERATIONS, Tuning())
     filled = torch.where(mask > 0, data, blur(stepper.image() * trial.units.image))

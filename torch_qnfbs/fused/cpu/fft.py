@@ -71,6 +71,16 @@ class PanelFourier(Fourier):
         axes = [depth.reshape(-1, 1, 1, 1), embed(height, [self.pitch]).reshape(-1, 1), width]
         return axes[-len(self.grid) :]
 
+    def plain(self) -> Fourier:
+        return Fourier(self.grid, self.scratch)
+
+    def arrange(self, multiplier: Tensor) -> Tensor:
+        *others, width = self.frequencies()
+        # The last panel has spare lanes.
+        places = torch.broadcast_tensors(*others, width.clamp_max(self.grid[-1] // 2))
+        whole = multiplier.expand(*multiplier.shape[:2], *self.grid[:-1], self.grid[-1] // 2 + 1)
+        return whole[(..., *places)].flatten(-2)
+
     def laplacian(self, spacing: Sequence[float]) -> Tensor:
         return super().laplacian(spacing).reshape(self.shape)
 

@@ -1,0 +1,119 @@
+"""A problem's operator as the solver sees it."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..operators import Blur, LinearOperator
+from ..operators.convolution import Convolution
+from ..operators.fourier import Fourier, PairFourier, Transform, fast_size
+from ..operators.maps import Maps, Symbol
+from ..operators.padding import pad
+from ..operators.pairs import from_pairs
+from ..points import Scalar, per_sample, sample_mean, sample_sum
+
+UNKNOWN_SHARPNESS = 0.05
+
+
+class ScaledOperator:
+    """An operator over its `unit`, between real tensors, for images like `like`. It finds each fact once.
+
+    Args:
+        convolution: The operator's form as one, without sampling, if it has one.
+        sampled: Whether that form had a sampling, which is now part of the data term.
+        complex_sides: Whether its images and its data are complex.
+        probed: Whether to ask any other operator for its symbol. If not, `unit` must bound its norm.
+    """
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        convolution: Convolution | None,
+        unit: Tensor,
+        like: Tensor,
+        complex_sides: tuple[bool, bool] = (False, False),
+        probed: bool = True,
+        sampled: bool = False,
+    ) -> None:
+        self.sampled = sampled
+        self.operator, self.unit, self.like = operator, per_sample(unit, like), like
+        self.complex_sides, self.is_complex, self.probed = complex_sides, complex_sides[0], probed
+        self.convolution = convolution
+        if convolution is not None:
+            self.convolution = replace(
+                convolution, kernel=convolution.kernel / self.unit[: len(convolution.kernel)]
+            )
+        self._maps: dict[Transform, Maps] = {}
+        self._symbol: Symbol | None = None
+
+    def maps(self, transform: Transform = Fourier) -> Maps:
+        if transform not in self._maps:
+            given, unit = self._given_maps(transform), self.unit
+            self._maps[transform] = Maps(lambda x: given.forward(x / unit), lambda y: given.adjoint(y) / unit)
+        return self._maps[transform]
+
+    def fourier(self, grid: tuple[int, ...] | list[int], transform: Transform = Fourier) -> Fourier:
+        return (PairFourier if self.is_complex or self.operator.pairs_channels else transform)(
+            grid, self.like
+        )
+
+    def symbol(self, transform: Transform = Fourier) -> Symbol:
+        """Of an operator that is no convolution."""
+        if self._symbol is None:
+            fourier = self.fourier([fast_size(n) for n in self.like.shape[2:]])
+            self._symbol = Symbol(self.like.new_ones((1,) * self.like.ndim), fourier.grid)
+            if self.probed:
+                given = self.operator.normal_symbol(self._given_maps(transform), self.like, fourier)
+                self._symbol = given._replace(power=given.power / self.unit.square())
+        return self._symbol
+
+    def norm_bound(self) -> Tensor:
+        unit = self.unit.flatten()
+        bounded = not self.probed and self.convolution is None
+        return (unit if bounded else self.operator.norm_bound_for(self._callers_image())) / unit
+
+    def passed(self) -> Tensor:
+        """The share of white noise's power that gets through."""
+        if self.convolution is not None:
+            return sample_mean(self.convolution.kernel.square().flatten(2).sum(2))
+        return self._mean(self.symbol().power)
+
+    def sharpness(self) -> Scalar:
+        """How much of an edge gets through: the energy of the kernel's differences."""
+        if self.convolution is not None:
+            kernel = self.convolution.kernel
+            kernel = pad(kernel, [(1, 0)] * (kernel.ndim - 2), "zeros")
+            energy = sum(
+                sample_sum((kernel - kernel.roll(1, axis)).square()) for axis in range(2, kernel.ndim)
+            )
+            return energy / kernel.shape[1] + 1e-5
+        if not self.probed:
+            return UNKNOWN_SHARPNESS
+        power, grid, _ = self.symbol()
+        return self._mean(power * self.fourier(grid).laplacian([1.0] * len(grid))) + 1e-5
+
+    def response_to_flat(self, levels: Tensor) -> Tensor:
+        """The data that a flat image gives, in the caller's units. A convolution's is free of rounding."""
+        if self.convolution is None or self.convolution.boundary == "zeros":
+            return self._given_maps(Fourier).forward(levels.expand(self.like.shape).contiguous())
+        kernel = self.operator.as_convolution(self.like).kernel  # type: ignore[union-attr]
+        return levels * kernel.sum(tuple(range(2, kernel.ndim)), keepdim=True)
+
+    def subset(self, chosen: Tensor) -> "ScaledOperator":
+        """That of some samples, for a convolution."""
+        assert self.convolution is not None
+        kernel = self.convolution.kernel
+        kernel = (kernel[chosen] if len(kernel) > 1 else kernel) * self.unit[
+            chosen if len(kernel) > 1 else slice(1)
+        ]
+        form = replace(self.convolution, kernel=kernel)
+        return ScaledOperator(Blur(kernel, form.boundary), form, self.unit[chosen], self.like[chosen])
+
+    def _given_maps(self, transform: Transform) -> Maps:
+        return self.operator.prepare_maps(self._callers_image(), transform).real(*self.complex_sides)
+
+    def _callers_image(self) -> Tensor:
+        return from_pairs(self.like) if self.is_complex else self.like
+
+    def _mean(self, multiplier: Tensor) -> Tensor:
+        return sample_sum(multiplier * self.fourier(self.symbol().grid).weights()) / multiplier.shape[1]

@@ -1,0 +1,114 @@
+"""The smooth route: forward-backward steps with no backward part, in a spectral metric plus a low-rank term.
+
+The variable is the image's spectrum, in which the base metric is diagonal. That metric holds the typical
+Hessians of the terms, not bounds on them, so a step that would raise the objective is shortened. The image's
+bounds are a penalty, and a last clip.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..operators.fourier import Fourier, Transform
+from ..points import Point, per_sample, sample_sum
+from ..quasi_newton.bfgs import BFGS
+from ..regularizers.terms import SmoothTerm
+from ..solvers.methods import Method
+from ..solvers.splitting import PrimalDual
+from .formulation import Formulation, Tuning
+from .periodic import as_reals, as_spectrum, make_periodic
+from .problem import Problem
+
+FLOOR, BOUNDED_FLOOR = 1e-4, 3e-3
+"""In the metric, over the data term's curvature: for frequencies that nothing sees, and for the penalty."""
+INERTIA = {"ifbs": 0.6, "iqn": 0.1}
+
+
+class Smooth(Formulation):
+    """`metric` is "spectral", or "scalar" for the multiple of the identity that holds as much."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        transform: Transform = Fourier,
+        metric: str = "spectral",
+        term: SmoothTerm | None = None,
+    ) -> None:
+        self.problem, self.metric, guess = problem, metric, problem.guess
+        self.term = term or problem.regularizer.as_smooth()
+        periodic = make_periodic(problem, transform, isometric=True)
+        self.fourier, self.size, self.power = periodic.fourier, periodic.size, periodic.power
+        self.maps, self.basis = problem.operator.maps(transform), self.term.basis(guess)
+        if self.basis is not None:
+            self.power = self.power.mean(1, keepdim=True)
+        self.symbol = self.term.symbol(self.fourier, guess)
+        self.curvature = per_sample(guess.new_ones(len(guess)) * problem.fidelity.curvature(), guess)
+
+    def method(self, method: str | Method) -> Method:
+        if not isinstance(method, str):
+            return method
+        return Method(inertia=INERTIA.get(method), metric=None if method.endswith("fbs") else BFGS())
+
+    def splitting(self, tuning: Tuning) -> PrimalDual:
+        problem = self.problem
+        regularizer, data, constraint = (
+            per_sample(f, problem.guess) if isinstance(f, Tensor) else f for f in tuning[1:]
+        )
+        floor = constraint * (BOUNDED_FLOOR if problem.bounded else FLOOR)
+        inverse = self.curvature * (data * self.power + floor) + regularizer * self.symbol
+        if problem.anchor is not None:
+            inverse = inverse + per_sample(problem.anchor.lipschitz(), inverse)
+        if self.metric == "scalar":
+            inverse = per_sample(inverse.flatten(1).amax(1), inverse)
+        evaluate = partial(self._evaluate, self.term.scaled(tuning.mu))
+        return PrimalDual(
+            operator=lambda _: (),
+            adjoint=lambda _: torch.zeros_like(inverse[..., :1, None]),
+            tau=as_reals(inverse.reciprocal()),
+            sigma=(),
+            prox_f=(),
+            gradient=lambda z: evaluate(z)[1],
+            evaluate=evaluate,
+        )
+
+    def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
+        return (self._to_spectrum(x),)
+
+    def image(self, z: Point) -> Tensor:
+        return self.problem.clip(self._to_image(z[0]))
+
+    def export(self, z: Point) -> Point:
+        return (self._to_image(z[0]),)
+
+    def resume(self, exported: Point, change: Tensor | None = None) -> Point:
+        return self.start(super().resume(exported, change)[0])
+
+    def objective(self, term: SmoothTerm, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the gradient at an image."""
+        problem = self.problem
+        fit, slope = problem.fidelity.evaluate(self.maps.forward(x))
+        value, gradient = term.evaluate(x)
+        value, gradient = value + fit, gradient + self.maps.adjoint(slope)
+        if problem.anchor is not None:
+            value, gradient = value + problem.anchor(x), gradient + problem.anchor.gradient(x)
+        if problem.bounded:
+            excess = x - problem.clip(x)
+            push = self.curvature * excess
+            value, gradient = value + 0.5 * sample_sum(push * excess), gradient + push
+        return value, gradient
+
+    def _evaluate(self, term: SmoothTerm, z: Point) -> tuple[Tensor, Point]:
+        value, gradient = self.objective(term, self._to_image(z[0]))
+        return value.detach(), (self._to_spectrum(gradient),)
+
+    def _to_spectrum(self, x: Tensor) -> Tensor:
+        return torch.view_as_real(self.fourier.forward(x if self.basis is None else _mix(self.basis, x)))
+
+    def _to_image(self, primal: Tensor) -> Tensor:
+        x = self.fourier.inverse(as_spectrum(primal), self.size)
+        return x if self.basis is None else _mix(self.basis.mT, x)
+
+
+def _mix(matrix: Tensor, x: Tensor) -> Tensor:
+    return (matrix @ x.flatten(2)).reshape(x.shape)

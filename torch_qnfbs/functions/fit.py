@@ -1,0 +1,137 @@
+"""A data term bound to its data, in the problem's units: what it costs that a prediction `z` differs."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..options import Model
+from ..points import Scalar, per_sample, sample_sum
+
+
+class Measurement(NamedTuple):
+    """What a data term is told, in the caller's units."""
+
+    data: Tensor
+    """Zero where it is missing."""
+    mask: Tensor | None
+    """1 where a pixel was measured and 0 elsewhere, or `None` if all were."""
+    weights: Tensor | None
+    """Each pixel's factor, typically 1. It is zero where the mask is."""
+    background: Tensor | None
+    model: Model
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Each sample's standard deviation, but at least a thousandth of its mean. It broadcasts."""
+        flat, weights = values.reshape(len(values), -1), self.mask if self.weights is None else self.weights
+        # The result does not depend on `peak`, which only keeps the squares in range.
+        peak = torch.maximum(flat.detach().amax(1), -flat.detach().amin(1))
+        flat = flat / torch.where(peak > 0, peak, 1)[:, None]
+
+        def average(terms: Tensor) -> Tensor:
+            if weights is None:
+                return terms.mean(1)
+            return (terms * weights.reshape(flat.shape)).sum(1) / sample_sum(weights)
+
+        mean = average(flat)
+        variance = average((flat - mean[:, None]).square()) + (1e-3 * mean).square()
+        return per_sample(torch.where(peak > 0, peak * torch.where(peak > 0, variance, 1).sqrt(), 1), values)
+
+
+class Formula(NamedTuple):
+    """The branch of `fused.formulas.conjugate_prox` that stands in for a fit's, and its second argument."""
+
+    kind: str
+    second: Scalar = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """A weighted sum over pixels. Subclasses define the methods that start with `pixel`."""
+
+    data: Tensor
+    mask: Tensor | None
+    weights: Tensor | None
+    unit: Tensor
+    """The data's, in the caller's units."""
+    slope_unit: Tensor
+    """That of the gradient."""
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether this is half the weighted sum of `(z - data)^2`."""
+        return False
+
+    @property
+    def has_prox(self) -> bool:
+        return True
+
+    @property
+    def steepest(self) -> Scalar | None:
+        """A bound on the second derivative at a pixel of weight 1, if there is one."""
+        return None
+
+    def curvature(self) -> Scalar:
+        """The second derivative at a typical pixel, for each sample."""
+        return 1.0
+
+    def signal(self) -> Tensor:
+        """What the operator should predict, and zero where nothing was measured."""
+        return self.data
+
+    def linear_share(self) -> Scalar:
+        """The share of the pixels at which the term has a slope, and no curvature, at its minimum."""
+        return 0.0
+
+    def needs_gradient(self) -> bool:
+        """Whether it has a parameter of its own that may need one."""
+        return False
+
+    def formula(self) -> Formula | None:
+        return None
+
+    def pixel_values(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def pixel_gradients(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def pixel_conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
+        raise NotImplementedError
+
+    def pixel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
+        """By default at the subgradient that one more dual step reaches, where the conjugate is known."""
+        slope = self.pixel_conjugate_prox(y + z, 1.0)
+        near = y + z - slope
+        return self.pixel_values(z) - self.pixel_values(near) - slope * (z - near)
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return sample_sum(self.weighted(self.pixel_values(z)))
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return self.weighted(self.pixel_gradients(z))
+
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the gradient, for terms that can share work between the two."""
+        return self(z), self.gradient(z)
+
+    def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
+        """The prox of `sigma` times the convex conjugate."""
+        return self.weighted(self.pixel_conjugate_prox(self._unweighted(v), self._unweighted(sigma)))
+
+    def gap(self, z: Tensor, y: Tensor) -> Tensor:
+        """The Fenchel-Young gap, which is zero where `y` is the gradient at `z`."""
+        return sample_sum(self.weighted(self.pixel_gaps(z, self._unweighted(y))))
+
+    def lipschitz(self) -> Scalar:
+        """Of the gradient, for each sample."""
+        assert self.steepest is not None
+        return self.steepest if self.weights is None else self.steepest * self.weights.flatten(1).amax(1)
+
+    def weighted(self, values: Tensor) -> Tensor:
+        factor = self.mask if self.weights is None else self.weights
+        return values if factor is None else values * factor
+
+    def _unweighted(self, value: Any) -> Any:
+        return value if self.weights is None else value / torch.where(self.weights > 1e-12, self.weights, 1)

@@ -1,0 +1,53 @@
+"""Least squares, for Gaussian noise."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..points import Scalar, sample_sum
+from .data_term import DataTerm
+from .fit import Fit, Formula, Measurement
+
+
+class Gaussian(DataTerm):
+    """`0.5 ||z + background - b||^2`."""
+
+    degree = 2.0
+
+    def fit(self, measurement: Measurement) -> Fit:
+        b, mask, weights, background, _ = measurement
+        if background is not None:
+            b = b - background if mask is None else (b - background) * mask
+        unit = measurement.spread(b)
+        return LeastSquares(data=b / unit, mask=mask, weights=weights, unit=unit, slope_unit=unit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastSquares(Fit):
+    @property
+    def quadratic(self) -> bool:
+        return True
+
+    @property
+    def steepest(self) -> Scalar:
+        return 1.0
+
+    def formula(self) -> Formula:
+        return Formula("gaussian") if self.weights is None else Formula("weighted", self.weights)
+
+    def pixel_values(self, z: Tensor) -> Tensor:
+        return 0.5 * (z - self.data).square()
+
+    def pixel_gradients(self, z: Tensor) -> Tensor:
+        return z - self.data
+
+    def pixel_conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
+        return (v - sigma * self.data) / (1 + sigma)
+
+    def pixel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.pixel_values(z - y)
+
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        residual = z - self.data
+        gradient = self.weighted(residual)
+        return 0.5 * sample_sum(gradient * residual), gradient

@@ -1,0 +1,51 @@
+"""Every use of torch's private API. Each has a fallback for a release of torch that lacks it."""
+
+import contextlib
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def transformed(*, if_unknown: bool = False) -> bool:
+    """Whether this call is under `torch.func` or forward-mode differentiation."""
+    try:
+        return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    except AttributeError:
+        return if_unknown
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether `x` holds its own numbers and no tracer is watching: it is not fake, meta or transformed."""
+    if x.is_meta or transformed():
+        return False
+    try:
+        modes = torch._C._TorchDispatchModeKey
+        if any(torch._C._get_dispatch_mode(mode) is not None for mode in (modes.FAKE, modes.PROXY)):
+            return False
+    except AttributeError:
+        # A fake mode shows in what it makes.
+        if not _has_storage(torch.empty(1, device="cpu")):
+            return False
+    return _has_storage(x) and forward_ad.unpack_dual(x).tangent is None
+
+
+def is_batched(gradient: Tensor) -> bool:
+    """Whether a backward pass was handed several gradients at once."""
+    return transformed() or not _has_storage(gradient)
+
+
+def without_dispatch_modes() -> contextlib.AbstractContextManager[Any]:
+    try:
+        from torch.utils._python_dispatch import _disable_current_modes
+    except ImportError:
+        return contextlib.nullcontext()
+    return _disable_current_modes()
+
+
+def _has_storage(x: Tensor) -> bool:
+    try:
+        return x.untyped_storage().device.type != "meta"
+    except RuntimeError:
+        return False

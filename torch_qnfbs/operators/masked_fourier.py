@@ -1,0 +1,123 @@
+"""Sampling in the Fourier domain, as in MRI."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import as_tensor, keep, require_finite
+from .base import StructuredOperator
+from .fourier import Fourier, Transform
+from .maps import Maps, Symbol
+
+
+class MaskedFourier(StructuredOperator):
+    """`mask * F(coils * x)`, where `F` is the centred orthonormal FFT. Images and data are complex.
+
+    Args:
+        mask: The factor on each frequency, with zero frequency at `size // 2`. It broadcasts against the data.
+        coils: Sensitivities `(1 or B, N, *size)`. An image `(B, 1, *size)` then gives data `(B, N, *size)`.
+        dims: How many of the last axes are transformed: by default 2, or 3 for coils with three spatial axes.
+            An axis before those, as in a time series `(B, 1, T, H, W)`, may have its own mask at each index.
+    """
+
+    mask: Tensor
+    coils: Tensor | None
+
+    def __init__(self, mask: Any, coils: Any = None, *, dims: int | None = None) -> None:
+        super().__init__()
+        for name, value in (("mask", mask), ("coils", coils)):
+            if value is not None:
+                value = value if isinstance(value, nn.Parameter) else as_tensor(value, name)
+                require_finite(value, name)
+            keep(self, name, value)
+        if dims is None:
+            dims = 3 if self.coils is not None and self.coils.ndim == 5 and self.coils.shape[2] > 1 else 2
+        if dims not in (1, 2, 3):
+            raise ValueError(f"dims must be 1, 2 or 3, not {dims}")
+        if self.coils is not None and self.coils.ndim < dims + 2:
+            raise ValueError(f"coils must have the shape (1 or B, N, *size), not {tuple(self.coils.shape)}")
+        self.dims = self.spatial_dims = dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._maps(x).forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.coils is not None and y.shape[1:2] != self.coils.shape[1:2]:
+            raise ValueError(f"the data's shape {tuple(y.shape)} does not hold {self.coils.shape[1]} coils")
+        return self._maps(y if self.coils is None else y[:, :1]).adjoint(y)
+
+    def prepare_maps(self, like: Tensor, transform: Transform = Fourier) -> Maps:
+        return self._maps(like)
+
+    def norm_bound(self, shape: Sequence[int]) -> Tensor:
+        bound = self.mask.abs().amax()
+        return bound if self.coils is None else bound * _energy(self.coils).sum(1).amax().sqrt()
+
+    def normal_symbol(self, maps: Maps, like: Tensor, fourier: Fourier) -> Symbol:
+        size, axes = tuple(like.shape[2:]), list(range(-self.dims, 0))
+        power = _energy(self.mask).to(like).reshape((1,) * (like.ndim - self.mask.ndim) + self.mask.shape)
+        if self.coils is not None:
+            return super().normal_symbol(maps, like, fourier)
+        others = list(range(2, like.ndim - self.dims))
+        exact = all(power.shape[axis] == 1 for axis in others)
+        power = power if exact else power.amax(others, keepdim=True)
+        return Symbol(torch.fft.ifftshift(power, axes).expand(-1, -1, *size), size, exact)
+
+    def extra_repr(self) -> str:
+        coils = "" if self.coils is None else f", coils={tuple(self.coils.shape)}"
+        return f"mask={tuple(self.mask.shape)}{coils}, dims={self.dims}"
+
+    def _maps(self, like: Tensor) -> Maps:
+        """The shifts that centre the FFT are phase ramps here, which join the mask and cost no pass."""
+        if like.ndim < self.dims + 2:
+            raise ValueError(
+                f"expected a batch (B, C, *size) with {self.dims} or more axes in size, got {tuple(like.shape)}"
+            )
+        dtype = torch.promote_types(like.dtype, torch.complex64)
+        axes, shape = list(range(-self.dims, 0)), list(like.shape)
+        coils = None if self.coils is None else self.coils.to(like.device, dtype)
+        if coils is not None:
+            if like.shape[1] != 1:
+                raise ValueError(f"with coils an image has one channel, but its shape is {tuple(like.shape)}")
+            coils = coils.reshape(*coils.shape[:2], *(1,) * (like.ndim - coils.ndim), *coils.shape[2:])
+            shape[1] = coils.shape[1]
+            _require_fit("coils", coils, shape)
+        _require_fit("mask", self.mask, shape)
+        before, after = (_ramp(like, dtype, self.dims, centred) for centred in (False, True))
+        before = before if coils is None else before * coils
+        after = after * self.mask.to(like.device, dtype)
+        back_before, back_after = before.conj().resolve_conj(), after.conj().resolve_conj()
+
+        def forward(x: Tensor) -> Tensor:
+            return torch.fft.fftn(x * before, dim=axes, norm="ortho") * after
+
+        def adjoint(y: Tensor) -> Tensor:
+            x = torch.fft.ifftn(y * back_after, dim=axes, norm="ortho") * back_before
+            return x if coils is None else x.sum(1, keepdim=True)
+
+        return Maps(forward, adjoint)
+
+
+def _ramp(like: Tensor, dtype: torch.dtype, dims: int, centred: bool) -> Tensor:
+    ramps = []
+    for n in like.shape[-dims:]:
+        turns = (torch.arange(n, device=like.device) - centred * (n // 2)) * (n // 2) % n
+        angle = turns.to(dtype.to_real()) * (2 * math.pi / n)
+        ramps.append(torch.complex(angle.cos(), angle.sin()))
+    return reduce(lambda product, ramp: product[..., None] * ramp, ramps)
+
+
+def _energy(values: Tensor) -> Tensor:
+    return (values * values.conj()).real
+
+
+def _require_fit(name: str, value: Tensor, shape: Sequence[int]) -> None:
+    pairs = zip(reversed(value.shape), reversed(shape), strict=False)
+    if value.ndim > len(shape) or any(n != 1 and n != m for n, m in pairs):
+        raise ValueError(
+            f"the shape of {name}, {tuple(value.shape)}, does not match the data's {tuple(shape)}"
+        )

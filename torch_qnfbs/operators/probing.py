@@ -1,0 +1,130 @@
+"""What can be learned of an operator by applying it: its norm, its symbol, and whether its adjoint is right."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from ..checks import readable
+from ..points import per_sample, safe_sqrt, sample_sum
+from .fourier import Fourier
+from .maps import Maps, Symbol
+
+POWER_ITERATIONS = 20
+LANCZOS_STEPS = 6
+WRONG_ADJOINT, ROUGH_ADJOINT = 0.05, 0.005
+FLOOR = 0.3
+"""Of a probed symbol, relative to its mean. It covers what the impulse at the centre does not show."""
+
+
+def chirp(like: Tensor) -> Tensor:
+    """An image that holds every frequency, and leaves the random generator alone."""
+    index = torch.arange(like[0].numel(), device=like.device)
+    wave = torch.sin((index * index % 65521).to(like.real.dtype)).to(like.dtype)
+    return wave.reshape(like.shape[1:]).expand(like.shape)
+
+
+def estimate_norm(maps: Maps, like: Tensor) -> Tensor:
+    """A tenth above the power iteration's estimate, for each sample."""
+    v = 0.5 + chirp(like)
+    for _ in range(POWER_ITERATIONS):
+        v = maps.adjoint(maps.forward(v / per_sample(_norm(v), v)))
+    return 1.1 * _norm(v).sqrt()
+
+
+@torch.no_grad()
+def check_adjoint(maps: Maps, like: Tensor, whose: str = "the operator's") -> None:
+    """Compare `<A* A v, v>` with `<A v, A v>`. Skipped where values cannot be read."""
+    if not readable(like):
+        return
+    v = chirp(like).contiguous()
+    image = maps.forward(v)
+    back = maps.adjoint(image)
+    if back.shape != v.shape:
+        raise ValueError(
+            f"{whose} adjoint must give the shape {tuple(v.shape)}, but gave {tuple(back.shape)}"
+        )
+    energy, paired = float(image.double().square().sum()), float((back.double() * v).sum())
+    if not math.isfinite(energy + paired):
+        raise ValueError("the operator or its adjoint gives values that are not finite (NaN or infinity)")
+    message = f"<A v, A v> is {energy:.4g} for a test image v, but <adjoint(A v), v> is {paired:.4g}"
+    if abs(paired - energy) > WRONG_ADJOINT * energy:
+        raise ValueError(f"{whose} adjoint is wrong: {message}")
+    if abs(paired - energy) > ROUGH_ADJOINT * energy:
+        warnings.warn(f"{whose} adjoint is not exact, so neither is the result: {message}", stacklevel=2)
+
+
+def probe_symbol(maps: Maps, like: Tensor, fourier: Fourier, shape: Tensor | None = None) -> Symbol:
+    """The least multiple of `shape` that is at least `A* A`. By default it is that of the impulse response."""
+    size = like.shape[2:]
+
+    def normal(x: Tensor) -> Tensor:
+        return maps.adjoint(maps.forward(x.contiguous()))
+
+    v = chirp(like)
+    if shape is None:
+        shape = impulse_spectrum(normal, like, fourier)
+        # The centre may be a pixel that is hardly measured.
+        typical = per_sample(sample_sum(maps.forward(v.contiguous()).square()) / sample_sum(v * v), shape)
+        shape = shape + (typical - _mean(shape, fourier)).clamp_min(0)
+    shape = shape + FLOOR * _mean(shape, fourier) + 1e-30
+    root = shape.rsqrt()
+
+    def whitened(u: Tensor) -> Tensor:
+        x = normal(fourier.inverse(root * fourier.forward(u), size))
+        return fourier.inverse(root * fourier.forward(x), fourier.grid)
+
+    start = fourier.inverse(fourier.forward(v + 0.02), fourier.grid)
+    return Symbol(
+        shape * per_sample(_largest_eigenvalue(whitened, start).clamp_min(1e-6), shape), fourier.grid
+    )
+
+
+def impulse_spectrum(normal: Callable[[Tensor], Tensor], like: Tensor, fourier: Fourier) -> Tensor:
+    """The magnitude of the response's spectrum under a Hann window."""
+    size = like.shape[2:]
+    offsets = [torch.arange(n, device=like.device) - n // 2 for n in size]
+    impulse = _outer([(offset == 0).to(like.dtype) for offset in offsets])
+    window = _outer(
+        [(offset.to(like.dtype) * (math.pi / (len(offset) + 1))).cos().square() for offset in offsets]
+    )
+    spectrum = fourier.forward(window * normal(impulse.expand(like.shape)))
+    reference = fourier.forward(impulse.expand(like.shape))
+    return safe_sqrt((spectrum * spectrum.conj()).real / (reference * reference.conj()).real)
+
+
+def _largest_eigenvalue(matrix: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+    """For each sample, Lanczos's estimate plus what it may still lack. Nothing is read back to the host."""
+    v, before = v / per_sample(_norm(v), v), 0.0 * v
+    diagonal, beside = [], [v.new_zeros(len(v))]
+    for _ in range(LANCZOS_STEPS):
+        w = matrix(v) - per_sample(beside[-1], v) * before
+        diagonal.append(sample_sum(w * v))
+        w = w - per_sample(diagonal[-1], v) * v
+        # If the symbol is exact, nothing but rounding is left of w.
+        beside.append((sample_sum(w * w) + (1e-3 * diagonal[-1]).square() + 1e-30).sqrt())
+        v, before = w / per_sample(beside[-1], v), v
+    upper = torch.diag_embed(torch.stack(beside[1:-1], 1), 1)
+    small = torch.diag_embed(torch.stack(diagonal, 1)) + upper + upper.mT
+    power = small
+    for _ in range(7):
+        power = power / per_sample(_norm(power), power)
+        power = (power.unsqueeze(3) * power.unsqueeze(1)).sum(2)
+    vector = power.sum(2) / per_sample(_norm(power.sum(2)), power[:, 0])
+    value = sample_sum(vector.unsqueeze(2) * small * vector.unsqueeze(1))
+    return 1.02 * value + beside[-1] * vector[:, -1].abs()
+
+
+def _mean(multiplier: Tensor, fourier: Fourier) -> Tensor:
+    return per_sample(sample_sum(multiplier * fourier.weights()) / multiplier.shape[1], multiplier)
+
+
+def _outer(factors: list[Tensor]) -> Tensor:
+    return reduce(lambda product, factor: product[..., None] * factor, factors)
+
+
+def _norm(v: Tensor) -> Tensor:
+    return safe_sqrt(sample_sum((v * v.conj()).real)).clamp_min(1e-30)

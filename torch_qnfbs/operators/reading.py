@@ -1,0 +1,23 @@
+"""Operators in the forms that callers pass."""
+
+from typing import Any
+
+from .base import LinearMap, LinearOperator
+
+
+def read_operator(operator: Any, y: Any = None) -> tuple[LinearOperator, Any]:
+    """An operator from one, from a pair of callables or from a physics, and the data in the form that it gives."""
+    if isinstance(operator, LinearOperator):
+        return operator, y
+    if isinstance(operator, tuple | list) and len(operator) == 2 and callable(operator[0]):
+        return LinearMap(*operator), y
+    if hasattr(operator, "A"):
+        from .physics import read_physics
+
+        return read_physics(operator, y)
+    if callable(operator):
+        raise TypeError("the operator needs its adjoint too: pass the pair (forward, adjoint)")
+    raise TypeError(
+        "the operator must be a LinearOperator, a pair (forward, adjoint) or a physics of deepinv, "
+        f"not {type(operator).__name__}; for a kernel, pass Blur(kernel)"
+    )

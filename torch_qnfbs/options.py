@@ -1,0 +1,141 @@
+"""The options of the model, declared once for every call, the layer and the command. No torch is imported."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, fields
+from importlib import import_module
+from operator import attrgetter
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+Bounds = tuple[float | None, float | None]
+
+REGULARIZERS = {
+    "tv": "tv.TV",
+    "infconv": "tv.InfimalConvolution",
+    "hessian": "hessian.Hessian",
+}
+"""Each short name, and what makes its object, within `regularizers`."""
+NOISES = {
+    "gaussian": "gaussian.Gaussian",
+    "poisson": "poisson.Poisson",
+}
+"""The same for data terms, within `functions`."""
+BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros", "valid")
+METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
+METRICS = ("auto", "scalar", "spectral")
+
+
+def _option(default: Any, meaning: str, *, is_map: bool = False) -> Any:
+    return field(default=default, metadata={"meaning": meaning, "is_map": is_map})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """What is known of the measurement and the image. Maps are checked once the data's shape is known."""
+
+    bounds: Bounds | None = _option(
+        None, "`(low, high)`; either may be `None`. With Poisson noise, `low` is 0 unless it is given."
+    )
+    noise: Any = _option("gaussian", f"The data term: {', '.join(map(repr, NOISES))}, or a `DataTerm`.")
+    gain: float = _option(1.0, "The units of the data per photon, for Poisson noise.")
+    background: Any = _option(0.0, "Light that is added after the operator: a number or a map.", is_map=True)
+    mask: Any = _option(None, "True where a pixel was measured. It broadcasts against the data.", is_map=True)
+    weights: Any = _option(None, "A factor on each pixel's data term, such as 1 / variance.", is_map=True)
+    saturation: float | None = _option(None, "Pixels at or above this value count as missing.")
+    spacing: Sequence[float] | None = _option(None, "The distance between pixels along each spatial axis.")
+    couple_channels: bool = _option(True, "Whether the regulariser takes the channels together.")
+    regularizer: Any = _option("tv", f"The prior: {', '.join(map(repr, REGULARIZERS))}, or a `Regularizer`.")
+    edge_weights: Any = _option(
+        None, "`W` of 'infconv': a positive number or map. By default it is low on edges.", is_map=True
+    )
+    anchor: Any = _option(
+        None, "An image to pull towards, by `anchor_weight / 2 ||x - anchor||^2`.", is_map=True
+    )
+    anchor_weight: Any = _option(1.0, "A number, one for each sample, or a map.", is_map=True)
+
+    def __post_init__(self) -> None:
+        require_choice_or("noise", self.noise, NOISES, ability="fit", kind="DataTerm")
+        require_choice_or("regularizer", self.regularizer, REGULARIZERS, ability="term", kind="Regularizer")
+        require_positive("gain", self.gain)
+        if self.saturation is not None and math.isnan(self.saturation):
+            raise ValueError("saturation must be a number, not NaN")
+        if self.edge_weights is not None and self.regularizer != "infconv":
+            raise ValueError("edge_weights need regularizer='infconv'")
+        read_spacing(self.spacing)
+        read_bounds(self.bounds)
+
+
+MODEL_DEFAULTS = {option.name: option.default for option in fields(Model)}
+MODEL_MAPS = tuple(option.name for option in fields(Model) if option.metadata["is_map"])
+"""The options that may vary by sample and by pixel."""
+
+
+def takes_model(function: F) -> F:
+    """Show the model's options, which the function takes as `**model`, in its signature and its help."""
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in MODEL_DEFAULTS.items()
+        if name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+    lines = (f"    {option.name}: {option.metadata['meaning']}" for option in fields(Model))
+    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "The model:", *lines])
+    return function
+
+
+def read_model(options: dict[str, Any]) -> Model:
+    for name in options:
+        if name not in MODEL_DEFAULTS:
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+    return Model(**options)
+
+
+def read_bounds(bounds: Bounds | None, lowest: float | None = None) -> Bounds:
+    """Finite bounds or `None`. `lowest` stands in for a missing lower one."""
+    try:
+        low, high = (
+            None if end is None else float(end) for end in ((None, None) if bounds is None else bounds)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be a pair (low, high) of numbers or None, not {bounds!r}") from None
+    low, high = lowest if low is None or low == -math.inf else low, None if high == math.inf else high
+    if not (-1e308 if low is None else low) <= (1e308 if high is None else high):
+        raise ValueError(f"the bounds are crossed or NaN: low {low} must not exceed high {high}")
+    return low, high
+
+
+def read_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None:
+    if spacing is not None and not all(0 < h < math.inf for h in spacing):
+        raise ValueError(f"spacing must be positive and finite, not {tuple(spacing)}")
+    return None if spacing is None else tuple(float(h) for h in spacing)
+
+
+def require_positive(name: str, value: float) -> None:
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def require_choice_or(name: str, value: object, choices: Collection[str], *, ability: str, kind: str) -> None:
+    """Require a short name, or an object that can do what the solver will ask of it."""
+    if not (value in choices if isinstance(value, str) else hasattr(value, ability)) or isinstance(
+        value, type
+    ):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))} or a {kind}, not {value!r}")
+
+
+def load_named(package: str, table: dict[str, str]) -> dict[str, Callable[[], Any]]:
+    """For each short name of a table above, what makes its object."""
+    paths = {name: path.split(".", 1) for name, path in table.items()}
+    return {
+        name: attrgetter(maker)(import_module(f".{module}", package))
+        for name, (module, maker) in paths.items()
+    }

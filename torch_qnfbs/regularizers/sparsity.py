@@ -1,0 +1,59 @@
+"""Sparsity in any linear transform."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators.maps import Maps
+from ..operators.probing import chirp
+from ..points import per_sample, sample_sum
+from .base import Regularizer, require_fitting_mu
+from .lengths import Lengths
+from .terms import Estimate, Setting
+from .tv import TV
+
+
+class Sparsity(Regularizer):
+    """`mu` times the sum over pixels of the length of `operator(x)`, as for wavelets or learned filters.
+
+    The last axes of `operator(x)` are its pixels, as many as the image has. A length spans the axes before
+    them, and the channels unless `couple_channels=False`. In a result with fewer axes, each entry is alone.
+
+    Args:
+        operator: A `LinearOperator`, a pair `(forward, adjoint)`, or a linear module or function, whose adjoint
+            then comes from autograd. It is given complex images as they are.
+    """
+
+    def __init__(self, operator: Any) -> None:
+        if operator is None:
+            raise TypeError(
+                "Sparsity needs an operator; for the image's own pixels, pass torch.nn.Identity()"
+            )
+        super().__init__(operator)
+
+    def term(self, setting: Setting) -> Lengths:
+        maps, x, mu = self.maps_for(setting), setting.guess, setting.mu
+        with torch.no_grad():
+            shape = maps.forward(x).shape
+        group = setting.group
+        if len(shape) < x.ndim:
+            maps, group = _entry_by_entry(maps, shape, x.ndim), 2 if setting.is_complex else 1
+            shape = torch.Size([*shape, *(1,) * (x.ndim - len(shape))])
+        groups = shape[1] // (group or shape[1])
+        require_fitting_mu(mu, (shape[0], groups, *shape[2 - mu.ndim :]))
+        return Lengths(mu=mu, maps=maps, group=group)
+
+    def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
+        """The weight at which it charges as much for white noise as TV does at its own."""
+        noise = chirp(setting.guess).contiguous()
+        ones = per_sample(torch.ones_like(sample_sum(noise)), noise)
+        terms = (prior.term(replace(setting, mu=ones)) for prior in (TV(), self))
+        for_tv, own = (term(term.maps.forward(noise)) for term in terms)
+        return estimate.variation_weight * for_tv / own.clamp_min(1e-20)
+
+
+def _entry_by_entry(maps: Maps, shape: torch.Size, ndim: int) -> Maps:
+    padded = (*shape, *(1,) * (ndim - len(shape)))
+    return Maps(lambda x: maps.forward(x).reshape(padded), lambda p: maps.adjoint(p.reshape(shape)))

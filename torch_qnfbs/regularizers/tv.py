@@ -1,0 +1,85 @@
+"""Total variation, and its infimal convolution with a quadratic."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..operators import Gradient
+from ..operators.fourier import Fourier
+from ..operators.maps import Maps
+from ..operators.padding import pad
+from ..points import Scalar, per_sample
+from .base import Regularizer
+from .lengths import Lengths
+from .terms import Estimate, Setting
+
+
+class TV(Regularizer):
+    """The sum over pixels of the gradient's length. With a mu for each direction, of each difference's."""
+
+    ignores_offset = True
+
+    def term(self, setting: Setting) -> "Variation":
+        gradient = Gradient("circular" if setting.circular else "neumann", spacing=setting.spacing)
+        return variation(setting.mu, gradient, setting.group)
+
+    def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
+        return estimate.variation_weight
+
+
+class InfimalConvolution(TV):
+    """Quadratic in gradients below `mu / W^2` and TV above, which keeps gentle slopes."""
+
+    def term(self, setting: Setting) -> "Variation":
+        softness = find_edge_weights(setting.guess) ** -2 if setting.softness is None else setting.softness
+        return replace(super().term(setting), softness=softness)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variation(Lengths):
+    gradient: Gradient
+
+    def zero_dual(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()).expand(*x.shape[:2], x.ndim - 2, *x.shape[2:])
+
+    def feasible(self, y: Tensor) -> Tensor:
+        y = super().feasible(y)
+        if self.gradient.boundary == "neumann":
+            # A start from a circular problem has last differences, which the kernels would never shed.
+            y = y.clone()
+            for axis in range(y.shape[2]):
+                y.select(2, axis).select(2 + axis, -1).zero_()
+        return y
+
+    def norm_bound(self, like: Tensor) -> Scalar:
+        return self.gradient.norm_bound(like.shape)
+
+    def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:
+        return fourier.laplacian(self.gradient.spacing_for(like.ndim - 2))
+
+    def density(self, symbol: Tensor, fourier: Fourier) -> Scalar:
+        spacing = self.gradient.spacing_for(len(fourier.grid))
+        return sum(1 / h**2 for h in spacing) / len(spacing)
+
+    def needs_gradient(self) -> bool:
+        return self.softness is not None and self.softness.requires_grad
+
+    def variation(self) -> "Variation | None":
+        directional = self.mu.ndim > len(self.gradient.spacing or ()) + 2
+        return None if directional else self
+
+
+def variation(mu: Tensor, gradient: Gradient, group: int | None = None) -> Variation:
+    return Variation(mu=mu, maps=Maps(gradient, gradient.adjoint), gradient=gradient, group=group)
+
+
+def find_edge_weights(x: Tensor) -> Tensor:
+    """Weights `W` for the infimal convolution: `W^2` falls from 1 in flat regions to 1/6 on edges."""
+    for axis in range(2, x.ndim):
+        n = x.shape[axis]
+        wide = pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1 - axis), "replicate")
+        x = 0.5 * x + 0.25 * (wide.narrow(axis, 0, n) + wide.narrow(axis, 2, n))
+    energy = Gradient()(x).square().sum((1, 2)).unsqueeze(1)
+    typical = per_sample(energy.flatten(1).mean(1), energy) + 1e-12
+    return (1 / 6 + 5 / 6 * torch.exp(-energy / typical)).sqrt()

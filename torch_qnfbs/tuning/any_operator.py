@@ -1,0 +1,64 @@
+"""The weight of TV for any operator: about the force that the noise puts on each pixel of the image."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..checks import readable
+from ..formulations.problem import Problem
+from ..operators.probing import chirp
+from ..points import sample_mean, sample_sum
+
+FACTOR, NOISE_POWER = 1.0, 0.25
+"""Of the force, and of the noise over the image's contrast: see scripts/fit_constants.py."""
+RUN = 32
+"""How many differences make up one reading of the noise."""
+QUIET, QUIET_BIAS = 0.1, 0.78
+"""The quantile of the readings that counts, and what it comes to for pure noise of level 1."""
+LOUDEST = 0.6
+"""Of the data's spread. Data whose quietest places reach this hides its noise."""
+
+
+def weigh_any(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    """TV's mu and the noise's level for each sample, in the problem's units."""
+    fit, setting, x = problem.fidelity, problem.setting, problem.guess
+    if noise is None:
+        if not readable(fit.data):
+            raise ValueError(
+                "mu='auto' reads the data to find its noise, which this call cannot do: pass noise_level"
+            )
+        measured = fit.weighted(fit.data) != 0
+        noise = torch.stack(
+            [_quiet_level(*sample) for sample in zip(fit.data, measured, strict=True)]
+        ).clamp_min(1e-3)
+    v = chirp(x).contiguous()
+    passed = sample_sum(fit.weighted(problem.operator.maps().forward(v).square())) / sample_sum(v * v)
+    contrast = sample_mean((x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).square()).sqrt() + noise
+    pitch = (sum(h**-2 for h in setting.spacing) / len(setting.spacing)) ** -0.5
+    force = noise * (passed * (setting.group or x.shape[1])).sqrt() * setting.curvature
+    return FACTOR * force * (noise / contrast) ** NOISE_POWER * pitch, noise
+
+
+def _quiet_level(data: Tensor, measured: Tensor) -> Tensor:
+    """From second differences of measured neighbours, along whichever axis and step the data is smoothest."""
+    if measured.sum() == 0:
+        return data.new_zeros(())
+    levels = []
+    for axis, n in enumerate(data.shape):
+        values, valid = data.movedim(axis, -1), measured.movedim(axis, -1)
+        for step in range(1, min(n // 4, 8) + 1):
+            triple = valid[..., 2 * step :] & valid[..., step:-step] & valid[..., : -2 * step]
+            second = (values[..., 2 * step :] - 2 * values[..., step:-step] + values[..., : -2 * step])[
+                triple
+            ]
+            if len(second) >= 4 * RUN:
+                runs = second[: len(second) // RUN * RUN].view(-1, RUN).square().mean(1)
+                levels.append(runs.kthvalue(math.ceil(QUIET * len(runs))).values.div(6).sqrt() / QUIET_BIAS)
+                break
+    if not levels or min(levels) > LOUDEST * data[measured].std():
+        raise ValueError(
+            "mu='auto' cannot tell the noise from the signal in this data, which has no smooth or quiet part: "
+            "pass noise_level, or a number as mu"
+        )
+    return torch.stack(levels).min()
