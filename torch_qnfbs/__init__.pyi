@@ -22,6 +22,7 @@ from .operators import LinearMap as LinearMap
 from .operators import LinearOperator as LinearOperator
 from .operators import MaskedFourier as MaskedFourier
 from .operators import VaryingBlur as VaryingBlur
+from .psf.blind import estimate_kernel as estimate_kernel
 from .psf.measured import measure_psf as measure_psf
 from .psf.optics import microscope_psf as microscope_psf
 from .psf.shapes import airy_kernel as airy_kernel
@@ -41,6 +42,7 @@ from .quasi_newton import split_low_rank as split_low_rank
 from .regularizers import Denoiser as Denoiser
 from .regularizers import Regularizer as Regularizer
 from .regularizers import Sparsity as Sparsity
+from .regularizers.filter_bank import FilterBank as FilterBank
 from .solvers import ConvergenceWarning as ConvergenceWarning
 from .solvers import Inclusion as Inclusion
 from .solvers import Method as Method

@@ -70,8 +70,8 @@ class Balance:
         regularizer, data, constraint = self._steps(
             self.term.seen_ratio(x, z[1], penalty, self.density), growth
         )
-        # Where the error lingers, as in dark or unseen pixels, the variables still move. So a step follows how
-        # far its dual variable has moved against how far the image has.
+        # Where the error lingers, as in dark or unseen pixels, the variables still move. So a step follows
+        # how far its dual variable has moved against how far the image has.
         move = self._move("image", x) + 1e-6
         if self.data_in_dual:
             pull = (self._move("data", z[2]) / move).maximum(min(0.4, 20 / iteration) * data)

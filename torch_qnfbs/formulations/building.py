@@ -144,9 +144,7 @@ def _fit_and_guess(
     def predict(x: Tensor) -> Tensor:
         z = maps.forward(x)
         if z.shape != signal.shape or z.is_complex():
-            raise ValueError(
-                f"the operator gives {tuple(z.shape)} {z.dtype} for data of {tuple(signal.shape)} {signal.dtype}"
-            )
+            raise ValueError(f"the operator gives {_describe(z)}, but the data has {_describe(signal)}")
         return z
 
     guess, unit = guess_by_adjoint(
@@ -161,9 +159,7 @@ def _back_project(operator: LinearOperator, y: Tensor) -> Tensor:
     except RuntimeError as error:
         if isinstance(error, NotImplementedError | torch.OutOfMemoryError):
             raise
-        raise ValueError(
-            f"the operator's adjoint does not take data of shape {tuple(y.shape)} and dtype {y.dtype}: {error}"
-        ) from error
+        raise ValueError(f"the operator's adjoint does not take data of {_describe(y)}: {error}") from error
     if x.ndim < 3 or x.shape[0] != y.shape[0]:
         raise ValueError(f"the operator's adjoint must give images (B, C, *size), not {tuple(x.shape)}")
     return x
@@ -225,3 +221,7 @@ def _in_units(value: Scalar, unit: Tensor) -> Tensor:
     """`value / unit`, with no overflow in its square or its gradient if the data is all but zero."""
     fixed = unit.detach()
     return (value / fixed).clamp(-LARGEST, LARGEST) * (fixed / unit)
+
+
+def _describe(x: Tensor) -> str:
+    return f"shape {tuple(x.shape)} and dtype {x.dtype}"

@@ -18,7 +18,8 @@ def check_method(method: str | Method, metric: str) -> None:
 def choose_metric(problem: Problem, method: str | Method, metric: str) -> str:
     """The spectral metric, unless a method that was asked for has its use in the scalar one.
 
-    With a convolution, a named quasi-Newton method would be ten times slower there, so it goes without its term.
+    With a convolution, a named quasi-Newton method would be ten times slower there, so it goes without its
+    term.
     """
     if metric != "auto" or problem.is_smooth:
         return "spectral" if metric == "auto" else metric

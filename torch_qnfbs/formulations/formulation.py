@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
 
 
 class Formulation:
-    """All is in the problem's units. Block 1 of a point, if there is one, is the regulariser's dual variable."""
+    """All is in the problem's units. Block 1 of a point, if any, is the regulariser's dual variable."""
 
     problem: Problem
     metric: str

@@ -32,7 +32,7 @@ def guess_by_filling(fit: Fit, convolution: Convolution) -> tuple[Tensor, Tensor
 
 
 def guess_by_adjoint(fit: Fit, maps: Maps, x: Tensor, norm: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The multiple of `x`, the data's back-projection, that fits best, and each sample's unit for the operator.
+    """The best-fitting multiple of `x`, the data's back-projection, and each sample's operator unit.
 
     That is `norm`, or without one the operator's gain on `x`.
     """
@@ -52,7 +52,7 @@ def guess_by_adjoint(fit: Fit, maps: Maps, x: Tensor, norm: Tensor | None) -> tu
 
 
 def fill_missing(b: Tensor, mask: Tensor) -> Tensor:
-    """Fill in where `mask` is below 1, from the smallest block around that has data. `b` is times the mask."""
+    """Fill in where `mask` is below 1, from the smallest block with data. `b` is already times the mask."""
     size = b.shape[2:]
     if max(size) == 1:
         return b / torch.where(mask > 0, mask, 1)

@@ -34,7 +34,7 @@ class Frames(NamedTuple):
     def read_weight(
         self, value: Any, name: str, like: Tensor, coupled: bool, directions: bool = False
     ) -> Tensor:
-        """A weight on the image. A map on the data's frame is extended, or resized if the operator enlarges."""
+        """A weight on the image. A map on the data's frame is extended or resized to fit."""
         weight = self._extended(tensor_like(value, name, like))
         shape = list(self.image)
         if directions and weight.ndim == len(shape) + 1:

@@ -38,8 +38,8 @@ def measured_pixels(
 def read_measurement(b: Tensor, model: Model, keep_mask: bool) -> Measurement:
     """Complex data gets a last axis for its two parts.
 
-    `keep_mask` keeps a mask even if it leaves out nothing, so that the iterates of one sample do not depend on
-    what the others are missing.
+    `keep_mask` keeps a mask even if it leaves out nothing, so that the iterates of one sample do not depend
+    on what the others are missing.
     """
     weights = background = mask = None
     if model.weights is not None:

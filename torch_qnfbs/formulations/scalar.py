@@ -19,7 +19,7 @@ MARGIN = 0.02
 
 
 class ScalarSteps(Formulation):
-    """The bounds are the primal prox. A data term with a Lipschitz gradient is smooth, and any other is dual."""
+    """The bounds are the primal prox. A data term is smooth if its gradient is Lipschitz, else dual."""
 
     metric = "scalar"
 

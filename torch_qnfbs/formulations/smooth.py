@@ -87,9 +87,9 @@ class Smooth(Formulation):
     def objective(self, term: SmoothTerm, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value and the gradient at an image."""
         problem = self.problem
-        fit, slope = problem.fidelity.evaluate(self.maps.forward(x))
+        fit, slope = problem.fidelity.evaluate_through(self.maps, x)
         value, gradient = term.evaluate(x)
-        value, gradient = value + fit, gradient + self.maps.adjoint(slope)
+        value, gradient = value + fit, gradient + slope
         if problem.anchor is not None:
             value, gradient = value + problem.anchor(x), gradient + problem.anchor.gradient(x)
         if problem.bounded:

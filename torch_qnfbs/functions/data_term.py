@@ -14,7 +14,8 @@ class DataTerm(nn.Module):
     """What it costs that the prediction `z` differs from the data `b`, summed over the measured pixels.
 
     A subclass defines `value`, and may define `gradient` and `prox`. With `prox`, or with `curvature`, it is
-    solved exactly beside any regulariser. With neither, a regulariser that has corners is rounded off a little.
+    solved exactly beside any regulariser. With neither, a regulariser that has corners is rounded off a
+    little.
     """
 
     curvature: float | None = None

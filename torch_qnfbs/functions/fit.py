@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.maps import Maps
 from ..options import Model
 from ..points import Scalar, per_sample, sample_sum
 
@@ -115,6 +116,11 @@ class Fit:
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The value and the gradient, for terms that can share work between the two."""
         return self(z), self.gradient(z)
+
+    def evaluate_through(self, maps: Maps, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the gradient at an image, for the smooth route. `maps` are the operator's."""
+        value, slope = self.evaluate(maps.forward(x))
+        return value, maps.adjoint(slope)
 
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         """The prox of `sigma` times the convex conjugate."""

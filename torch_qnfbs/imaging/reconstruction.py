@@ -46,12 +46,12 @@ def reconstruct(
     """Solve `min 0.5 ||operator(x) - y||^2 + mu R(x)` for each sample, with automatic steps.
 
     Args:
-        y: A batch of data, real or complex, as the operator gives it. With one of our operators, the batch and
-            channel axes may be left out. `x` is real or complex as the operator's adjoint is.
+        y: A batch of data, real or complex, as the operator gives it. With one of our operators, the batch
+            and channel axes may be left out. `x` is real or complex as the operator's adjoint is.
         operator: A `LinearOperator`, a pair `(forward, adjoint)`, or a linear physics of deepinv.
         mu: "auto", a number, one number per sample, or a map.
-        noise_level: For `mu="auto"`, the noise's standard deviation; of complex data, that of each part. Without
-            it, it is estimated from the data's quietest places, and data that has none is refused.
+        noise_level: For `mu="auto"`, the noise's standard deviation; of complex data, that of each part.
+            Without it, it is estimated from the data's quietest places, and data that has none is refused.
 
     The other arguments are those of `deblur`.
     """

@@ -53,8 +53,8 @@ def deblur(
         boundary: One of `Blur`'s, or "unknown", which solves for the pixels past the frame and crops them.
         method: "fbs", "ifbs", "qn", "iqn", "rqn", a `Method`, or "auto" for the fastest.
         metric: The base metric: "scalar" (the paper's), "spectral" or "auto".
-        tol: The relative error of the objective at which to stop. With a smooth regulariser or a denoiser, the
-            picture's relative squared change. 0 runs exactly `max_iter` iterations.
+        tol: The relative error of the objective at which to stop. With a smooth regulariser or a denoiser,
+            the picture's relative squared change. 0 runs exactly `max_iter` iterations.
         max_iter: Reaching it with `tol > 0` gives a `ConvergenceWarning`.
         x0: A starting image, or an earlier result to go on from.
         smoothing: A factor on the automatic mu: above 1 is smoother, below 1 is sharper.

@@ -18,8 +18,8 @@ class DeepinvModel(nn.Module):
     Args:
         layer: Its operator is replaced by the physics of each call.
         mu_net: A module that predicts mu.
-        mu_from: What `mu_net` sees: the "data", or the layer's first "guess" of the image. "auto" is the data if
-            that has the image's shape.
+        mu_from: What `mu_net` sees: the "data", or the layer's first "guess" of the image. "auto" is the data
+            if that has the image's shape.
     """
 
     mu_from = "auto"

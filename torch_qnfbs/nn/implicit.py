@@ -25,7 +25,7 @@ UNSETTLED = 0.05
 
 Map = Callable[[Point], Point]
 AdjointSolver = Callable[[Map, Point, int], tuple[Point, Point]]
-"""From `T'(z)*`, `g` and a number of terms: the solution of `v = g + T'(z)* v`, and what is left of that equation."""
+"""From `T'(z)*`, `g` and a number of terms: the `v` with `v = g + T'(z)* v`, and its residual."""
 
 
 def implicit(schedule: Schedule) -> tuple[Formulation, State]:

@@ -53,8 +53,8 @@ class QNPDHGLayer(nn.Module):
         operator: `L`: a `Blur` or another `LinearOperator`, a pair of callables `(forward, adjoint)`, or a
             kernel. With none here and none in the call, the layer denoises.
         iterations: The number of steps.
-        mu: A number, one number per sample, or a map. A map `(B, C, dims, *size)` gives each direction its own
-            weight, and its own length.
+        mu: A number, one number per sample, or a map. A map `(B, C, dims, *size)` gives each direction its
+            own weight, and its own length.
         method: "fbs", "ifbs", "qn", "iqn", "rqn", "auto" or a `Method`.
         backward: "unrolled"; "checkpoint", the same gradients in less memory; or "implicit", the gradients
             of the converged solution, in memory that does not grow with `iterations`.
@@ -141,7 +141,7 @@ class QNPDHGLayer(nn.Module):
         state: LayerState | None = None,
         return_state: bool = False,
     ) -> Any:
-        """Restore a batch `b`, starting from `x0` if it is given. The model's options stand in for the layer's.
+        """Restore a batch `b`, from `x0` if it is given. The other options stand in for the layer's own.
 
         With `return_state` the result is `(x, state)`, and a call with that `state` goes on from there.
         """
@@ -158,7 +158,7 @@ class QNPDHGLayer(nn.Module):
         return (_like(x, b), last) if return_state else _like(x, b)
 
     def first_guess(self, b: Tensor, operator: Any = None) -> Tensor:
-        """The image that a call without `x0` starts from. It is what a network that predicts mu should see."""
+        """The image that a call without `x0` starts from, for a network that predicts mu to look at."""
         data = as_tensor(b, "the image").contiguous()
         with full_precision(b.device), self._reading():
             problem = self._problem(

@@ -51,7 +51,7 @@ class LinearOperator(nn.Module):
         return None
 
     def normal_symbol(self, maps: Maps, like: Tensor, fourier: Fourier) -> Symbol:
-        """A Fourier multiplier that is at least `A* A`. `maps` and `like` are real, as the solver has them."""
+        """A Fourier multiplier that is at least `A* A`. `maps` and `like` are in their real form."""
         return probe_symbol(maps, like, fourier)
 
     def with_boundary(self, boundary: str) -> "LinearOperator":
@@ -67,7 +67,8 @@ class LinearOperator(nn.Module):
 class StructuredOperator(LinearOperator):
     """An operator whose abilities rest on what its `forward` does.
 
-    A subclass with its own `forward` gets the fallbacks for all that it does not define, the adjoint included.
+    A subclass with its own `forward` gets the fallbacks for all that it does not define, the adjoint
+    included.
     """
 
     exact_adjoint = True

@@ -18,7 +18,8 @@ class MaskedFourier(StructuredOperator):
     """`mask * F(coils * x)`, where `F` is the centred orthonormal FFT. Images and data are complex.
 
     Args:
-        mask: The factor on each frequency, with zero frequency at `size // 2`. It broadcasts against the data.
+        mask: The factor on each frequency, with zero frequency at `size // 2`. It broadcasts against the
+            data.
         coils: Sensitivities `(1 or B, N, *size)`. An image `(B, 1, *size)` then gives data `(B, N, *size)`.
         dims: How many of the last axes are transformed: by default 2, or 3 for coils with three spatial axes.
             An axis before those, as in a time series `(B, 1, T, H, W)`, may have its own mask at each index.
@@ -75,7 +76,7 @@ class MaskedFourier(StructuredOperator):
         """The shifts that centre the FFT are phase ramps here, which join the mask and cost no pass."""
         if like.ndim < self.dims + 2:
             raise ValueError(
-                f"expected a batch (B, C, *size) with {self.dims} or more axes in size, got {tuple(like.shape)}"
+                f"expected (B, C, *size) with at least {self.dims + 2} axes, got {tuple(like.shape)}"
             )
         dtype = torch.promote_types(like.dtype, torch.complex64)
         axes, shape = list(range(-self.dims, 0)), list(like.shape)

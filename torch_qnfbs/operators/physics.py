@@ -29,7 +29,7 @@ _known: "weakref.WeakKeyDictionary[Any, dict[Hashable, tuple[Any, Any]]]" = weak
 
 
 def read_physics(physics: Any, y: Any, *, translated: bool = True) -> tuple[LinearOperator, Tensor]:
-    """The operator, and the data as one tensor. They are read at every call, as a physics may change in place."""
+    """The operator, and the data as one tensor. Call it each time, as a physics may change in place."""
     from deepinv import physics as known
 
     if not isinstance(physics, known.LinearPhysics):

@@ -1,4 +1,4 @@
-"""What can be learned of an operator by applying it: its norm, its symbol, and whether its adjoint is right."""
+"""What applying an operator tells of it: its norm, its symbol, and whether its adjoint is right."""
 
 import math
 import warnings
@@ -58,7 +58,7 @@ def check_adjoint(maps: Maps, like: Tensor, whose: str = "the operator's") -> No
 
 
 def probe_symbol(maps: Maps, like: Tensor, fourier: Fourier, shape: Tensor | None = None) -> Symbol:
-    """The least multiple of `shape` that is at least `A* A`. By default it is that of the impulse response."""
+    """The least multiple of `shape`, by default the impulse response's, that is at least `A* A`."""
     size = like.shape[2:]
 
     def normal(x: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from .base import LinearMap, LinearOperator
 
 
 def read_operator(operator: Any, y: Any = None) -> tuple[LinearOperator, Any]:
-    """An operator from one, from a pair of callables or from a physics, and the data in the form that it gives."""
+    """From an operator, a pair of callables or a physics: an operator, and the data in its form."""
     if isinstance(operator, LinearOperator):
         return operator, y
     if isinstance(operator, tuple | list) and len(operator) == 2 and callable(operator[0]):

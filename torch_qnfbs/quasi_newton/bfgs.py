@@ -18,8 +18,8 @@ SCALES = (1e-4, 1e3)
 class SecantPairs(NamedTuple):
     """The metric `M0 / scale`, plus a term of each sign for each move `s` and change `y` in the gradient.
 
-    Those are `y y^T / <s, y>` and `-M s (M s)^T / <s, M s>`. With no prox the root equation is linear, and the
-    two loops of `direction` solve it.
+    Those are `y y^T / <s, y>` and `-M s (M s)^T / <s, M s>`. With no prox the root equation is linear, and
+    the two loops of `direction` solve it.
     """
 
     moves: tuple[Tensor, ...]
@@ -43,7 +43,7 @@ class SecantPairs(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class BFGS:
-    """Match the curvature seen along the last `memory` moves, on a base metric scaled as by Barzilai and Borwein."""
+    """Match the curvature of the last `memory` moves. The base metric gets Barzilai and Borwein's scale."""
 
     memory: int = 3
     root = None

@@ -157,7 +157,7 @@ def _total(weight: Tensor, values: Tensor, setting: Setting) -> Tensor:
         values = values[None]
     if values.shape[:1] != (count,):
         raise ValueError(
-            f"the regularizer's value must keep the {count} samples apart, but has shape {tuple(values.shape)}"
+            f"the regularizer's value must have {count} samples, not the shape {tuple(values.shape)}"
         )
     return sample_sum(_against(weight, values) * values) / setting.unit.flatten()
 

@@ -14,9 +14,9 @@ from .terms import Setting, Term
 class Denoiser(Regularizer):
     """Plug and play. `f(x, sigma)` removes Gaussian noise of standard deviation `sigma` from a batch `x`.
 
-    Both are in the caller's units, and `sigma` is a tensor of shape `(B, 1, 1, ...)`. mu stands for the data's
-    noise level. `f` is called once an iteration, with a `sigma` that is the further above mu the more the
-    operator loses. If `f` is the prox of `sigma^2 R`, the regulariser is `mu^2 R`. Otherwise there is no
+    Both are in the caller's units, and `sigma` is a tensor of shape `(B, 1, 1, ...)`. mu stands for the
+    data's noise level. `f` is called once an iteration, with a `sigma` that is the further above mu the more
+    the operator loses. If `f` is the prox of `sigma^2 R`, the regulariser is `mu^2 R`. Otherwise there is no
     objective, and no promise that the iterates settle.
     """
 

@@ -22,8 +22,8 @@ class Sparsity(Regularizer):
     them, and the channels unless `couple_channels=False`. In a result with fewer axes, each entry is alone.
 
     Args:
-        operator: A `LinearOperator`, a pair `(forward, adjoint)`, or a linear module or function, whose adjoint
-            then comes from autograd. It is given complex images as they are.
+        operator: A `LinearOperator`, a pair `(forward, adjoint)`, or a linear module or function, whose
+            adjoint then comes from autograd. It is given complex images as they are.
     """
 
     def __init__(self, operator: Any) -> None:

@@ -146,7 +146,8 @@ class DualTerm(Term):
     def measure(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The value at the image `x`, and its Fenchel-Young gap with the dual variable `y`.
 
-        By default the gap is taken at the subgradient that one more step reaches, where the conjugate is known.
+        By default the gap is taken at the subgradient that one more step reaches, where the conjugate is
+        known.
         """
         p = self.maps.forward(x)
         sigma, value = per_sample(_size_ratio(y, p), p), self(p)

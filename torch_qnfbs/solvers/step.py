@@ -84,7 +84,8 @@ def step(splitting: PrimalDual, method: Method, state: State) -> State:
 def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
     """Algorithm 1 on a smooth objective, at one evaluation a step. `z` is the inertial point.
 
-    A sample whose objective would rise stays where it is, and tries less next time. So no step waits for a search.
+    A sample whose objective would rise stays where it is, and tries less next time. So no step waits for a
+    search.
     """
     assert splitting.evaluate is not None and state.search is not None
     k, z, (value, w, length, accepted, _) = state.iteration, state.z, state.search

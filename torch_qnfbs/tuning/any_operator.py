@@ -58,7 +58,7 @@ def _quiet_level(data: Tensor, measured: Tensor) -> Tensor:
                 break
     if not levels or min(levels) > LOUDEST * data[measured].std():
         raise ValueError(
-            "mu='auto' cannot tell the noise from the signal in this data, which has no smooth or quiet part: "
+            "mu='auto' cannot tell noise from signal in this data, which has no smooth or quiet part: "
             "pass noise_level, or a number as mu"
         )
     return torch.stack(levels).min()

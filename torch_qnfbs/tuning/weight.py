@@ -40,7 +40,7 @@ FILL_SMOOTHING = 0.1
 
 
 def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tuple[Tensor, Tensor]:
-    """TV's mu and the noise's level for each sample, in the problem's units. Its operator is a convolution."""
+    """TV's mu and the noise's level for each sample, in the problem's units."""
     convolution, fidelity = problem.operator.convolution, problem.fidelity
     assert convolution is not None
     counts = fidelity.steepest is None and fidelity.formula() is not None
