@@ -68,6 +68,7 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
         if array.dtype.kind not in "buif":
             raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
         double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        array = _with_masked_as_nan(value, array)
         # Torch takes no negative strides, foreign byte order or read-only memory.
         value = torch.from_numpy(np.require(array, np.float64 if double else np.float32, ["C", "W"]))
     if value.is_complex():
@@ -78,13 +79,20 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
 def as_tensor(value: Any, name: str) -> Tensor:
     """As `as_real_tensor`, but complex values stay complex."""
     if not isinstance(value, Tensor) and np.iscomplexobj(value):
-        array = np.asarray(value)
+        array = _with_masked_as_nan(value, np.asarray(value))
         value = torch.from_numpy(
             np.require(array, np.complex64 if array.itemsize == 8 else complex, ["C", "W"])
         )
     if isinstance(value, Tensor) and value.is_complex():
         return value if value.dtype == torch.complex128 else value.to(torch.complex64)
     return as_real_tensor(value, name)
+
+
+def _with_masked_as_nan(value: Any, array: np.ndarray) -> np.ndarray:
+    """What a masked array hides is missing."""
+    return (
+        np.where(value.mask, np.nan, array) if hasattr(value, "filled") and np.ma.is_masked(value) else array
+    )
 
 
 def require_finite(x: Tensor, name: str) -> None:

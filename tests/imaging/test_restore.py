@@ -178,6 +178,7 @@ B = torch.rand(12, 14)
         ({"b": B * torch.nan}, "no measured pixels"),
         ({"b": B.cfloat()}, "real numbers"),
         ({"b": "photo.png"}, "real numbers"),
+        ({"kernel": "psf.png"}, "read_kernel"),
         ({"b": -B, "noise": "poisson"}, "negative"),
         ({"kernel": 0 * KERNEL}, "zero"),
         ({"kernel": KERNEL * np.inf}, "not finite"),

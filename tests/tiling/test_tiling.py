@@ -155,3 +155,26 @@ def test_tiles_follow_the_free_memory_of_a_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 500)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 100)
     assert tiling._default_memory(torch.device("cuda")) == (500, 500)
+
+
+def test_an_empty_tile_is_filled_without_the_background_and_the_kernels_gain():
+    b = 2 * observe(CAMERA[..., 100:140, 200:360], LOPSIDED) + 1000
+    b[..., :100] = math.nan
+    x = qn.deblur_tiled(b, 2 * LOPSIDED, 0.01, background=1000, tile=40, overlap=8, tol=1e-2).x
+    assert x[..., :30].mean() == pytest.approx(float(b.nanmean() - 1000) / 2, rel=1e-2)
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "valid"])
+def test_tiles_go_on_from_a_result_and_say_what_ran(boundary):
+    b, options = observe(CAMERA[..., 100:130, 200:300], LOPSIDED), {"boundary": boundary, "tile": 50}
+    first = qn.deblur_tiled(b, LOPSIDED, 2e-3, **options)
+    again = qn.deblur_tiled(b, LOPSIDED, 2e-3, x0=first, tol=0, max_iter=40, method="iqn", **options)
+    assert (again.x - first.x).square().mean().sqrt() < 3e-3
+    assert (again.method, again.metric) == ("ifbs", "spectral") and torch.equal(again.kernel, LOPSIDED)
+
+
+def test_an_overlap_as_wide_as_the_image_is_refused_only_if_there_are_tiles():
+    b = torch.rand(40, 60)
+    assert qn.deblur_tiled(b, LOPSIDED, 0.01, overlap=5000).converged
+    with pytest.raises(ValueError, match="overlap of 5000"):
+        qn.deblur_tiled(b, LOPSIDED, 0.01, overlap=5000, tile=16, boundary="circular")

@@ -16,7 +16,7 @@ from ..formulations.problem import Problem
 from ..operators import LinearOperator
 from ..operators.reading import read_operator
 from ..options import require_positive, takes_model
-from ..points import per_sample, sample_mean
+from ..points import Scalar, per_sample, sample_mean
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
 from ..tuning.automatic import choose_mu
@@ -73,7 +73,8 @@ class Weight:
     """The arguments that set mu."""
 
     def __init__(self, mu: Any, smoothing: float, noise_level: Any) -> None:
-        self.mu, self.smoothing, self.noise_level = mu, smoothing, noise_level
+        self.mu, self.noise_level = mu, noise_level
+        self.factor: Scalar = smoothing
         self.is_automatic = isinstance(mu, str)
         if self.is_automatic and mu != "auto":
             raise ValueError(f"mu must be 'auto', a number or a tensor, not {mu!r}")
@@ -93,9 +94,7 @@ def restore(
             b, operator, 0.0 if weight.is_automatic else weight.mu, centred=True, **options
         )
         if weight.is_automatic:
-            problem = problem.with_mu(
-                weight.smoothing * choose_mu(problem, settings.fused, weight.noise_level)
-            )
+            problem = problem.with_mu(weight.factor * choose_mu(problem, settings.fused, weight.noise_level))
         outcome, stepper = minimise(problem, settings, *_warm_start(problem, x0))
         solved, dual = (*outcome.point, None)[:2]
         x = b.clone() if is_its_own_solution(problem, b, options) else problem.to_caller(solved)

@@ -13,6 +13,7 @@ from ..operators import Blur, LinearOperator
 from ..options import BOUNDARIES, Bounds, require_choice, takes_model
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
+from .blind import find_kernels, keeping_sharp
 from .minimise import Settings
 from .reconstruction import Weight, in_callers_form, restore
 from .result import Restoration as Restoration
@@ -21,7 +22,7 @@ from .result import Restoration as Restoration
 @takes_model
 def deblur(
     b: Any,
-    kernel: Any,
+    kernel: Any = "auto",
     mu: Any = "auto",
     boundary: str = "unknown",
     bounds: Bounds | None = None,
@@ -48,7 +49,8 @@ def deblur(
             `(D, H, W)`. NaN and infinite pixels count as missing. `x` comes back in the same form, in float64
             for float64 data and in float32 otherwise.
         kernel: As for `Blur`. It is used as given, not scaled to sum 1. A `Blur` itself keeps its boundary,
-            unless another is named.
+            unless another is named. "auto" is `estimate_kernel(b)`, and with an automatic mu leaves a sample
+            in which no blur is found as it is.
         mu: "auto", a number, one number per sample, or a map.
         boundary: One of `Blur`'s, or "unknown", which solves for the pixels past the frame and crops them.
         method: "fbs", "ifbs", "qn", "iqn", "rqn", a `Method`, or "auto" for the fastest.
@@ -67,12 +69,18 @@ def deblur(
         Weight(mu, smoothing, noise_level),
     )
     data, is_array = as_real_tensor(b, "the image"), not isinstance(b, Tensor)
+    sharp = None
+    if isinstance(kernel, str):
+        kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), model)
+        weight.factor = weight.factor * ~sharp
     blur, cropped = read_blur(kernel, boundary, data.device)
     batch = as_batch(data, blur.kernel_size)
     with torch.no_grad() if is_array else contextlib.nullcontext():
         result = restore(
             batch, blur, weight, settings, x0, cropped=cropped, bounds=bounds, noise=noise, **model
         )
+    if sharp is not None and weight.is_automatic:
+        result = keeping_sharp(result, batch, sharp)
     warn_unless_converged(result.status, result.residual, tol)
     return in_callers_form(replace(result, kernel=blur.kernel), batch.ndim - data.ndim, is_array)
 

@@ -16,14 +16,19 @@ from torch import Tensor
 from ..checks import as_real_tensor
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import NOTHING_MEASURED, measured_pixels
-from ..imaging.restore import Restoration, deblur
-from ..operators import Blur
-from ..options import MODEL_MAPS
+from ..functions import as_data_term
+from ..functions.projections import clip
+from ..imaging.blind import find_kernels, keeping_sharp
+from ..imaging.reconstruction import in_callers_form
+from ..imaging.restore import Restoration, as_batch, deblur, read_blur
+from ..options import METHODS, METRICS, MODEL_MAPS, read_bounds
 from .geometry import Tile, margins_for, plan_tiles, sample_windows
 
 CPU_MEMORY = 3 * 2**29
 ARRAYS_PER_VALUE = {2: 60, 3: 80}  # the solver's peak, in arrays of the padded tile's size
-MAPS = (*MODEL_MAPS, "x0", "mu")
+MAPS = (*MODEL_MAPS, "x0", "mu", "noise_level")
+ON_THE_IMAGE = ("x0", "anchor", "anchor_weight", "mu", "edge_weights")
+FACTS = 6
 PROBES = 7
 PROBE_OPTIONS = {"boundary": "unknown", "tol": 0, "max_iter": 1, "callback": None}
 
@@ -31,7 +36,7 @@ PROBE_OPTIONS = {"boundary": "unknown", "tol": 0, "max_iter": 1, "callback": Non
 @torch.no_grad()
 def deblur_tiled(
     b: Any,
-    kernel: Any,
+    kernel: Any = "auto",
     mu: Any = "auto",
     *,
     tile: int | None = None,
@@ -61,14 +66,18 @@ def deblur_tiled(
         progress: Called with the number of tiles done and their total.
         **options: The other options of `deblur`.
     """
-    data, blur = as_real_tensor(b, "the image"), Blur(kernel)
-    dims = len(blur.kernel_size)
-    if not dims <= data.ndim <= dims + 2:
-        raise ValueError(f"a {dims}-D kernel does not fit an image of shape {tuple(data.shape)}")
-    batch = data.reshape((1,) * (dims + 2 - data.ndim) + data.shape)
+    data, sharp = as_real_tensor(b, "the image"), None
+    if isinstance(kernel, str):
+        kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), options)
+    blur, cropped = read_blur(kernel, options.get("boundary", "unknown"), data.device)
+    dims, batch = len(blur.kernel_size), as_batch(data, blur.kernel_size)
+    if blur.as_convolution(batch) is None:
+        raise TypeError(f"tiles need a plain convolution, but {type(blur).__name__} has a forward of its own")
     device = torch.device(data.device if device is None else device)
     ranks = _Ranks(dist.get_rank(), dist.get_world_size(), device) if distributed else _Ranks(0, 1, device)
-    options = {"boundary": "unknown", "mu": mu, **options}
+    options = {**options, "boundary": "unknown" if cropped else blur.boundary, "mu": mu}
+    if isinstance(options.get("x0"), Restoration):
+        options["x0"] = options["x0"].x
     for name in MAPS:
         if not isinstance(options.get(name), Tensor | str | int | float | None):
             options[name] = as_real_tensor(options[name], name)
@@ -80,35 +89,43 @@ def deblur_tiled(
     budgets = _default_memory(device) if memory is None else (memory, memory)
     usual, most = ranks.share(torch.tensor(budgets, dtype=torch.int64), 0).tolist()
     bytes_per_pixel = ARRAYS_PER_VALUE[dims] * batch.shape[1] * batch.element_size()
-    tiles = plan_tiles(
+    plan = partial(
+        plan_tiles,
         batch.shape[2:],
         blur.kernel_size,
-        margins,
         most_pixels=most // bytes_per_pixel,
         usual_pixels=usual // bytes_per_pixel,
         longest_side=tile,
         fit_cache=device.type == "cpu",
         wrap=job.options["boundary"] == "circular",
     )
+    if overlap is not None and overlap >= max(batch.shape[2:]) and len(plan(needed)) > 1:
+        raise ValueError(f"an overlap of {overlap} makes every tile the whole image; {max(needed)} is enough")
+    tiles = plan(margins)
     if len(tiles) > 1 and isinstance(mu, str):
         windows = sample_windows(batch.shape[2:], blur.kernel_size, tiles[0])
         probe = replace(job, options=job.options | PROBE_OPTIONS)
         chosen = [
             probe.choose_mu(sample, windows) if ranks.rank == 0 else 0.0 for sample in range(len(batch))
         ]
-        job.options["mu"] = ranks.share(torch.tensor(chosen, dtype=torch.float64), 0)
+        job.options.update(mu=ranks.share(torch.tensor(chosen, dtype=torch.float64), 0), smoothing=1.0)
 
     x, facts = _solve_all(job, tiles, ranks, progress)
-    x = x.reshape(x.shape[x.ndim - data.ndim :])
-    status, iterations, residual, mus = facts.to(data.device).unbind(-1)
-    return Restoration(
-        x=x if isinstance(b, Tensor) else x.numpy(),
+    status, iterations, residual, mus, methods, metrics = facts.to(data.device).unbind(-1)
+    result = Restoration(
+        x=x,
         dual=None,
         status=status.amax(1).long(),
         iterations=iterations.amax(1).long(),
         residual=residual.amax(1).to(data.dtype),
         mu=mus.nanmean(1).to(data.dtype),
+        method=METHODS[int(methods.max())],
+        metric=METRICS[int(metrics.max())],
+        kernel=blur.kernel,
     )
+    if sharp is not None and isinstance(mu, str):
+        result = keeping_sharp(replace(result, mu=result.mu * ~sharp), batch, sharp)
+    return in_callers_form(result, batch.ndim - data.ndim, not isinstance(b, Tensor))
 
 
 @dataclass(frozen=True)
@@ -144,14 +161,16 @@ class _Job:
         return [(taps - 1) * (self.options["boundary"] == "valid") for taps in self.kernel.shape[2:]]
 
     def solve(self, sample: int, tile: Tile) -> tuple[Tensor, Tensor]:
-        """The tile's image, and its status, iterations, residual and mu."""
+        """The tile's image, and its status, iterations, residual, mu, method and metric."""
         b, options = self._problem(sample, tile)
         if any(span.is_cut for span in tile) and not _measured(b, options).any():
-            fill = _mean_of_measured(*self._problem(sample, None))
-            return fill.expand(self.shape_of(tile)), torch.tensor([0, 0, 0, math.nan], dtype=torch.float64)
-        solution = self._deblur(sample, b, options)
-        facts = (solution.status, solution.iterations, solution.residual, solution.mu)
-        return solution.x, torch.tensor([float(fact) for fact in facts], dtype=torch.float64)
+            return self._stand_in(sample).expand(self.shape_of(tile)), torch.tensor(
+                [0, 0, 0, math.nan, 0, 0], dtype=torch.float64
+            )
+        found = self._deblur(sample, b, options)
+        names = METHODS.index(found.method), METRICS.index(found.metric)
+        facts = (found.status, found.iterations, found.residual, found.mu, *names)
+        return found.x, torch.tensor([float(fact) for fact in facts], dtype=torch.float64)
 
     def choose_mu(self, sample: int, windows: list[Tile]) -> float:
         """A mean of the choices on a few windows that range from plain to busy."""
@@ -173,6 +192,18 @@ class _Job:
     def shape_of(self, tile: Tile) -> tuple[int, ...]:
         return 1, self.b.shape[1], *(span.length + more for span, more in zip(tile, self.growth, strict=True))
 
+    def _stand_in(self, sample: int) -> Tensor:
+        """The flat image that explains each channel's mean, for a tile that has no data."""
+        b, options = self._problem(sample, None)
+        signal = torch.where(_measured(b, options), b - options.get("background", 0.0), math.nan)
+        mean = signal.flatten(2).nanmean(2)
+        if mean.isnan().all():
+            raise ValueError(NOTHING_MEASURED)
+        level = mean / self.kernel[sample % len(self.kernel)].flatten(1).sum(1)
+        lowest = as_data_term(options.get("noise", "gaussian")).lowest
+        level = clip(level.nan_to_num(0, 0, 0), *read_bounds(options.get("bounds"), lowest))
+        return level.view(*mean.shape, *[1] * (b.ndim - 2))
+
     def _deblur(self, sample: int, b: Tensor, options: dict[str, Any]) -> Restoration:
         kernel = self.kernel[sample % len(self.kernel)][None]
         return deblur(b.to(self.device), kernel.to(self.device), **options)
@@ -180,7 +211,12 @@ class _Job:
     def _problem(self, sample: int, tile: Tile | None) -> tuple[Tensor, dict[str, Any]]:
         """The data and options for one tile of a sample, or for all of it."""
         part = partial(_part, like=self.b, sample=sample, tile=tile)
-        options = {name: part(value, name) if name in MAPS else value for name, value in self.options.items()}
+        options = {
+            name: part(value, name, growth=self.growth if name in ON_THE_IMAGE else None)
+            if name in MAPS
+            else value
+            for name, value in self.options.items()
+        }
         b = part(self.b, "the image")
         if tile is not None and self.masks_cuts:
             # Without the pixels that see past a cut, the boundary there is in effect unknown.
@@ -196,7 +232,7 @@ def _solve_all(
     """The blended image and each tile's facts. Tiles add up in one order, whichever rank solved them."""
     b = job.b
     x = b.new_zeros((*b.shape[:2], *(n + more for n, more in zip(b.shape[2:], job.growth, strict=True))))
-    facts = torch.zeros(len(b), len(tiles), 4, dtype=torch.float64)
+    facts = torch.zeros(len(b), len(tiles), FACTS, dtype=torch.float64)
     tasks = list(itertools.product(range(len(b)), enumerate(tiles)))
     for first in range(0, len(tasks), ranks.size):
         if progress is not None:
@@ -204,7 +240,7 @@ def _solve_all(
         turn = tasks[first : first + ranks.size]
         mine = job.solve(turn[ranks.rank][0], turn[ranks.rank][1][1]) if ranks.rank < len(turn) else None
         for rank, (sample, (number, tile)) in enumerate(turn):
-            blank = None if rank == ranks.rank else (b.new_empty(job.shape_of(tile)), facts.new_empty(4))
+            blank = None if rank == ranks.rank else (b.new_empty(job.shape_of(tile)), facts.new_empty(FACTS))
             piece, facts[sample, number] = (ranks.share(value, rank) for value in blank or mine or ())
             _blend(x[sample], piece[0].to(x.device), tile, job.growth)
     if progress is not None:
@@ -223,27 +259,34 @@ def _blend(x: Tensor, piece: Tensor, tile: Tile, growth: Sequence[int]) -> None:
     x += piece
 
 
-def _part(value: Any, name: str, *, like: Tensor, sample: int, tile: Tile | None) -> Any:
-    """What falls on one tile of an option that is a number, a number per sample, or a map."""
+def _part(
+    value: Any,
+    name: str,
+    *,
+    like: Tensor,
+    sample: int,
+    tile: Tile | None,
+    growth: Sequence[int] | None = None,
+) -> Any:
+    """One tile's part of a number, a number per sample, or a map, which may be larger by `growth`."""
     if not isinstance(value, Tensor):
         return value
-    value = broadcastable(value, name, like.shape)
+    shape, dims = list(like.shape), like.ndim - 2
+    if growth is None or tuple(value.shape[-dims:]) == like.shape[2:]:
+        growth = [0] * dims
+    shape[2:] = [n + more for n, more in zip(shape[2:], growth, strict=True)]
+    if name == "mu" and value.ndim > like.ndim:
+        shape.insert(2, value.shape[2])
+    value = broadcastable(value, name, shape)
     value = value[sample % len(value)][None]
-    for axis, span in enumerate(tile or (), 2):
-        value = span.take(value, axis) if value.shape[axis] > 1 else value
+    for axis, (span, more) in enumerate(zip(tile or (), growth, strict=False), -dims):
+        if value.shape[axis] > 1:
+            value = value.narrow(axis, span.start, span.length + more) if more else span.take(value, axis)
     return value
 
 
 def _measured(b: Tensor, options: dict[str, Any]) -> Tensor:
     return measured_pixels(b, options.get("mask"), options.get("saturation"), options.get("weights"))
-
-
-def _mean_of_measured(b: Tensor, options: dict[str, Any]) -> Tensor:
-    """Each channel's mean, which stands in where a whole tile is missing."""
-    mean = torch.where(_measured(b, options), b, math.nan).flatten(2).nanmean(2)
-    if mean.isnan().all():
-        raise ValueError(NOTHING_MEASURED)
-    return mean.nan_to_num().view(*mean.shape, *[1] * (b.ndim - 2))
 
 
 def _default_memory(device: torch.device) -> tuple[int, int]:
