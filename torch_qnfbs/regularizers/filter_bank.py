@@ -90,7 +90,7 @@ class FilterBank(nn.Module):
         values, gradients, places = [], [], []
         for top in range(0, height, rows):
             band = padded[:, :, top : top + rows + 2 * REACH]
-            energies, gradient, _ = planes.energy(band, variance[:, :, top : top + rows].flatten(2))
+            energies, gradient = planes.energy(band, variance[:, :, top : top + rows].flatten(2))
             values.append(energies.flatten(1))
             gradients.append(gradient)
             places.append(torch.arange(top, top + band.shape[2], device=x.device))

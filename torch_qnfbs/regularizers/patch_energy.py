@@ -19,8 +19,6 @@ TAPS = tuple(
     for row in range(REACH + 1)
     if (row, column) > (0, 0) and row**2 + column**2 <= 10
 )
-# The share of the mean slopes that a metric holds. Less overshoots in flat parts; more is slow on edges.
-METRIC_SHARE = 0.5
 
 
 class Weights(NamedTuple):
@@ -47,9 +45,6 @@ class PatchEnergy(nn.Module):
     weights can make the energy fall without end.
     """
 
-    stiffness: Tensor
-    """For each filter, the mean slope of the energy in its squared response. Training measures it."""
-
     def __init__(self, filters: Sequence[int], pools: int, units: int) -> None:
         super().__init__()
         count, generator = sum(filters), torch.Generator().manual_seed(0)
@@ -60,7 +55,9 @@ class PatchEnergy(nn.Module):
         self.mixing = nn.Parameter(0.1 * torch.randn(units, pools, generator=generator))
         self.bias = nn.Parameter(torch.zeros(units))
         self.output = nn.Parameter(torch.zeros(units))
-        self.register_buffer("stiffness", 0.5 * (self.log_direct.exp() @ self.pooling_root.square()).detach())
+        # For `curvature`: the energy's typical slope in each squared response. At first, that at zero.
+        slopes = self.log_direct.exp() @ self.pooling_root.square()
+        self.log_stiffness = nn.Parameter(slopes.detach().log())
 
     def weights(self, like: Tensor) -> Weights:
         rest = self.pooling_root, self.log_direct, self.mixing, self.bias, self.output
@@ -68,8 +65,8 @@ class PatchEnergy(nn.Module):
         filters = [bank.to(like) for bank in self.filters]
         return Weights(filters, root.square(), log_direct.exp(), mixing, bias, output)
 
-    def forward(self, padded: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The energies `(B, 1, H W)` of all whole patches, their sum's gradient, and `stiffness` at each.
+    def forward(self, padded: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The energies `(B, 1, H W)` of all whole patches, and the gradient of their sum.
 
         `padded` is `(B, planes, H + 6, W + 6)`, and `variance` broadcasts against the energies.
         """
@@ -91,18 +88,18 @@ class PatchEnergy(nn.Module):
             functional.fold(_times(2 * k.T, force), padded.shape[2:], SIDE)
             for k, force in zip(kernels, forces, strict=True)
         ]
-        return energies, torch.cat(planes, 1), slopes
+        return energies, torch.cat(planes, 1)
 
     def curvature(self, fourier: Fourier, like: Tensor) -> Tensor:
         """For each plane, a Fourier multiplier that is about the Hessian on a typical picture."""
         kernels = [whole_filters(bank) for bank in self.weights(like).filters]
-        parts = self.stiffness.to(like).split([len(k) for k in kernels])
+        parts = self.log_stiffness.to(like).exp().split([len(k) for k in kernels])
         grams = torch.stack([2 * (k.T * part) @ k for k, part in zip(kernels, parts, strict=True)])
         # The filters' summed autocorrelations: row i of a Gram matrix belongs at the offset of minus tap i.
         summed = functional.fold(grams.flip(1), 2 * SIDE - 1, SIDE).transpose(0, 1)
         if len(fourier.grid) == 3:
             summed = summed[:, :, None]
-        return METRIC_SHARE * fourier.transfer(summed, [n // 2 for n in summed.shape[2:]]).real.clamp_min(0)
+        return fourier.transfer(summed, [n // 2 for n in summed.shape[2:]]).real.clamp_min(0)
 
 
 def opponent_colours(planes: int, like: Tensor) -> Tensor:

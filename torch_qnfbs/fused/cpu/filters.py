@@ -4,6 +4,7 @@ A thread takes a band of rows, and sends two vectors of pixels at a time through
 back, so that nothing between the picture and its gradient leaves the first cache.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch.nn import functional
 from ...operators.padding import source_index
 from ...regularizers.filter_bank import FilterBank, Planes
 from ...regularizers.patch_energy import REACH, TAPS, PatchEnergy, smooth_step
+from ..backend import Launch
 from .lanes import WIDTH, blend, load, log, maximum, minimum, splat, store, total
 from .launch import helper, inlined, kernel, share
 from .threads import thread_count
@@ -33,7 +35,8 @@ class FusedFilterBank:
 
     def __init__(self, bank: FilterBank, like: Tensor, circular: bool = False, coupled: bool = True) -> None:
         self.planes = planes = Planes(bank, like, coupled)
-        self.energy = FusedEnergy(planes.energy, planes.split(like), planes.colours, circular)
+        with torch.no_grad():
+            self.energy = FusedEnergy(planes.energy, planes.split(like), planes.colours, circular)
 
     def __call__(self, x: Tensor, sigma: Tensor | float) -> tuple[Tensor, Tensor]:
         pictures = self.planes.split(x if x.stride(-1) == 1 else x.contiguous())
@@ -46,16 +49,14 @@ class FusedEnergy:
 
     def __init__(self, energy: PatchEnergy, like: Tensor, colours: Tensor, circular: bool) -> None:
         batch, planes, height, width = like.shape
-        with torch.no_grad():
-            self.network, self.sizes, slots = _pack(energy, like)
+        self.network, self.sizes, slots = _pack(energy, like)
         bands, pitch = -(-height // BAND), WIDTH * (-(-width // WIDTH) + 1)
         boundary = "circular" if circular else "replicate"
         self.rows, self.columns = (
             source_index(torch.arange(-REACH, n + REACH), n, boundary) for n in (height, width)
         )
         self.offsets = torch.tensor([row * pitch + column for row, column in TAPS])
-        self.colours = colours
-        self.threads = min(thread_count(), batch * bands)
+        self.colours, self.threads = colours, min(thread_count(), batch * bands)
         self.sums = like.new_empty(batch, bands, planes, (BAND + 2 * REACH) * pitch)
         self.windows = like.new_zeros(self.threads, *self.sums.shape[2:])
         self.scratch = like.new_zeros(self.threads, 2 * slots * WIDTH)
@@ -63,14 +64,36 @@ class FusedEnergy:
 
     def __call__(self, x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """`variance` is `(B, H, W)`. Its rows and those of `x` are contiguous."""
+        return self._run(_evaluate, x, variance)
+
+    def _run(self, bands: Callable[..., Launch], x: Tensor, variance: Tensor, *more: Tensor) -> tuple[Tensor, Tensor]:
         gradient = x.new_empty(x.shape)
-        _bands(
+        bands(
             *(self.sums, self.values, x, variance, self.windows, self.scratch, self.colours),
-            *(self.rows, self.columns, self.offsets, self.network, self.sizes),
+            *(self.rows, self.columns, self.offsets, self.network, self.sizes, *more),
             most_threads=self.threads,
         )()
         _gather(gradient, self.sums, self.colours, self.rows)()
         return self.values.sum(1).to(x.dtype), gradient
+
+
+class LearningEnergy(FusedEnergy):
+    """For training: it also differentiates by the weights. The variance is 1, and the images wrap around."""
+
+    def __init__(self, energy: PatchEnergy, like: Tensor) -> None:
+        if like.shape[2] % 2 or like.shape[3] % WIDTH:
+            raise ValueError(f"the images need an even height, and a multiple of {WIDTH} as their width")
+        super().__init__(energy, like, torch.eye(like.shape[1], dtype=like.dtype), circular=True)
+        self.variance = torch.ones_like(like[:, 0])
+        self.tallies = like.new_zeros(self.threads, len(self.network) * WIDTH)
+
+    def tally(self, x: Tensor, factors: Tensor) -> Tensor:
+        """The gradient in `x`. That in the weights is added up, times a factor for each sample."""
+        return self._run(_evaluate_and_tally, x, self.variance, self.tallies, factors)[1]
+
+    def backward(self) -> None:
+        """Add the tally to the weights' `grad`. It is right if the factors sum to zero."""
+        self.network.backward(self.tallies.view(self.threads, -1, WIDTH).sum((0, 2)))
 
 
 def _pack(energy: PatchEnergy, like: Tensor) -> tuple[Tensor, Tensor, int]:
@@ -95,7 +118,7 @@ def _pack(energy: PatchEnergy, like: Tensor) -> tuple[Tensor, Tensor, int]:
     network = [
         *map(blocks, [*halves, pooling, mixing]),
         *(at_rest, direct, bias, output),
-        *map(blocks, [mixing.T * output, pooling.T, *(2 * half.T for half in halves)]),
+        *map(blocks, [mixing.T, pooling.T, *(2 * half.T for half in halves)]),
     ]
     (pools, filters), units = pooling.shape, len(mixing)
     sizes = torch.tensor([filters, pools, units, *(len(half) for half in halves[::2])])
@@ -156,19 +179,38 @@ def _multiply(net: Any, at: int, s: Any, source: int, inputs: int, target: int, 
 
 
 @inlined
+def _tally_matrix(tally: Any, at: int, s: Any, source: int, inputs: int, target: int, outputs: int) -> None:
+    """Add the gradient of the matrix at `at`: its inputs times the derivatives in the slots of its outputs."""
+    sums, factor = tally
+    for slot in range(target, target + outputs, 2):
+        a, b = factor * _get(s, slot, 0), factor * _get(s, slot, 1)
+        c, d = factor * _get(s, slot + 1, 0), factor * _get(s, slot + 1, 1)
+        place = at + (slot - target) // BLOCK * BLOCK * inputs + (slot - target) % BLOCK
+        for i in range(inputs):
+            upper, lower = _get(s, source + i, 0), _get(s, source + i, 1)
+            _add(sums, (place + i * BLOCK) * WIDTH, a * upper + b * lower)
+            _add(sums, (place + i * BLOCK + 1) * WIDTH, c * upper + d * lower)
+
+
+@inlined
+def _pair_up(pixels: Any, centre: int, pitch: int, offsets: Any, s: Any) -> None:
+    """The even and odd parts of the patches from `centre` on, and of those a row below."""
+    for row in range(2):
+        place = centre + row * pitch
+        here = load(pixels, place, WIDTH)
+        for k in range(PAIRS):
+            ahead = load(pixels, place + offsets[k], WIDTH) - here
+            behind = load(pixels, place - offsets[k], WIDTH) - here
+            _put(s, EVEN + k, row, ahead + behind)
+            _put(s, ODD + k, row, ahead - behind)
+
+
+@inlined
 def _respond(window: Any, centre: int, pitch: int, offsets: Any, net: Any, sizes: Any, s: Any) -> int:
-    """The filters' responses to the patches from `centre` on, and to those a row below."""
     at, first = 0, RESPONSES
     for plane in range(len(window)):
-        pixels, n = window[plane], sizes[3 + plane]
-        for row in range(2):
-            place = centre + row * pitch
-            here = load(pixels, place, WIDTH)
-            for k in range(PAIRS):
-                ahead = load(pixels, place + offsets[k], WIDTH) - here
-                behind = load(pixels, place - offsets[k], WIDTH) - here
-                _put(s, EVEN + k, row, ahead + behind)
-                _put(s, ODD + k, row, ahead - behind)
+        n = sizes[3 + plane]
+        _pair_up(window[plane], centre, pitch, offsets, s)
         at = _multiply(net, at, s, EVEN, PAIRS, first, n)
         at = _multiply(net, at, s, ODD, PAIRS, first + n, n)
         first += 2 * n
@@ -176,7 +218,7 @@ def _respond(window: Any, centre: int, pitch: int, offsets: Any, net: Any, sizes
 
 
 @inlined
-def _judge(variances: Any, counts: Any, net: Any, at: int, sizes: Any, s: Any) -> Any:
+def _judge(variances: Any, counts: Any, net: Any, pooling: int, sizes: Any, s: Any, tally: Any) -> Any:
     """Replace the responses by half the energy's slopes in them. Returns the next weights and the energy.
 
     Lanes past a row's count give zeros. The way back reuses each layer's slots for its derivatives.
@@ -189,42 +231,59 @@ def _judge(variances: Any, counts: Any, net: Any, at: int, sizes: Any, s: Any) -
     for i in range(filters):
         for row in range(2):
             _put(s, squares + i, row, _get(s, RESPONSES + i, row) * _get(s, RESPONSES + i, row))
-    at = _multiply(net, at, s, squares, filters, pooled, pools)
+    mixing = _multiply(net, pooling, s, squares, filters, pooled, pools)
     for row in range(2):
         precision, inside = 1.0 / variances[row], blend(counts[row], load(s, 0, 0) + 1.0, 0.0)
         for j in range(pools):
             level = 1.0 + _get(s, pooled + j, row) * precision
             _put(s, logs + j, row, log(level))
             _put(s, pooled + j, row, inside / level)
-    at = _multiply(net, at, s, logs, pools, hidden, units)
+    at_rest = _multiply(net, mixing, s, logs, pools, hidden, units)
 
-    direct, value = at + 1, load(s, 0, 0)
+    direct, value = at_rest + 1, load(s, 0, 0)
     bias = direct + pools
     output = bias + units
     for row in range(2):
-        energy = 0.0 - splat(net, at)
+        energy = 0.0 - splat(net, at_rest)
         for k in range(units):
             t = minimum(maximum(_get(s, hidden + k, row) + splat(net, bias + k), -1.0), 1.0)
-            energy = energy + splat(net, output + k) * t * (1.0 - t * t * (1 / 3))
-            _put(s, hidden + k, row, 1.0 - t * t)
+            step, slope = t * (1.0 - t * t * (1 / 3)), splat(net, output + k) * (1.0 - t * t)
+            energy = energy + splat(net, output + k) * step
+            _put(s, hidden + k, row, slope)
+            if tally is not None:
+                _add(tally[0], (output + k) * WIDTH, tally[1] * step)
+                _add(tally[0], (bias + k) * WIDTH, tally[1] * slope)
         for j in range(pools):
             energy = energy + splat(net, direct + j) * _get(s, logs + j, row)
+            if tally is not None:
+                _add(tally[0], (direct + j) * WIDTH, tally[1] * _get(s, logs + j, row))
         value = value + blend(counts[row], energy * variances[row], 0.0)
 
+    if tally is not None:
+        _tally_matrix(tally, mixing, s, logs, pools, hidden, units)
     at = _multiply(net, output + units, s, hidden, units, logs, pools)
     for j in range(pools):
         for row in range(2):
-            _put(
-                s,
-                pooled + j,
-                row,
-                _get(s, pooled + j, row) * (_get(s, logs + j, row) + splat(net, direct + j)),
-            )
+            slope = _get(s, logs + j, row) + splat(net, direct + j)
+            _put(s, pooled + j, row, _get(s, pooled + j, row) * slope)
+    if tally is not None:
+        _tally_matrix(tally, pooling, s, squares, filters, pooled, pools)
     at = _multiply(net, at, s, pooled, pools, squares, filters)
     for i in range(filters):
         for row in range(2):
             _put(s, RESPONSES + i, row, _get(s, RESPONSES + i, row) * _get(s, squares + i, row))
     return at, total(value)
+
+
+@inlined
+def _tally_filters(tally: Any, window: Any, centre: int, pitch: int, offsets: Any, sizes: Any, s: Any) -> None:
+    if tally is not None:
+        first, doubled = 0, (tally[0], 2.0 * tally[1])
+        for plane in range(len(window)):
+            _pair_up(window[plane], centre, pitch, offsets, s)
+            for taps in (EVEN, ODD):
+                _tally_matrix(doubled, first * PAIRS, s, taps, PAIRS, RESPONSES + first, sizes[3 + plane])
+                first += sizes[3 + plane]
 
 
 @inlined
@@ -263,37 +322,48 @@ def _read_row(window: Any, start: int, x: Any, row: int, colours: Any, columns: 
 
 
 @kernel
-def _bands(part: int, parts: int, arguments: Any) -> None:
-    """For each band, its patches' energy and their gradient, which reaches past the band's rows."""
-    all_sums, values, x, variances, windows, scratches, colours, rows, columns, offsets, net, sizes = (
-        arguments
-    )
-    (batch, planes, height, width), bands = x.shape, values.shape[1]
-    window, scratch, pitch = windows[part], scratches[part], windows.shape[2] // (BAND + 2 * REACH)
+def _evaluate(part: int, parts: int, arguments: Any) -> None:
+    batch, bands = arguments[1].shape
     for task in share(batch * bands, part, parts):
-        b, band = divmod(task, bands)
-        sums, top, value = all_sums[b, band], band * BAND, 0.0
-        filled = min(BAND, height - top)
-        for row in range(filled + 2 * REACH):
-            _read_row(window, row * pitch, x[b], rows[top + row], colours, columns)
-        for plane in range(planes):
-            for i in range(0, sums.shape[1], WIDTH):
-                store(sums[plane], i, WIDTH, 0.0)
-        for row in range(0, filled, 2):
-            upper, lower = variances[b, top + row], variances[b, min(top + row + 1, height - 1)]
-            for i in range(0, width, WIDTH):
-                n, centre = width - i, (row + REACH) * pitch + REACH + i
-                levels = blend(n, load(upper, i, n), 1.0), blend(n, load(lower, i, n), 1.0)
-                at = _respond(window, centre, pitch, offsets, net, sizes, scratch)
-                at, energy = _judge(levels, (n, n if row + 1 < filled else 0), net, at, sizes, scratch)
-                _scatter(sums, centre, pitch, offsets, net, at, sizes, scratch)
-                value += energy
-        values[b, band] = value
-        for plane in range(planes):
-            for start in range(0, sums.shape[1], pitch):
-                for i in range(REACH):
-                    for margin in (i, REACH + width + i):
-                        sums[plane, start + REACH + columns[margin]] += sums[plane, start + margin]
+        _band(part, task // bands, task % bands, arguments, None)
+
+
+@kernel
+def _evaluate_and_tally(part: int, parts: int, arguments: Any) -> None:
+    (batch, bands), (tallies, factors) = arguments[1].shape, arguments[-2:]
+    for task in share(batch * bands, part, parts):
+        _band(part, task // bands, task % bands, arguments[:-2], (tallies[part], splat(factors, task // bands)))
+
+
+@helper
+def _band(part: int, b: int, band: int, arguments: Any, tally: Any) -> None:
+    """The energy of a band's patches, and its gradient, which reaches past the band's rows."""
+    all_sums, values, x, variances, windows, scratches, colours, rows, columns, offsets, net, sizes = arguments
+    _, planes, height, width = x.shape
+    window, scratch, pitch = windows[part], scratches[part], windows.shape[2] // (BAND + 2 * REACH)
+    sums, top, value = all_sums[b, band], band * BAND, 0.0
+    filled = min(BAND, height - top)
+    for row in range(filled + 2 * REACH):
+        _read_row(window, row * pitch, x[b], rows[top + row], colours, columns)
+    for plane in range(planes):
+        for i in range(0, sums.shape[1], WIDTH):
+            store(sums[plane], i, WIDTH, 0.0)
+    for row in range(0, filled, 2):
+        upper, lower = variances[b, top + row], variances[b, min(top + row + 1, height - 1)]
+        for i in range(0, width, WIDTH):
+            n, centre = width - i, (row + REACH) * pitch + REACH + i
+            levels = blend(n, load(upper, i, n), 1.0), blend(n, load(lower, i, n), 1.0)
+            at = _respond(window, centre, pitch, offsets, net, sizes, scratch)
+            at, energy = _judge(levels, (n, n if row + 1 < filled else 0), net, at, sizes, scratch, tally)
+            _tally_filters(tally, window, centre, pitch, offsets, sizes, scratch)
+            _scatter(sums, centre, pitch, offsets, net, at, sizes, scratch)
+            value += energy
+    values[b, band] = value
+    for plane in range(planes):
+        for start in range(0, sums.shape[1], pitch):
+            for i in range(REACH):
+                for margin in (i, REACH + width + i):
+                    sums[plane, start + REACH + columns[margin]] += sums[plane, start + margin]
 
 
 @kernel

@@ -19,10 +19,9 @@ class PriorConfig:
     chroma_units: int = setting(6, "further hidden units for colour")
     grey_steps: int = setting(2000, "steps of the optimiser for grey pictures", 0)
     colour_steps: int = setting(1000, "steps for colour pictures", 0)
-    patch: int = setting(48, "the side of a training patch", 16)
+    patch: int = setting(48, "the side of a training patch, a multiple of 16", 16)
     batch: int = setting(6, "patches in one step")
-    iterations: int = setting(16, "quasi-Newton steps that restore a patch")
-    softening: float = setting(0.002, "more gives a prior that is solved in fewer steps, but less sharp", 0)
+    iterations: int = setting(10, "a patch is restored in this many steps, up to twice as many")
     learning_rate: float = setting(0.02, "the optimiser's largest learning rate", 0)
     seed: int = setting(0, "for the patches, the blurs and the noise", 0)
     save_every: int = setting(500, "steps between saves")
@@ -32,6 +31,8 @@ class PriorConfig:
         check_types(self)
         if self.least_noise > self.most_noise:
             raise ValueError(f"least_noise, {self.least_noise}, is above most_noise, {self.most_noise}")
+        if self.patch % 16:
+            raise ValueError(f"patch must be a multiple of 16, not {self.patch}")
         if self.filters % 2 or self.chroma_filters % 2:
             raise ValueError(
                 "filters and chroma_filters must be even: half are symmetric, half antisymmetric"

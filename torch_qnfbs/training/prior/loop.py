@@ -11,10 +11,10 @@ from tqdm import tqdm
 from ...regularizers.filter_bank import FilterBank
 from ...regularizers.patch_energy import PatchEnergy, opponent_colours
 from ..data import read_images
-from .bilevel import backward
 from .config import PriorConfig
 from .examples import Examples
 from .optimizer import RotatedAdam
+from .unrolled import backward
 
 WARM_UP_STEPS = 30
 
@@ -58,7 +58,7 @@ def _train(bank: FilterBank, name: str, pictures: Sequence[Tensor], config: Prio
     with tqdm(range(steps), name, unit="step", disable=None) as bar:
         for step in bar:
             batch = examples.batch(config.batch, colours)
-            error = backward(energy, batch, config.iterations, config.softening)
+            error = backward(energy, batch, config.iterations + step % (config.iterations + 1))
             if not all(weight.grad.isfinite().all() for weight in energy.parameters()):
                 raise ValueError(f"the training diverged at step {step + 1}: try a lower learning rate")
             optimizer.step(config.learning_rate * min((step + 1) / WARM_UP_STEPS, 1 - step / steps))
@@ -84,4 +84,4 @@ def _start_from_grey(colour: PatchEnergy, grey: PatchEnergy) -> None:
     colour.mixing[:units] = 0
     colour.mixing[:units, :pools] = grey.mixing
     colour.bias[:units], colour.output[:units] = grey.bias, grey.output
-    colour.stiffness[:filters], colour.stiffness[filters:] = grey.stiffness, 0.02
+    colour.log_stiffness[:filters], colour.log_stiffness[filters:] = grey.log_stiffness, -3.0
