@@ -15,6 +15,7 @@ REGULARIZERS = {
     "tv": "tv.TV",
     "infconv": "tv.InfimalConvolution",
     "hessian": "hessian.Hessian",
+    "learned": "filter_bank.Learned",
 }
 """Each short name, and what makes its object, within `regularizers`."""
 NOISES = {

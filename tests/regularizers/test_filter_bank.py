@@ -92,7 +92,7 @@ def test_gradients_reach_every_weight():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_fused_kernel_agrees(bank, shape, circular, dtype):
     x, tolerance = noise(*shape, dtype=dtype), 2e-5 if dtype == torch.float32 else 1e-11
-    fused = FusedFilterBank(bank, x, circular)
+    fused = FusedFilterBank(bank, circular)
     for sigma in (0.003, 0.1 + noise(shape[0]), 0.1 + noise(*shape), 0.1 + noise(shape[-2], 1)):
         for actual, expected in zip(fused(x, sigma), bank.evaluate(x.double(), sigma, circular), strict=True):
             assert actual.dtype == dtype
@@ -105,7 +105,7 @@ def test_fused_kernel_gives_the_same_on_threads_and_for_any_strides():
     try:
         for count, image in ((1, x), (2, x.contiguous(memory_format=torch.channels_last))):
             torch.set_num_threads(count)
-            results.append(FusedFilterBank(bank, image)(image, 0.05))
+            results.append(FusedFilterBank(bank)(image, 0.05))
     finally:
         torch.set_num_threads(threads)
     torch.testing.assert_close(*results, rtol=0, atol=0)
@@ -113,14 +113,14 @@ def test_fused_kernel_gives_the_same_on_threads_and_for_any_strides():
 
 def test_a_noise_level_of_zero_switches_the_prior_off(bank):
     x = noise(1, 1, 6, 6, dtype=torch.float32)
-    for result in (*bank.evaluate(x, 0.0), *FusedFilterBank(bank, x)(x, 0.0)):
+    for result in (*bank.evaluate(x, 0.0), *FusedFilterBank(bank)(x, 0.0)):
         assert result.abs().max() < 1e-12
 
 
 @pytest.mark.parametrize("transform", [Fourier, PanelFourier])
 @pytest.mark.parametrize("shape", [(1, 1, 32, 48), (1, 3, 32, 32), (1, 1, 4, 32, 32)])
 def test_curvature_follows_the_hessian_of_a_flat_picture(transform, shape):
-    """Before training, the stored slopes are a fixed share of those at zero."""
+    """Before training, the stored slopes are those at zero."""
     bank, x = FilterBank().double().requires_grad_(False), 1e-5 * noise(*shape)
     fourier, basis = transform(shape[2:], x), bank.basis(x)
     planes, gradient = (
@@ -128,7 +128,7 @@ def test_curvature_follows_the_hessian_of_a_flat_picture(transform, shape):
         for t in (x, bank.evaluate(x, 1.0, circular=True)[1])
     )
     product = fourier.inverse(bank.curvature(fourier, x) * fourier.forward(planes), shape[2:])
-    torch.testing.assert_close(4 * product, gradient, rtol=0, atol=1e-5 * gradient.abs().max().item())
+    torch.testing.assert_close(product, gradient, rtol=0, atol=1e-5 * gradient.abs().max().item())
 
 
 def test_save_and_load(bank, tmp_path):

@@ -1,21 +1,26 @@
 """The learned prior."""
 
+import functools
 import io
 import os
 import tempfile
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..checks import require_images
+from ..checks import concrete, require_images
 from ..operators.fourier import Fourier
 from ..operators.padding import fold, pad
+from ..points import per_sample
+from .base import Regularizer
 from .patch_energy import REACH, PatchEnergy, opponent_colours
+from .terms import Setting, SmoothTerm, Term
 
 SHIPPED = Path(__file__).with_suffix(".npz")
 FORMAT_VERSION = 1
@@ -24,7 +29,7 @@ LARGEST_FILE = 1 << 26
 BAND_PIXELS = {"cpu": 1 << 13, "cuda": 1 << 20}
 
 
-class FilterBank(nn.Module):
+class FilterBank(Regularizer):
     """A smooth, trainable prior: `R(x) = sigma^2 * (the sum of the energies of all patches of x / sigma)`.
 
     `sigma` is the noise level, so the data's scale and offset do not matter. `grey` and `colour` are the two
@@ -32,8 +37,10 @@ class FilterBank(nn.Module):
     their squared responses, and its hidden units. The constructor's bank is untrained: see `load`.
     """
 
+    mu_is_noise_level = ignores_offset = True
+
     def __init__(
-        self, grey: Sequence[int] = (36, 18, 12), colour: Sequence[int] = (36, 12, 12, 24, 18)
+        self, grey: Sequence[int] = (36, 18, 18), colour: Sequence[int] = (36, 12, 12, 24, 24)
     ) -> None:
         super().__init__()
         for name, sizes, planes in (("grey", grey, 1), ("colour", colour, 3)):
@@ -98,6 +105,9 @@ class FilterBank(nn.Module):
         gradient = _mix(planes.colours.T, fold(gradient, [(REACH, REACH)] * 2, boundary))
         return torch.cat(values, 1).view(len(x), -1).sum(1), planes.join(gradient)
 
+    def term(self, setting: Setting) -> Term:
+        return BankTerm(mu=setting.mu, bank=self, setting=setting)
+
     def basis(self, like: Tensor, coupled: bool = True) -> Tensor | None:
         """The orthonormal rows that mix red, green and blue into opponent colours. `None` for grey."""
         planes = Planes(self, like, coupled)
@@ -106,6 +116,60 @@ class FilterBank(nn.Module):
     def curvature(self, fourier: Fourier, like: Tensor, coupled: bool = True) -> Tensor:
         """The Fourier multiplier that a metric should hold for `R`, for each channel of `basis`."""
         return Planes(self, like, coupled).energy.curvature(fourier, like)
+
+
+class Learned(Regularizer):
+    """The shipped bank, frozen. It has no state of its own, so a layer does not store it."""
+
+    mu_is_noise_level = ignores_offset = True
+
+    def term(self, setting: Setting) -> Term:
+        # Tensors made under a tracer or a transform must not outlive it.
+        load = _shipped if concrete(setting.guess) else _shipped.__wrapped__
+        return load(setting.guess.device).term(setting)
+
+
+@functools.cache
+def _shipped(device: torch.device) -> FilterBank:
+    with torch.inference_mode(False), torch.device("cpu"):
+        return FilterBank.load().requires_grad_(False).to(device)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BankTerm(SmoothTerm):
+    """The bank was trained beside least squares, so it is weighted by the data term's curvature."""
+
+    bank: FilterBank
+    setting: Setting
+    fused: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        setting = self.setting
+        if self.fused is None:
+            value, gradient = self.bank.evaluate(x, self.mu, setting.circular, setting.coupled)
+        else:
+            value, gradient = self.fused(x, self.mu)
+        return self._weighted(value), self._weighted(gradient)
+
+    def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:
+        return self._weighted(self.bank.curvature(fourier, like, self.setting.coupled))
+
+    def basis(self, like: Tensor) -> Tensor | None:
+        return self.bank.basis(like, self.setting.coupled)
+
+    def on_kernels(self, backend: Any) -> SmoothTerm | None:
+        if not hasattr(backend, "FusedFilterBank"):
+            return None
+        return replace(self, fused=backend.FusedFilterBank(self.bank, self.setting.circular, self.setting.coupled))
+
+    def needs_gradient(self) -> bool:
+        return any(weight.requires_grad for weight in self.bank.parameters())
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        weight = self.setting.curvature
+        if isinstance(weight, Tensor):
+            return per_sample(weight.flatten(), values) * values
+        return values if weight == 1 else weight * values
 
 
 class Planes:

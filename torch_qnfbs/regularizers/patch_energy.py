@@ -45,10 +45,13 @@ class PatchEnergy(nn.Module):
     weights can make the energy fall without end.
     """
 
+    unfolding: Tensor
+
     def __init__(self, filters: Sequence[int], pools: int, units: int) -> None:
         super().__init__()
         count, generator = sum(filters), torch.Generator().manual_seed(0)
         self.filters = nn.ParameterList(_cosines(n // 2) for n in filters)
+        self.register_buffer("unfolding", _unfolding(), persistent=False)
         favoured = torch.arange(count) % pools == torch.arange(pools)[:, None]
         self.pooling_root = nn.Parameter(0.05 + 0.4 * favoured)
         self.log_direct = nn.Parameter(torch.full((pools,), math.log(0.4 / pools)))
@@ -65,13 +68,16 @@ class PatchEnergy(nn.Module):
         filters = [bank.to(like) for bank in self.filters]
         return Weights(filters, root.square(), log_direct.exp(), mixing, bias, output)
 
+    def whole_filters(self, like: Tensor) -> list[Tensor]:
+        """For each plane `(n, SIDE^2)`."""
+        return [(bank.to(like) @ self.unfolding.to(like)).flatten(0, 1) for bank in self.filters]
+
     def forward(self, padded: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The energies `(B, 1, H W)` of all whole patches, and the gradient of their sum.
 
         `padded` is `(B, planes, H + 6, W + 6)`, and `variance` broadcasts against the energies.
         """
-        w = self.weights(padded)
-        kernels = [whole_filters(bank) for bank in w.filters]
+        w, kernels = self.weights(padded), self.whole_filters(padded)
         # Not a convolution, which CUDA may round to 10 bits: too few for a line search.
         patches = (functional.unfold(plane, SIDE) for plane in padded.split(1, 1))
         responses = torch.cat([_times(k, p) for k, p in zip(kernels, patches, strict=True)], 1)
@@ -92,7 +98,7 @@ class PatchEnergy(nn.Module):
 
     def curvature(self, fourier: Fourier, like: Tensor) -> Tensor:
         """For each plane, a Fourier multiplier that is about the Hessian on a typical picture."""
-        kernels = [whole_filters(bank) for bank in self.weights(like).filters]
+        kernels = self.whole_filters(like)
         parts = self.log_stiffness.to(like).exp().split([len(k) for k in kernels])
         grams = torch.stack([2 * (k.T * part) @ k for k, part in zip(kernels, parts, strict=True)])
         # The filters' summed autocorrelations: row i of a Gram matrix belongs at the offset of minus tap i.
@@ -114,13 +120,11 @@ def smooth_step(t: Tensor) -> Tensor:
     return t - t * t * t / 3
 
 
-def whole_filters(bank: Tensor) -> Tensor:
-    """`(2 n, 49)` filters of zero sum, from their halves."""
-    places = torch.eye(SIDE**2, dtype=bank.dtype, device=bank.device)
-    centre = SIDE**2 // 2
-    ahead = torch.stack([places[centre + row * SIDE + column] for row, column in TAPS])
-    behind = ahead.flip(1)
-    return torch.cat([bank[0] @ (ahead + behind - 2 * places[centre]), bank[1] @ (ahead - behind)])
+def _unfolding() -> Tensor:
+    """The two matrices that turn `TAPS` into whole filters of zero sum: even ones, and odd ones."""
+    places, centre = torch.eye(SIDE**2), SIDE**2 // 2
+    ahead = places[[centre + row * SIDE + column for row, column in TAPS]]
+    return torch.stack([ahead + ahead.flip(1) - 2 * places[centre], ahead - ahead.flip(1)])
 
 
 def _times(matrix: Tensor, columns: Tensor) -> Tensor:
@@ -136,4 +140,4 @@ def _cosines(count: int) -> Tensor:
     phase = frequency * (rows * angle.sin() + columns * angle.cos())
     bank = torch.stack([phase.cos(), phase.sin()]) * (-(rows**2 + columns**2) / 5).exp()
     bank[0] -= bank[0].mean(1, keepdim=True)
-    return bank / whole_filters(bank).norm(dim=1).view(2, count, 1)
+    return bank / (bank @ _unfolding()).norm(dim=2, keepdim=True)

@@ -6,9 +6,11 @@ from torch import Tensor
 
 from ...operators.fourier import Fourier
 from .fft import PanelFourier
+from .filters import FusedFilterBank
 from .kernels import divergence, measure_regularizer, update_pointwise, update_regularizer, update_spectrum
 
 __all__ = [
+    "FusedFilterBank",
     "divergence",
     "fourier",
     "measure_regularizer",

@@ -31,24 +31,26 @@ EVEN, ODD, RESPONSES = 0, PAIRS, 2 * PAIRS  # The first slots of the scratch.
 
 
 class FusedFilterBank:
-    """Stands in for `bank.evaluate` on images like `like`, where no gradient is needed."""
+    """Stands in for `bank.evaluate` where no gradient is needed. Its first call fixes the weights and the shape."""
 
-    def __init__(self, bank: FilterBank, like: Tensor, circular: bool = False, coupled: bool = True) -> None:
-        self.planes = planes = Planes(bank, like, coupled)
-        with torch.no_grad():
-            self.energy = FusedEnergy(planes.energy, planes.split(like), planes.colours, circular)
+    def __init__(self, bank: FilterBank, circular: bool = False, coupled: bool = True) -> None:
+        self.bank, self.circular, self.coupled = bank, circular, coupled
+        self.energy: FusedEnergy | None = None
 
+    @torch.no_grad()
     def __call__(self, x: Tensor, sigma: Tensor | float) -> tuple[Tensor, Tensor]:
-        pictures = self.planes.split(x if x.stride(-1) == 1 else x.contiguous())
-        values, gradient = self.energy(pictures, self.planes.variance(sigma)[:, 0])
-        return values.view(len(x), -1).sum(1), self.planes.join(gradient)
+        planes = Planes(self.bank, x, self.coupled)
+        pictures = planes.split(x if x.stride(-1) == 1 else x.contiguous())
+        self.energy = self.energy or FusedEnergy(planes.energy, pictures, planes.colours, self.circular)
+        values, gradient = self.energy(pictures, planes.variance(sigma)[:, 0])
+        return values.view(len(x), -1).sum(1), planes.join(gradient)
 
 
 class FusedEnergy:
     """The sum of a `PatchEnergy` over images like `like`, with the weights that it has now."""
 
     def __init__(self, energy: PatchEnergy, like: Tensor, colours: Tensor, circular: bool) -> None:
-        batch, planes, height, width = like.shape
+        batch, planes, height, width = self.shape = like.shape
         self.network, self.sizes, slots = _pack(energy, like)
         bands, pitch = -(-height // BAND), WIDTH * (-(-width // WIDTH) + 1)
         boundary = "circular" if circular else "replicate"
@@ -67,6 +69,8 @@ class FusedEnergy:
         return self._run(_evaluate, x, variance)
 
     def _run(self, bands: Callable[..., Launch], x: Tensor, variance: Tensor, *more: Tensor) -> tuple[Tensor, Tensor]:
+        if x.shape != self.shape:  # The kernels check no index.
+            raise ValueError(f"the kernel was bound to images of {tuple(self.shape)}, not {tuple(x.shape)}")
         gradient = x.new_empty(x.shape)
         bands(
             *(self.sums, self.values, x, variance, self.windows, self.scratch, self.colours),

@@ -1,5 +1,7 @@
 """Train the grey network, then the colour one."""
 
+import math
+import statistics
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -53,13 +55,16 @@ def _train(bank: FilterBank, name: str, pictures: Sequence[Tensor], config: Prio
     energy, steps = getattr(bank, name), getattr(config, f"{name}_steps")
     examples = Examples(pictures, config.patch, (config.least_noise, config.most_noise), config.seed)
     optimizer, colours = RotatedAdam(energy.parameters()), opponent_colours(len(pictures[0]), pictures[0])
+    norms: list[float] = []
     gains = []
     # A bar on a terminal, and in any case a line at each save.
     with tqdm(range(steps), name, unit="step", disable=None) as bar:
         for step in bar:
             batch = examples.batch(config.batch, colours)
             error = backward(energy, batch, config.iterations + step % (config.iterations + 1))
-            if not all(weight.grad.isfinite().all() for weight in energy.parameters()):
+            limit = 2 * statistics.median(norms[-50:]) if norms else math.inf
+            norms.append(float(torch.nn.utils.clip_grad_norm_(energy.parameters(), limit)))
+            if not math.isfinite(norms[-1]):
                 raise ValueError(f"the training diverged at step {step + 1}: try a lower learning rate")
             optimizer.step(config.learning_rate * min((step + 1) / WARM_UP_STEPS, 1 - step / steps))
             gains.append(10 * ((batch.blurred - batch.sharp).square().mean((1, 2, 3)) / error).log10())
