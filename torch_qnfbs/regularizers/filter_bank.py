@@ -160,7 +160,9 @@ class BankTerm(SmoothTerm):
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         if not hasattr(backend, "FusedFilterBank"):
             return None
-        return replace(self, fused=backend.FusedFilterBank(self.bank, self.setting.circular, self.setting.coupled))
+        return replace(
+            self, fused=backend.FusedFilterBank(self.bank, self.setting.circular, self.setting.coupled)
+        )
 
     def needs_gradient(self) -> bool:
         return any(weight.requires_grad for weight in self.bank.parameters())

@@ -31,7 +31,7 @@ EVEN, ODD, RESPONSES = 0, PAIRS, 2 * PAIRS  # The first slots of the scratch.
 
 
 class FusedFilterBank:
-    """Stands in for `bank.evaluate` where no gradient is needed. Its first call fixes the weights and the shape."""
+    """Stands in for `bank.evaluate` where no gradient is needed. Its first call fixes weights and shape."""
 
     def __init__(self, bank: FilterBank, circular: bool = False, coupled: bool = True) -> None:
         self.bank, self.circular, self.coupled = bank, circular, coupled
@@ -68,7 +68,9 @@ class FusedEnergy:
         """`variance` is `(B, H, W)`. Its rows and those of `x` are contiguous."""
         return self._run(_evaluate, x, variance)
 
-    def _run(self, bands: Callable[..., Launch], x: Tensor, variance: Tensor, *more: Tensor) -> tuple[Tensor, Tensor]:
+    def _run(
+        self, bands: Callable[..., Launch], x: Tensor, variance: Tensor, *more: Tensor
+    ) -> tuple[Tensor, Tensor]:
         if x.shape != self.shape:  # The kernels check no index.
             raise ValueError(f"the kernel was bound to images of {tuple(self.shape)}, not {tuple(x.shape)}")
         gradient = x.new_empty(x.shape)
@@ -184,7 +186,7 @@ def _multiply(net: Any, at: int, s: Any, source: int, inputs: int, target: int, 
 
 @inlined
 def _tally_matrix(tally: Any, at: int, s: Any, source: int, inputs: int, target: int, outputs: int) -> None:
-    """Add the gradient of the matrix at `at`: its inputs times the derivatives in the slots of its outputs."""
+    """Add the gradient of the matrix at `at`: its inputs times the derivatives in its outputs' slots."""
     sums, factor = tally
     for slot in range(target, target + outputs, 2):
         a, b = factor * _get(s, slot, 0), factor * _get(s, slot, 1)
@@ -280,7 +282,9 @@ def _judge(variances: Any, counts: Any, net: Any, pooling: int, sizes: Any, s: A
 
 
 @inlined
-def _tally_filters(tally: Any, window: Any, centre: int, pitch: int, offsets: Any, sizes: Any, s: Any) -> None:
+def _tally_filters(
+    tally: Any, window: Any, centre: int, pitch: int, offsets: Any, sizes: Any, s: Any
+) -> None:
     if tally is not None:
         first, doubled = 0, (tally[0], 2.0 * tally[1])
         for plane in range(len(window)):
@@ -336,13 +340,17 @@ def _evaluate(part: int, parts: int, arguments: Any) -> None:
 def _evaluate_and_tally(part: int, parts: int, arguments: Any) -> None:
     (batch, bands), (tallies, factors) = arguments[1].shape, arguments[-2:]
     for task in share(batch * bands, part, parts):
-        _band(part, task // bands, task % bands, arguments[:-2], (tallies[part], splat(factors, task // bands)))
+        _band(
+            part, task // bands, task % bands, arguments[:-2], (tallies[part], splat(factors, task // bands))
+        )
 
 
 @helper
 def _band(part: int, b: int, band: int, arguments: Any, tally: Any) -> None:
     """The energy of a band's patches, and its gradient, which reaches past the band's rows."""
-    all_sums, values, x, variances, windows, scratches, colours, rows, columns, offsets, net, sizes = arguments
+    all_sums, values, x, variances, windows, scratches, colours, rows, columns, offsets, net, sizes = (
+        arguments
+    )
     _, planes, height, width = x.shape
     window, scratch, pitch = windows[part], scratches[part], windows.shape[2] // (BAND + 2 * REACH)
     sums, top, value = all_sums[b, band], band * BAND, 0.0

@@ -1,8 +1,8 @@
 """The gradient, in the prior's weights, of the error after a few steps on `0.5 ||k * x - b||^2 + R(x)`.
 
-The steps are inertial, in the spectral metric, and of fixed length. So the prior learns to give a sharp picture
-and to be quick to minimise, and its `curvature` learns to be a good metric. Training at the exact minimiser
-instead gave priors that needed several times the steps.
+The steps are inertial, in the spectral metric, and of fixed length. So the prior learns to give a sharp
+picture and to be quick to minimise, and its `curvature` learns to be a good metric. Training at the exact
+minimiser instead gave priors that needed several times the steps.
 """
 
 from typing import Any
