@@ -6,27 +6,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...formulations.guesses import fill_missing
 from ...operators.fourier import Fourier, fast_size
+from .holes import filled
 
 
 class Canvas:
-    """`tiles` is `(count, h, w)` with NaN where data is missing. From `white` up, a pixel is a lower bound.
+    """`tiles` is `(count, h, w)` with NaN where data is missing.
 
     A margin after each tile keeps its opposite edges apart. It counts as missing too.
     """
 
-    def __init__(self, tiles: Tensor, white: float, noise: float, margin: int) -> None:
+    def __init__(self, tiles: Tensor, noise: float, margin: int) -> None:
         self.noise = noise
-        self.size = height, width = tiles.shape[1:]
+        _, height, width = tiles.shape
+        self.size = height, width
         self.grid = fast_size(height + margin), fast_size(width + margin)
         padded = pad(tiles, (0, self.grid[1] - width, 0, self.grid[0] - height), value=math.nan)
-        self.known = (padded < white).float()
-        self.low = padded.nan_to_num(-math.inf)
-        self.high = torch.where(padded < white, padded, math.inf)
-        if tiles.isnan().any():
-            tiles = fill_missing(tiles.nan_to_num()[None], tiles.isfinite().float()[None])[0]
-        self.start = _bridged(_bridged(tiles, 1, self.grid[0]), 2, self.grid[1])
+        self.known = padded.isfinite().float()
+        self.start = self.extended(filled(tiles))
         """The tiles, with a smooth guess at what is missing."""
 
         fourier = Fourier(self.grid, tiles)
@@ -37,12 +34,16 @@ class Canvas:
             torch.fft.rfftfreq(self.grid[1], dtype=tiles.dtype, device=tiles.device),
         )
 
+    def extended(self, tiles: Tensor) -> Tensor:
+        """With margins that lead smoothly from each edge round to the opposite one."""
+        return _bridged(_bridged(tiles, 1, self.grid[0]), 2, self.grid[1])
+
     def image(self, spectrum: Tensor) -> Tensor:
         return torch.fft.irfft2(spectrum, self.grid)
 
     def completed(self, prediction: Tensor) -> Tensor:
-        """The data, with `prediction` wherever it allows."""
-        return prediction.clamp(self.low, self.high)
+        """The data, with `prediction` where it is missing."""
+        return torch.lerp(prediction, self.start, self.known)
 
     def transfer(self, kernel: Tensor) -> Tensor:
         return transfer(kernel.to(self.start.device), self.grid)

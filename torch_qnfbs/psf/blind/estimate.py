@@ -68,5 +68,5 @@ def find_blur(
     if len(batch) > 1:
         raise ValueError(f"find_blur takes one picture, not a batch of {len(batch)}; use estimate_kernel")
     with full_precision(batch.device), full_precision(torch.device("cpu")):
-        found = choose(*linear_grey(cut_region(batch[0], region), gamma), shape, size)
+        found = choose(linear_grey(cut_region(batch[0], region), gamma), shape, size)
     return replace(found, kernel=found.kernel.to(batch))

@@ -39,13 +39,13 @@ def find_motion(spectrum: Spectrum, size: int) -> FoundBlur:
         return _within(motion_kernel(**numbers(end)), size)
 
     fits = {end: spectrum.fit(kernel(end)) for end in spectrum.echoes(size, 3)}
-    end = min(fits, key=lambda end: fits[end][0])
-    scene = fits[end][1]
-    cost = spectrum.cost_for(scene, kernel(end))
+    end = min(fits, key=lambda end: float(fits[end].cost))
+    fit = fits[end]
+    cost = spectrum.cost(kernel(end), fit)
     for step in MOTION_STEPS:
         for right, up in ((step, 0), (-step, 0), (0, step), (0, -step)):
             trial = end[0] + right, end[1] + up
-            if (trial_cost := spectrum.cost_for(scene, kernel(trial))) < cost:
+            if (trial_cost := spectrum.cost(kernel(trial), fit)) < cost:
                 end, cost = trial, trial_cost
     return FoundBlur(kernel(end), "motion", numbers(end))
 

@@ -6,10 +6,15 @@ from numbers import Integral
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
-NEAR_WHITE = 0.98
-MOST_CLIPPED = 0.25
-"""A larger share of white pixels is paper or sky that is just white, not lights that are brighter still."""
+WHITE, NEAR_WHITE = 0.998, 0.98
+LEAST_WHITES = 2e-4
+"""A picture with a smaller share of pixels at its highest value is not clipped."""
+CELL, GLARE_CELLS = 4, 2
+"""A clipped light has sharp edges however blurred it is, so it is left out, with so many cells around it."""
+MOST_GLARE, MOST_MEDIAN = 0.5, 0.6
+"""Past either of these, what is white is paper or sky, not a light."""
 STRIP_ROWS = 256
 
 
@@ -41,20 +46,25 @@ def cut_region(b: Tensor, region: Sequence[int] | None) -> Tensor:
     return b[..., top : top + height, left : left + width]
 
 
-def linear_grey(b: Tensor, gamma: float) -> tuple[Tensor, float]:
-    """The mean of the channels of `(C, H, W)` within [0, 1] or NaN, and the level at which it is clipped."""
+def linear_grey(b: Tensor, gamma: float) -> Tensor:
+    """The mean of the channels of `(C, H, W)`, within [0, 1]. It is NaN where missing, and around lights."""
     # By strips, so that a large picture is never copied whole.
     strips = b.split(STRIP_ROWS, 1)
     low = min(float(strip.nan_to_num(math.inf, math.inf, math.inf).min()) for strip in strips)
     high = max(float(strip.nan_to_num(-math.inf, -math.inf, -math.inf).max()) for strip in strips)
     black = low if gamma == 1 else 0.0
     scale = high - black if high > black else 1.0
-
-    def grey(strip: Tensor) -> Tensor:
+    greys, lights, whites = [], [], 0
+    for strip in strips:
         strip = ((strip - black) / scale).float().nan_to_num_(math.nan, math.nan, math.nan)
-        return (strip if gamma == 1 else strip.clamp_min_(0).pow_(gamma)).mean(0)
-
-    picture = torch.cat([grey(strip) for strip in strips])
-    white = NEAR_WHITE**gamma
-    clipped = float((picture >= white).count_nonzero()) / picture.numel()
-    return picture, white if clipped < MOST_CLIPPED else math.inf
+        lights.append(max_pool2d((strip >= NEAR_WHITE).any(0, keepdim=True).float(), CELL, ceil_mode=True))
+        whites += int((strip >= WHITE).count_nonzero())
+        greys.append((strip if gamma == 1 else strip.clamp_min_(0).pow_(gamma)).mean(0))
+    picture = torch.cat(greys)
+    if whites < max(LEAST_WHITES * picture.numel(), 20):
+        return picture
+    glare = max_pool2d(torch.cat(lights, 1), 2 * GLARE_CELLS + 1, 1, GLARE_CELLS)[0]
+    if glare.mean() < MOST_GLARE and picture[::CELL, ::CELL].cpu().nanmedian() < MOST_MEDIAN**gamma:
+        hidden = glare.bool().repeat_interleave(CELL, 0).repeat_interleave(CELL, 1)
+        picture.masked_fill_(hidden[: picture.shape[0], : picture.shape[1]], math.nan)
+    return picture

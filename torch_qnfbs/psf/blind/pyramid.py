@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
 from .canvas import Canvas
 
@@ -18,10 +18,10 @@ CELL = 16
 
 
 class Pyramid:
-    """`picture` is grey, with NaN where it is missing, and is clipped at `white`. Level 0 is the finest."""
+    """`picture` is grey, with NaN where it is missing. Level 0 is the finest."""
 
-    def __init__(self, picture: Tensor, white: float) -> None:
-        self.levels, self.white = {0: picture}, white
+    def __init__(self, picture: Tensor) -> None:
+        self.levels = {0: picture}
         self.tiles: dict[tuple[int, int], Tensor] = {}
         self.noise = _noise_level(self.telling_tiles(0, 1))
 
@@ -40,7 +40,7 @@ class Pyramid:
         if picture.numel() <= 1.5 * count * math.prod(shape):
             return picture[None]
         if (number, side) not in self.tiles:
-            corners = _best_corners(_edge_strength(self.level(number + 2), self.white), shape, count)
+            corners = _best_corners(_edge_strength(self.level(number + 2)), shape, count)
             self.tiles[number, side] = torch.stack([_cut(picture, corner, shape) for corner in corners])
         return self.tiles[number, side]
 
@@ -51,7 +51,7 @@ class Pyramid:
         scale = max(float((tiles - mean).square().nanmean().nan_to_num().sqrt()), 1e-6)
         centre = float(mean.mean())
         noise = self.noise / STEP**number / scale
-        return Canvas((tiles - centre) / scale, (self.white - centre) / scale, noise, kernel_side)
+        return Canvas((tiles - centre) / scale, noise, kernel_side)
 
 
 def _shrunk(picture: Tensor, size: list[int]) -> Tensor:
@@ -73,10 +73,8 @@ def _noise_level(tiles: Tensor) -> float:
     return 1.05 * float((energy / seen).nanquantile(0.3).nan_to_num().sqrt())
 
 
-def _edge_strength(half: Tensor, white: float) -> Tensor:
+def _edge_strength(half: Tensor) -> Tensor:
     """For each cell of a level, given at half its size: the structure tensor's three entries."""
-    clipped = max_pool2d((half >= white).float()[None], 5, 1, 2)[0] > 0
-    half = half.masked_fill(clipped, math.nan)
     down, across = (half[2:, 1:-1] - half[:-2, 1:-1]), (half[1:-1, 2:] - half[1:-1, :-2])
     products = ((down, down), (across, across), (down, across))
     return torch.cat(

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from ...operators.fourier import fast_size
 from .canvas import Canvas, transfer
 
 ITERATIONS = 25
 MOST_DENSE_TAPS = 400
+FAINT = 0.2
+"""Of the typical tap: where the toll is halved."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,14 @@ class Quadratic:
         weight = share * float(curvature[middle])
         curvature[middle] += weight
         return Quadratic(self.kernel, self.slope + weight * self.kernel, curvature)
+
+    def with_toll(self, share: float) -> "Quadratic":
+        """Add a cost for each unit of mass, highest where the kernel is faint. It clears haze."""
+        near = avg_pool2d(self.kernel[None], 3, 1, 1)[0]
+        middle = self.curvature.flatten()[self.curvature.numel() // 2]
+        typical = torch.xlogy(self.kernel, near).sum().exp()
+        toll = share * middle * typical / (1 + near / (FAINT * typical))
+        return Quadratic(self.kernel, self.slope + toll, self.curvature)
 
     def curve(self) -> Callable[[Tensor], Tensor]:
         """The Hessian, as a function of one or several changes."""

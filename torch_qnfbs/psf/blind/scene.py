@@ -14,14 +14,11 @@ from torch import Tensor
 
 from .canvas import Canvas, gradient, gradient_adjoint, power, squared_length
 from .quadratic import Quadratic
+from .whittle import grain_power
 
-SOFTNESS = 0.5
-"""The standard deviation of `g`, in pixels."""
-WIDTHS = (0.01, 1.0, 8)
+WIDTHS = (0.003, 30.0, 12)
 """The mixture's least and greatest standard deviation, for a picture with a spread of 1, and their number."""
-TILT = 0.2
-"""A component's weight is its width to this power."""
-LEAST_NOISE = 0.02
+LEAST_NOISE = 0.03
 """It stands for the errors of the model, such as a blur that is not quite uniform."""
 FIRST_VARIANCE = 0.15**2
 DAMPING = 0.7
@@ -29,17 +26,18 @@ OVERSHOOT = 1.9
 """Missing pixels move this many times as far as the prediction asks, which settles them sooner."""
 TABLE_STEP, TABLE_LENGTH = 1 / 128, 768
 """The denoiser is looked up by the gradient's length."""
-ADAPTATION = 0.9
-"""How far the kernel's fit trusts the scene's own spectrum. At 1, nothing keeps a kernel from widening."""
 
 
 class Scene:
     """The belief about the scene behind a canvas, under a kernel that may change between iterations."""
 
-    def __init__(self, canvas: Canvas, kernel: Tensor) -> None:
-        self.canvas, self.noise_variance = canvas, max(canvas.noise, LEAST_NOISE) ** 2
+    def __init__(self, canvas: Canvas, kernel: Tensor, softness: float, grain: Tensor) -> None:
+        """`softness` is the standard deviation of `g`, in pixels. `grain` comes from the spectrum's fit."""
         down, across = canvas.frequencies
-        self.softness = (-2 * (math.pi * SOFTNESS) ** 2 * (down.square() + across.square())).exp()
+        noise = canvas.noise**2 + grain_power(grain, torch.hypot(down, across))
+        self.canvas, self.noise_variance = canvas, noise.clamp_min(LEAST_NOISE**2)
+        self.absent_noise = self.noise_variance - noise
+        self.softness = (-2 * (math.pi * softness) ** 2 * (down.square() + across.square())).exp()
         self.data, self.spectrum = canvas.start, torch.fft.rfft2(canvas.start)
         self.slopes = self.data.new_zeros((2, *self.data.shape))
         """What the denoiser says of the gradients. `pull` is their divergence's spectrum."""
@@ -50,7 +48,7 @@ class Scene:
 
     def set_kernel(self, kernel: Tensor) -> None:
         self.kernel, self.blur = kernel, self.canvas.transfer(kernel) * self.softness
-        self.gain = power(self.blur)
+        self.gain, self.matched = power(self.blur), self.blur.conj() * self.noise_variance.reciprocal()
 
     def advance(self, iterations: int) -> "Scene":
         for _ in range(iterations):
@@ -69,8 +67,11 @@ class Scene:
         # The filter's term and the term that both halves share are multiples of one distance.
         total = variance + 1 / self.precision
         apart = squared_length(heard - self.slopes) * (variance / total**2 / 2)
-        pixels = (prediction - self.data).square() / (2 * self.noise_variance) + surprise - apart
-        volume = (stiffness.log() * canvas.weights).sum() / 2 - math.log(self.precision * total)
+        misfit = canvas.image(torch.fft.rfft2(prediction - self.data) * self.noise_variance.rsqrt())
+        pixels = misfit.square() / 2 + surprise - apart
+        volume = ((stiffness * self.noise_variance).log() * canvas.weights).sum() / 2 - math.log(
+            self.precision * total
+        )
         return float((pixels * canvas.known).sum() / canvas.known.sum().clamp_min(1) + volume)
 
     def kernel_model(self) -> Quadratic:
@@ -80,9 +81,10 @@ class Scene:
         expected = self.pull * canvas.laplacian.reciprocal()
         error = self.spectrum - self.blur * expected
         error[:, 0, 0] = expected[:, 0, 0] = 0
-        error_power = power(error).sum(0) / count
+        # Noise that is assumed but absent would look like detail that the kernel has removed.
+        error_power = power(error).sum(0) / count + self.absent_noise
         variance = 1 / (self.precision * canvas.laplacian)
-        variance = variance * (ADAPTATION * self._fit_trend(self.gain * variance, error_power)).exp()
+        variance = variance * self._fit_trend(self.gain * variance, error_power).exp()
         variance[0, 0] = 0
         weight = 1 / (self.noise_variance + self.gain * variance)
         share = variance * weight
@@ -100,8 +102,7 @@ class Scene:
         """The predicted data, what the data says of the gradients, its variance, and the filter's divisor."""
         canvas = self.canvas
         stiffness = torch.add(self.gain / self.noise_variance, canvas.laplacian, alpha=self.precision)
-        x = torch.add(self.blur.conj() * self.spectrum, self.pull, alpha=self.precision * self.noise_variance)
-        x *= (self.noise_variance * stiffness).reciprocal_()
+        x = torch.add(self.matched * self.spectrum, self.pull, alpha=self.precision) * stiffness.reciprocal()
         variance = float((canvas.laplacian / stiffness * canvas.weights).sum()) / 2
         echo = self.precision * variance
         heard = torch.lerp(self.slopes, gradient(canvas.image(x)), 1 / (1 - echo))
@@ -131,7 +132,7 @@ class Scene:
         ridge = 5 * torch.eye(len(basis), dtype=basis.dtype, device=basis.device)
         for _ in range(2):
             signal = modelled * (self.trend @ basis).exp()
-            total = signal + self.noise_variance
+            total = signal + self.noise_variance.flatten()
             slopes = basis * (signal / total)
             force = slopes @ (observed / total - 1).clamp_max(8) - ridge @ self.trend
             self.trend += torch.linalg.solve(slopes @ slopes.T + ridge, force).clamp(-1, 1)
@@ -158,5 +159,6 @@ def _mixture(variance: float, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     widths = torch.logspace(math.log10(least), math.log10(most), count, dtype=like.dtype, device=like.device)
     lengths = (torch.arange(TABLE_LENGTH, dtype=like.dtype, device=like.device) + 0.5) * TABLE_STEP
     totals = widths.square() + variance
-    logits = TILT * widths.log() - totals.log() - lengths[:, None].square() / (2 * totals)
+    # Weights in proportion to the widths make the prior the same at every contrast.
+    logits = widths.log() - totals.log() - lengths[:, None].square() / (2 * totals)
     return logits, widths.square() / totals, lengths
