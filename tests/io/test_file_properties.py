@@ -152,3 +152,16 @@ def test_zeros_from_any_byte_of_a_stacks_tags_on_lose_no_page(tmp_path):
     for start in range(len(content) - 700, len(content) - 500):
         pictures = damaged(path, content[:start].ljust(len(content), b"\0"))
         assert pictures is None or pictures[0].pixels.shape == whole.pixels.shape
+
+
+@pytest.mark.parametrize("suffix", [".pgm", ".npy", ".tif", ".fits"])
+def test_values_that_end_in_zeros_get_a_warning(tmp_path, suffix):
+    pixels = np.full((40, 40), 9, np.uint8)
+    pixels[30:] = 0
+    write_image(tmp_path / f"margin{suffix}", Picture(pixels, "YX"))
+    pixels[29, 17:] = 0
+    write_image(tmp_path / f"wiped{suffix}", Picture(pixels, "YX"))
+    with warnings.catch_warnings(action="error"):
+        read_image(tmp_path / f"margin{suffix}")
+    with pytest.warns(UserWarning, match="last 26% is zeros"):
+        read_image(tmp_path / f"wiped{suffix}")

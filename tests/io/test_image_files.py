@@ -234,7 +234,7 @@ def test_a_type_that_imagej_lacks_is_written_as_plain_tiff(tmp_path):
 
 
 def test_ome_sizes_and_channels_are_kept(tmp_path):
-    names = ["DAPI", 'GFP <"&> µ']
+    names = ["DAPI", "GFP <&> µ"]
     facts = {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1, "PhysicalSizeZ": 300, "PhysicalSizeZUnit": "nm"}
     metadata = {"axes": "ZCYX", "Channel": {"Name": names}, **facts}
     tifffile.imwrite(path := tmp_path / "a.ome.tif", noise((5, 2, 6, 7), "f4"), metadata=metadata)

@@ -123,6 +123,45 @@ def test_planes_that_were_never_taken_stay_missing(tmp_path):
     np.testing.assert_array_equal(picture.pixels[~picture.absent], STACK[~picture.absent])
 
 
+@pytest.mark.parametrize(
+    ("pixels", "axes", "options"),
+    [
+        (STACK[..., None].repeat(3, -1)[0, :, 0], "ZYXS", {"photometric": "rgb"}),
+        (STACK[0].swapaxes(0, 1), "CSYX", {"photometric": "rgb", "planarconfig": "separate"}),
+        (STACK, "TZAYX", {"photometric": "minisblack"}),
+        (STACK[0, ..., :1], "ZCYX", None),
+    ],
+)
+def test_ome_layouts_come_back(tmp_path, pixels, axes, options):
+    if options is None:
+        write_image(tmp_path / "a.ome.tif", Picture(pixels, axes))
+    else:
+        tifffile.imwrite(tmp_path / "a.ome.tif", pixels, metadata={"axes": axes}, **options)
+    write_image(tmp_path / "b.ome.tif", read_image(tmp_path / "a.ome.tif"))
+    with tifffile.TiffFile(tmp_path / "b.ome.tif") as tiff:
+        assert tiff.series[0].axes == axes
+        np.testing.assert_array_equal(tiff.asarray(), pixels)
+
+
+def test_an_ome_record_that_fits_no_page_is_not_trusted(tmp_path):
+    xml = record({(0, 0, 0): ("a.tif", 0)})
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((9, 9), "u2"), description=xml, metadata=None)
+    with pytest.warns(UserWarning, match="does not describe its pages"):
+        assert read_image(tmp_path / "a.tif").pixels.shape == (9, 9)
+
+
+def test_a_zarr_from_bioformats_has_optics_and_a_damaged_chunk_is_an_error(tmp_path):
+    pytest.importorskip("zarr")
+    write_images(path := tmp_path / "a.zarr", [Picture(STACK, "TZCYX"), Picture(STACK[0], "ZCYX")])
+    (path / "OME").mkdir()
+    (path / "OME/METADATA.ome.xml").write_text(record({}))
+    assert read_image(path, 0).optics[1].emission == 0.6
+    chunk = path / "0/0/c/0/0/0/0/0"
+    chunk.write_bytes(chunk.read_bytes()[:-40] + bytes(40))
+    with pytest.raises(ValueError, match="damaged"):
+        read_image(path, 0)
+
+
 def test_scenes_keep_their_own_calibration(tmp_path):
     scenes = [
         Picture(STACK, "TZCYX", name="one", **FACTS),
@@ -219,8 +258,8 @@ def test_a_plate_keeps_its_wells_and_its_place(tmp_path):
     levels = [{"path": path, "coordinateTransformations": steps} for path in ("s0", "s1")]
     for number, well in enumerate(["A/1/0", "A/2/0"]):
         image = plate.create_group(well, attributes={"multiscales": [{"axes": axes, "datasets": levels}]})
-        image.create_array("s0", data=STACK[0, 0, number])
-        image.create_array("s1", data=STACK[0, 0, number, ::2, ::2])
+        for path, level in {"s0": STACK[0, 0, number], "s1": STACK[0, 0, number, ::2, ::2]}.items():
+            image.create_array(path, shape=level.shape, dtype=level.dtype)[...] = level
         image.create_group("labels")
     (picture,) = read_images(tmp_path / "a.zarr")
     assert (picture.axes, picture.pixel_size) == ("RYX", (0.5, 0.5))

@@ -96,6 +96,8 @@ class _Units:
         unit, header = self.list[number], outline.metadata["fits"][0]
         self._check_sum(number)
         pixels = native(unit.data)
+        if outline.pixels.dtype == np.int8 and "BLANK" not in header:  # older astropy unpacks it as floats
+            pixels = pixels.astype(np.int8)
         if pixels.dtype.kind in "iu" and "BLANK" in header:  # astropy marks blanks in only some types
             blanks = pixels == header["BLANK"] + header.get("BZERO", 0)
             if blanks.any():

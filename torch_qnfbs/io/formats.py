@@ -107,6 +107,7 @@ CONVERSIONS = {
     "save it as OME-TIFF, with Fiji or bfconvert": ".ims .oib .oif .oir .vsi .zvi .lof .ics .ids .mrc .dm3 "
     ".dm4 .dcm .nii .nrrd .h5 .hdf5 .svs .ndpi .scn .mrxs",
     "it is a TIFF, so name it on the command line": ".lsm .stk .btf .tf8",
+    "unpack it": ".gz .zip .bz2 .xz .z .7z",
     "save its frames as a TIFF stack": ".mp4 .mov .avi .mkv",
 }
 
@@ -144,7 +145,7 @@ def output_suffix(path: Path) -> str:
 
 def conversion_hint(path: Path) -> str | None:
     """What would help, if the name is that of an image format that is not read."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix = path.suffix.lower()
     return next((hint for hint, suffixes in CONVERSIONS.items() if suffix in suffixes.split()), None)
 
 

@@ -1,9 +1,28 @@
-"""Runs of zeros in compressed pixels, as a failed copy leaves them. These decoders take any bytes."""
+"""Runs of zeros, as a failed copy leaves them, in formats that have no checksum."""
 
 import re
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from .picture import Picture
 
 HOLE = re.compile(rb"\0{256,}")  # far longer than encoders make
+
+
+def warn_if_wiped(path: Path, picture: Picture) -> None:
+    """Values that turn to zeros for good in the midst of a row. It is no error: aligned frames may too."""
+    row = picture.size("X") * (picture.size("S") if picture.axes[-1] == "S" else 1)
+    if row < 16 or picture.pixels[(-1,) * picture.axes.index("Y")][-2:].any():
+        return
+    values = picture.pixels.ravel("K")
+    rows = np.flatnonzero(values.reshape(-1, row).any(1))
+    end = rows[-1] * row + np.flatnonzero(values[rows[-1] * row :][:row])[-1] + 1 if len(rows) else 0
+    if end % row and end > row and values[max(end - 2 * row, 0) : end].all() and picture.absent is None:
+        share = 1 - end / values.size
+        warnings.warn(f"{path} may be damaged: its last {share:.0%} is zeros, from mid-row on", stacklevel=2)
 
 
 def check_webp(data: bytes) -> None:

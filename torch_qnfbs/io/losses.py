@@ -44,8 +44,11 @@ def left_out(picture: Picture, format: Format) -> Iterator[str]:
         yield "the transfer curve"
     if "axes" not in format.holds and any(picture.size(axis) > 1 for axis in "TZC"):
         yield "the names of the axes"
-    if picture.valid is not None and not picture.metadata.keys() & {"fits", "ome", "tiff"}:
+    # The TIFF writer speaks for itself, and FITS keeps its mask as a unit.
+    if picture.valid is not None and format.module != "tiff" and format.module not in picture.metadata:
         yield "the mask of missing pixels"
+    if picture.alpha and format.module != "tiff" and not (format.samples and picture.has_opacity):
+        yield "the meaning of the last sample"
     yield from (
         name for name, keeper in picture.metadata.get("extras", {}).items() if keeper != format.module
     )

@@ -122,6 +122,7 @@ def _described(picture: Picture, chunks: list[Chunk]) -> Picture:
             facts["exif"] = body
         elif name == b"iCCP":
             facts["icc_profile"] = _inflate(body.partition(b"\0")[2][1:])
+            unread += ["a damaged colour profile"] * (not facts["icc_profile"])
         elif name == b"pHYs" and len(body) == 9 and all(density := struct.unpack(">IIB", body)):
             facts["dpi"] = (density[0] / INCHES_PER_METRE, density[1] / INCHES_PER_METRE)
         elif name in (*CARRIED, b"pHYs", b"bKGD") or (name not in CONSUMED and name[3:].islower()):

@@ -23,6 +23,8 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     raw = resources.enter_context(rawpy.imread(resources.enter_context(path.open("rb"))))
 
     def load() -> Picture:
+        if min(raw.black_level_per_channel) > 0 and not raw.raw_image_visible.any(1).all():
+            raise ValueError("the raw file is damaged: whole rows are zeros, below the sensor's black")
         orientation = ORIENTATIONS.get(raw.sizes.flip, 1)
         pixels = raw.postprocess(
             gamma=(1, 1),

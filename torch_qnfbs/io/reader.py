@@ -5,9 +5,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from .formats import FITS, FORMATS, READ_ONLY, ZARR, Format, conversion_hint, reading, recognise
+from .holes import warn_if_wiped
 from .losses import with_extras
 from .picture import Picture, SizeCheck, check_image_size
 from .stored import Stored, are_alike, choose, join
@@ -66,7 +68,9 @@ def open_images(path: Path, wanted: Sequence[int | str] = ()) -> Iterator[tuple[
             f"this format is not read; {hint}" if hint else f"not an image in a known format ({names})"
         )
     with ExitStack() as resources:
-        stored = format.codec.read(path, resources)
+        stored = [
+            replace(one, load=partial(_checked, path, one.load)) for one in format.codec.read(path, resources)
+        ]
         if not stored:
             raise ValueError(f"the {format.name} file holds no image")
         chosen = choose(stored, wanted) if wanted else stored[:1] if format is FITS else stored
@@ -76,6 +80,11 @@ def open_images(path: Path, wanted: Sequence[int | str] = ()) -> Iterator[tuple[
                 chosen[0], load=lambda: with_extras(load(), None, "the other images in the file")
             )
         yield format, chosen
+
+
+def _checked(path: Path, load: Callable[[], Picture]) -> Picture:
+    warn_if_wiped(path, picture := load())
+    return picture
 
 
 def decode(path: Path, check_size: SizeCheck, image: int | str | None = None) -> Picture:

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import zarr
+from zarr.codecs import ZstdCodec
 from zarr.storage import LocalStore
 
 from .losses import with_extras
 from .npy import guess_axes
+from .ome.facts import facts_of, parse
 from .picture import Optics, Picture, calibration, sizes_of
 from .stored import Stored, blank, native, split
 from .units import in_microns, in_seconds
@@ -31,7 +33,13 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     if isinstance(root, zarr.Array):
         outline = Picture(blank(root.shape, root.dtype), guess_axes(root.shape))
         return [Stored(outline, partial(_load, root, outline))]
-    return list(_images(root, {}))
+    images, record = list(_images(root, {})), path / "OME" / "METADATA.ome.xml"
+    if record.is_file():  # as bioformats2raw leaves it: the optics of the images 0, 1, ...
+        xml = parse(record.read_bytes())
+        optics = {str(i): facts_of(xml, image)["optics"] for i, image in enumerate(xml.findall("Image"))}
+        for i, (array, outline) in enumerate(images):
+            images[i] = array, replace(outline, optics=optics.get(outline.name or "") or outline.optics)
+    return [Stored(outline, partial(_load, array, outline)) for array, outline in images]
 
 
 def write(folder: Path, *pictures: Picture) -> list[str]:
@@ -64,7 +72,9 @@ def _wrapped(attributes: Attributes, version: int) -> Attributes:
     return attributes if version == 2 else {"ome": {"version": VERSIONS[version], **attributes}}
 
 
-def _images(group: Any, parents: dict[str, Attributes], unread: tuple[str, ...] = ()) -> Iterator[Stored]:
+def _images(
+    group: Any, parents: dict[str, Attributes], unread: tuple[str, ...] = ()
+) -> Iterator[tuple[Any, Picture]]:
     attributes = group.attrs.asdict()
     if "multiscales" not in _own(attributes):
         unread += ("the OME record",) * ("OME" in group)
@@ -103,7 +113,7 @@ def _images(group: Any, parents: dict[str, Attributes], unread: tuple[str, ...] 
         _transform(image, "translation", array.ndim)
     )
     outline = with_extras(with_extras(outline, "zarr", *[NAME] * bool(has_more)), None, *unread)
-    yield Stored(outline, partial(_load, array, outline))
+    yield array, outline
 
 
 def _load(array: Any, outline: Picture) -> Picture:
@@ -151,7 +161,7 @@ def _write_image(group: Any, picture: Picture, version: int) -> list[str]:
     pixels = picture.pixels.transpose(order + rest).reshape([picture.pixels.shape[i] for i in order])
     names = [letter.lower() for letter in letters]
     layout = (
-        {"dimension_names": names}
+        {"dimension_names": names, "compressors": ZstdCodec(checksum=True)}
         if version == 3
         else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
     )

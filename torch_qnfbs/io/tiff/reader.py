@@ -1,5 +1,6 @@
 """From a TIFF's pages to pictures."""
 
+import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from .. import records
 from ..appearance import INKS, cmyk_to_rgb
 from ..losses import with_extras
 from ..ome import sets
-from ..ome.facts import as_text, facts_of, parse
+from ..ome.facts import as_text, child, facts_of, parse, remove
 from ..ome.writing import page_layout
 from ..picture import Picture, calibration, cast, positive
 from ..stored import Stored, blank
@@ -25,6 +26,7 @@ LOSSLESS = {COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION
 UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 # These would follow the file's metadata into other files.
 ALONE: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}
+SUSPECT_RATIO = 100
 NOTED_FIELDS = ("voxel_size", "pixel_size", "unit", "interval")
 
 
@@ -33,23 +35,23 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         tiff = resources.enter_context(tifffile.TiffFile(path, **ALONE))
         pages, unread = damage.whole_pages(tiff), []
         metadata: dict[str, Any] = {}
+        series, facts = [], []
         if tiff.is_ome and (root := _own_record(path, tiff, pages, metadata)) is not None:
-            xml = as_text(root)
+            xml, images = as_text(root), root.findall("Image")
             tiff = resources.enter_context(tifffile.TiffFile(path, omexml=xml, is_shaped=False, **ALONE))
-            images = root.findall("Image")
-            if len(tiff.series) != len(images) or tiff.series[0].kind != "ome":
-                raise ValueError("the TIFF file is damaged: its pages do not match its OME record")
-            series = tiff.series
-            facts = [
-                facts_of(root, image) | {"metadata": metadata | {"ome": (xml, i)}}
-                for i, image in enumerate(images)
-            ]
-        else:
+            if [one.kind for one in tiff.series] == ["ome"] * len(images):
+                series = tiff.series
+                facts = [
+                    facts_of(root, image) | {"metadata": metadata | {"ome": (xml, i)}}
+                    for i, image in enumerate(images)
+                ]
+        if not series:
             if tiff.is_ome:
-                unread.append("the OME record, which does not tell what this file's pages are")
-                tiff = resources.enter_context(
-                    tifffile.TiffFile(path, is_ome=False, is_imagej=False, **ALONE)
-                )
+                warnings.warn(f"{path}: its OME record does not describe its pages; --axes can", stacklevel=2)
+                unread.append("the OME record")
+                plain: dict[str, Any] = {"is_ome": False, "is_imagej": False, **ALONE}
+                tiff = resources.enter_context(tifffile.TiffFile(path, **plain))
+                pages = damage.whole_pages(tiff)
             series = _series(tiff, pages)
             facts = [_facts(tiff, one) for one in series]
         unread += _unread_pages(series, pages)
@@ -72,6 +74,15 @@ def _own_record(path: Path, tiff: Any, pages: list[Any], metadata: dict[str, Any
         if not companion.is_file():
             return None
         root, metadata["companion"] = sets.read_companion(companion, root.get("UUID")), companion
+    for pixels in root.iterfind("Image/Pixels"):  # what some writers leave out
+        is_colour = pixels.get("SizeC") == str(pages[0].samplesperpixel) != "1"
+        if is_colour and pixels.find("Channel[@SamplesPerPixel]") is None:
+            remove(pixels, "Channel")
+            pixels.insert(
+                0, Element("Channel", ID="Channel:0", SamplesPerPixel=str(pages[0].samplesperpixel))
+            )
+    if len(root.findall("Image")) == 1 and root.find(".//TiffData") is None:
+        child(root, "Image/Pixels").append(Element("TiffData"))
     notes = pages[0].tags.valueof("MicroManagerMetadata")
     sets.keep_own_planes(root, path, len(pages), notes.get("FileName") if isinstance(notes, dict) else None)
     return root if root.find("Image") is not None else None
@@ -146,6 +157,8 @@ def _load(path: Path, series: Any, outline: Picture, masks: list[Any]) -> Pictur
     with damage.as_error():
         if page.compression == COMPRESSION.JPEG:
             damage.check_jpeg(tiff, [one for one in series.pages if one is not None])
+        if series.nbytes > SUSPECT_RATIO * tiff.filehandle.size:  # try a piece before the memory is taken
+            next(page.segments(maxworkers=1))
         shown = _as_shown(series.asarray(), series.axes, page, lookup_table=tiff.is_imagej)
         valid = _valid(series, shown, masks)
     found, orientation = tags.photo_records(path, page), page.tags.valueof("Orientation", 1)

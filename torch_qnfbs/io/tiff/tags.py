@@ -14,6 +14,8 @@ Tag = tuple[int | str, int, int, Any, bool]  # as tifffile writes it: code, type
 BYTE, ASCII, LONG, UNDEFINED, DOUBLE = 1, 2, 4, 7, 12
 DESCRIPTION, SOFTWARE, XMP, IPTC, PHOTOSHOP = 270, 305, 700, 33723, 34377
 TIE_POINTS, TRANSFORMATION, GDAL_METADATA, NODATA, RATIONAL_CAMERA = 33922, 34264, 42112, 42113, 50844
+MICRO_MANAGER = 51123
+AS_BYTES = (BYTE, ASCII, UNDEFINED)
 CAMERA = (271, 272, 306, 315, 33432)  # Make, Model, DateTime, Artist and Copyright
 # Besides all text: primaries, ratings, Windows' captions, and GeoTIFF.
 CARRIED = {318, 319, 18246, 18249, *range(40091, 40096), 33550, TIE_POINTS, TRANSFORMATION, 34735, 34736}
@@ -26,19 +28,22 @@ STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 
 
 def carried(page: Any) -> list[Tag]:
-    kept = [
-        tag for tag in page.tags if tag.code in CARRIED or (tag.dtype == ASCII and tag.code not in CONSUMED)
-    ]
-    values = [_raw(page, tag) if tag.dtype in (BYTE, ASCII, UNDEFINED) else tag.value for tag in kept]
     return [
-        (tag.code, int(tag.dtype), tag.count, value, True) for tag, value in zip(kept, values, strict=True)
+        (tag.code, int(tag.dtype), tag.count, _raw(page, tag) if tag.dtype in AS_BYTES else tag.value, True)
+        for tag in page.tags
+        if _is_carried(tag.code, tag.dtype)
     ]
 
 
 def unread(page: Any) -> list[str]:
     """The names of the tags that no output keeps."""
-    known = CONSUMED | CARRIED
-    return [f"the tag {tag.name}" for tag in page.tags if tag.code not in known and tag.dtype != ASCII]
+    others = [tag for tag in page.tags if tag.code not in CONSUMED and not _is_carried(tag.code, tag.dtype)]
+    return [f"the tag {tag.name}" for tag in others]
+
+
+def _is_carried(code: int, kind: int) -> bool:
+    """Micro-Manager's note names the input file, and would send readers in search of its index."""
+    return code in CARRIED or (kind == ASCII and code not in CONSUMED and code != MICRO_MANAGER)
 
 
 def nodata(page: Any) -> float | None:
@@ -67,7 +72,7 @@ def for_writing(picture: Picture, own: list[Tag], record: exif.Exif | None) -> l
         if code in (exif.PHOTO, exif.GPS):  # tifffile takes these by name only
             name = "ExifTag" if code == exif.PHOTO else "GPSTag"
             tags[name] = (name, LONG, 1, value, True)
-        elif code in CARRIED or (kind == ASCII and code not in CONSUMED):
+        elif _is_carried(code, kind):
             tags[code] = (code, kind, count, value, True)
     blobs = {XMP: picture.xmp, IPTC: picture.iptc}
     if resources := picture.metadata.get("photoshop"):
