@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, fields
 from importlib import import_module
+from numbers import Real
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -21,9 +22,11 @@ REGULARIZERS = {
 NOISES = {
     "gaussian": "gaussian.Gaussian",
     "poisson": "poisson.Poisson",
+    "camera": "camera.Camera",
 }
 """The same for data terms, within `functions`."""
 BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros", "valid")
+GAMMAS = ("auto", "srgb", "linear")
 METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
 METRICS = ("auto", "scalar", "spectral")
 
@@ -41,6 +44,10 @@ class Model:
     )
     noise: Any = _option("gaussian", f"The data term: {', '.join(map(repr, NOISES))}, or a `DataTerm`.")
     gain: float = _option(1.0, "The units of the data per photon, for Poisson noise.")
+    gamma: Any = _option(
+        "auto", "A camera's curve: 'srgb', 'linear', the power that gives light, or 'auto' for the better fit."
+    )
+    white: Any = _option("auto", "The value at which a camera clips. 'auto' is 1, 255, 65535 or the like.")
     background: Any = _option(0.0, "Light that is added after the operator: a number or a map.", is_map=True)
     mask: Any = _option(None, "True where a pixel was measured. It broadcasts against the data.", is_map=True)
     weights: Any = _option(None, "A factor on each pixel's data term, such as 1 / variance.", is_map=True)
@@ -60,6 +67,11 @@ class Model:
         require_choice_or("noise", self.noise, NOISES, ability="fit", kind="DataTerm")
         require_choice_or("regularizer", self.regularizer, REGULARIZERS, ability="term", kind="Regularizer")
         require_positive("gain", self.gain)
+        for gamma in self.gamma if isinstance(self.gamma, list | tuple) else [self.gamma]:
+            _require_name_or_number("gamma", gamma, GAMMAS, 0.2, 5)
+        _require_name_or_number("white", self.white, ("auto",), 1e-30, 1e30)
+        if isinstance(self.noise, str) and self.noise != "camera" and not self.gamma == self.white == "auto":
+            raise ValueError("gamma and white need noise='camera'")
         if self.saturation is not None and math.isnan(self.saturation):
             raise ValueError("saturation must be a number, not NaN")
         if self.edge_weights is not None and self.regularizer != "infconv":
@@ -131,6 +143,12 @@ def require_choice_or(name: str, value: object, choices: Collection[str], *, abi
         value, type
     ):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))} or a {kind}, not {value!r}")
+
+
+def _require_name_or_number(name: str, value: Any, names: Collection[str], low: float, high: float) -> None:
+    if not (value in names if isinstance(value, str) else isinstance(value, Real) and low <= float(value) <= high):
+        choices = ", ".join(map(repr, names))
+        raise ValueError(f"{name} must be {choices} or a number from {low:g} to {high:g}, not {value!r}")
 
 
 def load_named(package: str, table: dict[str, str]) -> dict[str, Callable[[], Any]]:

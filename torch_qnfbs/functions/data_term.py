@@ -24,6 +24,8 @@ class DataTerm(nn.Module):
     """If `value(m z, m b)` is `m^degree value(z, b)`, a sampled convolution can be solved as a whole one."""
     lowest: float | None = None
     """The image's lower bound, unless the caller gives one."""
+    is_encoded = False
+    """Whether it heeds the model's `gamma` and `white`, which are then found from the picture if need be."""
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:
         """The cost at each pixel."""

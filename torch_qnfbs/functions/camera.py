@@ -1,0 +1,95 @@
+"""A photograph as a camera takes it: blurred in linear light, then clipped, encoded and compressed."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..operators.maps import Maps
+from ..options import require_positive
+from ..points import per_sample, sample_sum
+from .data_term import DataTerm
+from .fit import Fit, Measurement
+from .transfer import Curve, read_curve
+
+CLIPPED = (0.98, 1.001)
+"""The values, over white, that may stand for more light. JPEG spreads a clipped area over the last levels."""
+WHITES = (255.0, 1023.0, 4095.0, 16383.0, 65535.0)
+HEADROOM = 4.0
+"""Floats up to here count as having white at 1: noise, or an earlier restoration, may pass it."""
+CONTRAST = 0.25
+"""A usual photograph's spread, over white. It is the data's unit, so that every tile has the same model."""
+
+
+class Camera(DataTerm):
+    """`sum(t^2 / 2 * log(1 + (r / t)^2))` with `r = encode(operator(decode(x)) + decode(background)) - b`.
+
+    The image `x` is encoded as `b` is, and may exceed white. Where `b` is clipped, only `r < 0` counts. The
+    model's `gamma` gives the curve and its `white` the scale.
+
+    Args:
+        tolerance: `t` over white. Smaller errors count as in least squares, and larger ones ever less.
+    """
+
+    lowest, is_encoded = 0.0, True
+
+    def __init__(self, tolerance: float = 0.06) -> None:
+        super().__init__()
+        require_positive("tolerance", tolerance)
+        self.tolerance = tolerance
+
+    def fit(self, measurement: Measurement) -> Fit:
+        b, mask, weights, background, model = measurement
+        peak = b.detach().flatten(1).amax(1)
+        white = per_sample(white_for(peak) if model.white == "auto" else torch.full_like(peak, model.white), b)
+        curve, value, unit = read_curve(model.gamma, b), b / white, CONTRAST * white
+        clipped = (value >= CLIPPED[0]) & (value <= CLIPPED[1])
+        return Photograph(
+            data=b / unit,
+            mask=mask,
+            weights=weights,
+            unit=unit,
+            slope_unit=unit,
+            curve=curve,
+            ceiling=torch.full_like(value, torch.finfo(b.dtype).max).masked_fill_(clipped, 0),
+            glare=None if background is None else curve.decode(background / white)[0],
+            tolerance=self.tolerance / CONTRAST,
+        )
+
+
+def white_for(peak: Tensor) -> Tensor:
+    """The least usual white that holds each largest value: 1, or that of 8, 10, 12, 14 or 16 bits."""
+    white = peak
+    for level in reversed(WHITES):
+        white = torch.where(peak <= 1.25 * level, level, white)
+    return torch.where(peak <= HEADROOM, 1.0, white)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Photograph(Fit):
+    curve: Curve
+    ceiling: Tensor
+    """The largest error that counts at each pixel: zero where it is clipped."""
+    glare: Tensor | None
+    """The background, as light."""
+    tolerance: float
+
+    @property
+    def has_prox(self) -> bool:
+        return False
+
+    def signal(self) -> Tensor:
+        if self.glare is None:
+            return self.data
+        light = self.curve.decode(CONTRAST * self.data)[0] - self.glare
+        signal = self.curve.encode(light.clamp_min(0))[0] / CONTRAST
+        return signal if self.mask is None else signal * self.mask
+
+    def evaluate_through(self, maps: Maps, x: Tensor) -> tuple[Tensor, Tensor]:
+        light, decoding = self.curve.decode(CONTRAST * x)
+        light = maps.forward(light)
+        value, encoding = self.curve.encode(light if self.glare is None else light + self.glare)
+        error = torch.add(-self.data, value, alpha=1 / CONTRAST).minimum(self.ceiling)
+        excess = (error / self.tolerance).square()
+        cost = 0.5 * self.tolerance**2 * sample_sum(self.weighted(excess.log1p()))
+        return cost, maps.adjoint(self.weighted(error / (1 + excess)) * encoding) * decoding

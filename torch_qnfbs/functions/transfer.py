@@ -1,0 +1,64 @@
+"""Transfer curves: how a picture's stored values, with white at 1, stand for light."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..points import Scalar, per_sample
+
+KNEE = 0.04045
+"""Below this stored value a curve goes on as its tangent, as sRGB does, so that its slope is never zero."""
+NAMED = {"srgb": (2.4, 0.055), "linear": (1.0, 0.0)}
+
+
+class Curve(NamedTuple):
+    """Light is `(value + lift) ** power` above the knee, up to a factor and a constant that blur ignores."""
+
+    power: Scalar
+    lift: Scalar
+
+    @property
+    def is_straight(self) -> bool:
+        return isinstance(self.power, float) and self.power == 1
+
+    def decode(self, value: Tensor) -> tuple[Tensor, Scalar]:
+        """The light, which is zero for a value of zero, and its derivative."""
+        if self.is_straight:
+            return value, 1.0
+        above = value.clamp_min(KNEE)
+        base = above + self.lift
+        rate = _raise(base, self.power - 1)
+        slope = self.power * rate
+        return torch.addcmul(rate * base - self._black, slope, value - above), slope
+
+    def encode(self, light: Tensor) -> tuple[Tensor, Scalar]:
+        """The inverse of `decode`, and its derivative."""
+        if self.is_straight:
+            return light, 1.0
+        light = light + self._black
+        above = light.clamp_min((KNEE + self.lift) ** self.power)  # type: ignore[arg-type]
+        base = _raise(above, 1 / self.power)
+        slope = base / (self.power * above)
+        return torch.addcmul(base - self.lift, slope, light - above), slope
+
+    @property
+    def _black(self) -> Scalar:
+        """Where the tangent meets the value zero."""
+        return (KNEE + self.lift) ** (self.power - 1) * (KNEE + self.lift - self.power * KNEE)
+
+
+def read_curve(gamma: Any, like: Tensor) -> Curve:
+    """From a name, a power, or a sequence of those with one for each sample. "auto" stands for sRGB here."""
+    given = list(gamma) if isinstance(gamma, list | tuple) else [gamma]
+    if len(given) not in (1, len(like)):
+        raise ValueError(f"gamma must be one value or one for each of {len(like)} samples, not {len(given)}")
+    pairs = [NAMED.get(one, NAMED["srgb"]) if isinstance(one, str) else (float(one), 0.0) for one in given]
+    if all(pair == pairs[0] for pair in pairs):
+        return Curve(*pairs[0])
+    return Curve(*(per_sample(column, like) for column in like.new_tensor(pairs).T))
+
+
+def _raise(base: Tensor, power: Scalar) -> Tensor:
+    # Several times faster than `pow` on a CPU.
+    return (base.log() * power).exp()

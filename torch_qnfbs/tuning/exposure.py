@@ -1,0 +1,102 @@
+"""`white="auto"` and `gamma="auto"`: what a picture says of the camera that took it.
+
+Blur in linear light spreads the bright side of an edge further than the dark one. Under the wrong curve no
+sharp picture explains that without ringing, so a short solve ends at a higher objective.
+"""
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import readable
+from ..formulations.building import build_problem
+from ..formulations.measurement import measured_pixels
+from ..fused.steppers import start_stepper
+from ..functions import as_data_term
+from ..functions.camera import white_for
+from ..operators import Blur
+
+CURVES = ("srgb", "linear")
+SIDE = {2: 72, 3: 16}
+"""Of a window, besides the kernel's."""
+WINDOWS, CANDIDATES_PER_AXIS = 3, 8
+TRIAL_NOISE, TRIAL_ITERATIONS = 0.015, 12
+
+
+@torch.no_grad()
+def settle_exposure(b: Tensor, kernel: Tensor | None, model: dict[str, Any], fused: bool) -> dict[str, Any]:
+    """The model with a curve for each sample in place of "auto", if the data term has a use for one."""
+    undecided = isinstance(gamma := model.get("gamma", "auto"), str) and gamma == "auto"
+    if not (undecided and as_data_term(model.get("noise", "gaussian")).is_encoded):
+        return model
+    if kernel is None or b.is_complex() or not readable(b):
+        return model
+    curves = []
+    for index in range(len(b)):
+        sample = measured_sample(b, index, model)
+        white = find_white(sample) if model.get("white", "auto") == "auto" else model["white"]
+        curves.append(better_curve(sample, kernel[index % len(kernel)], white, fused))
+    return model | {"gamma": curves}
+
+
+def measured_sample(b: Tensor, index: int, model: dict[str, Any]) -> Tensor:
+    """One sample, with NaN for the pixels that the model leaves out."""
+    if all(model.get(name) is None for name in ("mask", "saturation", "weights")):
+        return b[index]
+    measured = measured_pixels(b, model.get("mask"), model.get("saturation"), model.get("weights"))
+    return torch.where(measured[index], b[index], torch.nan)
+
+
+def find_white(picture: Tensor) -> float:
+    # By strips, so that a large picture is never copied whole.
+    peaks = [strip.nan_to_num(0, 0, 0).max() for strip in picture.split(256, -2)]
+    return float(white_for(torch.stack(peaks).max()))
+
+
+def better_curve(picture: Tensor, kernel: Tensor, white: float, fused: bool = True) -> str:
+    """For a picture `(C, *size)` and its kernel `(1 or C, *taps)`. Where nothing tells, it is sRGB."""
+    return CURVES[int(misfits(picture, kernel, white, fused).argmin())]
+
+
+def misfits(picture: Tensor, kernel: Tensor, white: float, fused: bool = True) -> Tensor:
+    """The objective that each of `CURVES` reaches in the busiest parts of the middle channel, or green."""
+    plane, taps = picture[len(picture) // 2], kernel[len(kernel) // 2]
+    windows = _busiest_windows(plane, taps.shape)
+    if not windows or taps.count_nonzero() < 2:
+        return torch.zeros(len(CURVES))
+    data = (torch.stack(windows * len(CURVES))[:, None].to(kernel.device) / white).float()
+    problem = build_problem(
+        data,
+        Blur(taps.detach().float(), "valid"),
+        TRIAL_NOISE,
+        noise="camera",
+        regularizer="learned",
+        gamma=[curve for curve in CURVES for _ in windows],
+        white=1.0,
+    )
+    stepper = start_stepper(problem, "auto", "auto", fused, measuring=False)
+    stepper.advance(TRIAL_ITERATIONS)
+    assert stepper.state.search is not None
+    return stepper.state.search.value.view(len(CURVES), -1).sum(1)
+
+
+def _busiest_windows(plane: Tensor, taps: torch.Size) -> list[Tensor]:
+    """The curve shows where neighbouring places differ most in brightness."""
+    ranges = []
+    for n, k in zip(plane.shape, taps, strict=True):
+        side = min(SIDE.get(plane.ndim, 256) + k, n)
+        count = min(round(n / side), CANDIDATES_PER_AXIS)
+        starts = [(n - side) // 2] if count == 1 else [(n - side) * i // (count - 1) for i in range(count)]
+        ranges.append([slice(start, start + side) for start in starts])
+    windows = [plane[place] for place in itertools.product(*ranges)]
+    contrast = torch.stack([_contrast(window) for window in windows])
+    order = contrast.argsort(descending=True, stable=True)[:WINDOWS]
+    return [windows[index] for index in order.tolist() if contrast[index] > 0]
+
+
+def _contrast(window: Tensor) -> Tensor:
+    coarse = window[(slice(None, None, 4),) * window.ndim]
+    steps = (coarse.diff(dim=axis).nan_to_num(0, 0, 0).square().sum() for axis in range(window.ndim))
+    return sum(steps, window.new_zeros(()))
