@@ -8,6 +8,7 @@ Without blur it shows best in the image's quietest places instead.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -16,9 +17,10 @@ from torch import Tensor
 
 from ..operators.fourier import Fourier
 from ..points import sample_sum
+from .outliers import without_outliers
 from .patches import FLAT_WEIGHT, Patches, cell_means
 
-LEAST_POWER = 1e-8
+LEAST_POWER = 1e-10
 """No data counts as cleaner than this, relative to its variance."""
 SCORING_STEPS = 6
 USUAL_SLOPE = -1.3
@@ -40,13 +42,15 @@ class NoiseMeter:
     """Two measures of the noise in some patches. Each looks at them through a tapered window."""
 
     def __init__(self, patches: Patches) -> None:
-        values, self.patches = patches.values, patches
+        values, visible, self.contrast = without_outliers(patches.values)
+        self.patches = replace(patches, values=values)
         self.dims, self.fourier = len(patches.side), Fourier(patches.side, values)
         self.window = _window(patches.side, values)
-        self.exposure = patches.weights * cell_means(self.window.square(), self.dims)
+        window = self.window if visible is None else self.window * visible
+        self.exposure = patches.weights * cell_means(window.square(), self.dims)
         """How much of each cell is seen."""
-        tapered = values * self.window
-        tapered -= tapered.sum(tuple(range(-self.dims, 0)), keepdim=True) / self.window.sum() * self.window
+        axes, tapered = tuple(range(-self.dims, 0)), values * window
+        tapered.addcmul_(tapered.sum(axes, True) / window.sum(axes, True).clamp_min(1e-20), window, value=-1)
         self.transform = self.fourier.forward(tapered)
         self.fineness = self._fineness([1.0] * self.dims)
 
