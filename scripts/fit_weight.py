@@ -6,7 +6,6 @@ It solves random problems at a range of weights, which takes about ten minutes, 
 cache. Empty the cache when the learned prior, the camera or the problems change.
 """
 
-import argparse
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from benchmarking import weight_problems as problems
-from benchmarking.photographs import psnr, read
+from benchmarking.photographs import psnr
 
 import torch_qnfbs as qn
 
@@ -42,7 +41,9 @@ def sweep(problem: problems.Problem, route: Route) -> list[tuple[float, float]]:
     for place, direction in ((0, 1), (-1, -1)):
         while abs(place) < 7:
             mu = route.start * route.step**place
-            scores[place] = psnr(qn.deblur(problem.blurred, problem.kernel, mu, tol=1e-3, **model).x, problem.truth)
+            scores[place] = psnr(
+                qn.deblur(problem.blurred, problem.kernel, mu, tol=1e-3, **model).x, problem.truth
+            )
             if scores[place] < max(scores.values()) - 0.5:
                 break
             place += direction

@@ -2,7 +2,9 @@ from .functions import Box as Box
 from .functions import DataTerm as DataTerm
 from .functions import L2Ball as L2Ball
 from .functions import TotalVariation as TotalVariation
+from .functions.camera import Camera as Camera
 from .functions.proxes import SoftThreshold as SoftThreshold
+from .imaging.gamma import estimate_gamma as estimate_gamma
 from .imaging.reconstruction import reconstruct as reconstruct
 from .imaging.restore import deblur as deblur
 from .imaging.restore import denoise as denoise

@@ -45,7 +45,8 @@ class Model:
     noise: Any = _option("gaussian", f"The data term: {', '.join(map(repr, NOISES))}, or a `DataTerm`.")
     gain: float = _option(1.0, "The units of the data per photon, for Poisson noise.")
     gamma: Any = _option(
-        "auto", "A camera's curve: 'srgb', 'linear', the power that gives light, or 'auto' for the better fit."
+        "auto",
+        "A camera's curve: 'srgb', 'linear', the power that gives light, or 'auto' for the better fit.",
     )
     white: Any = _option("auto", "The value at which a camera clips. 'auto' is 1, 255, 65535 or the like.")
     background: Any = _option(0.0, "Light that is added after the operator: a number or a map.", is_map=True)
@@ -146,7 +147,9 @@ def require_choice_or(name: str, value: object, choices: Collection[str], *, abi
 
 
 def _require_name_or_number(name: str, value: Any, names: Collection[str], low: float, high: float) -> None:
-    if not (value in names if isinstance(value, str) else isinstance(value, Real) and low <= float(value) <= high):
+    if not (
+        value in names if isinstance(value, str) else isinstance(value, Real) and low <= float(value) <= high
+    ):
         choices = ", ".join(map(repr, names))
         raise ValueError(f"{name} must be {choices} or a number from {low:g} to {high:g}, not {value!r}")
 

@@ -56,7 +56,9 @@ def camera(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
     return Problem(f"camera, error {error}", blurred, given, truth, "srgb" if in_light else "linear")
 
 
-def _scene(pictures: Sequence[np.ndarray], rng: np.random.Generator, kernel: np.ndarray, colour: bool) -> np.ndarray:
+def _scene(
+    pictures: Sequence[np.ndarray], rng: np.random.Generator, kernel: np.ndarray, colour: bool
+) -> np.ndarray:
     picture, side = pictures[rng.integers(len(pictures))], 160 + max(kernel.shape)
     if rng.random() < 0.5:  # halved, it is sharper and busier
         channels, height, width = picture.shape
@@ -89,7 +91,9 @@ def _kernels(rng: np.random.Generator, error: float) -> tuple[np.ndarray, np.nda
     return make(1, 0), make(stretch, turn)
 
 
-def _observed(kind: str, scene: np.ndarray, kernel: np.ndarray, noise: float, rng: np.random.Generator) -> Problem:
+def _observed(
+    kind: str, scene: np.ndarray, kernel: np.ndarray, noise: float, rng: np.random.Generator
+) -> Problem:
     blurred = signal.fftconvolve(scene, kernel[None], "valid")
     frame = (slice(k // 2, k // 2 + n) for k, n in zip(kernel.shape, blurred.shape[1:], strict=True))
     blurred = blurred + noise * rng.standard_normal(blurred.shape)

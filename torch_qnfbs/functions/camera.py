@@ -41,7 +41,9 @@ class Camera(DataTerm):
     def fit(self, measurement: Measurement) -> Fit:
         b, mask, weights, background, model = measurement
         peak = b.detach().flatten(1).amax(1)
-        white = per_sample(white_for(peak) if model.white == "auto" else torch.full_like(peak, model.white), b)
+        white = per_sample(
+            white_for(peak) if model.white == "auto" else torch.full_like(peak, model.white), b
+        )
         curve, value, unit = read_curve(model.gamma, b), b / white, CONTRAST * white
         clipped = (value >= CLIPPED[0]) & (value <= CLIPPED[1])
         return Photograph(

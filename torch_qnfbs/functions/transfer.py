@@ -1,5 +1,6 @@
 """Transfer curves: how a picture's stored values, with white at 1, stand for light."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,8 @@ from ..points import Scalar, per_sample
 
 KNEE = 0.04045
 """Below this stored value a curve goes on as its tangent, as sRGB does, so that its slope is never zero."""
-NAMED = {"srgb": (2.4, 0.055), "linear": (1.0, 0.0)}
+NAMED = {"srgb": (2.4, 0.055), "linear": (1.0, 0.0), "auto": (2.4, 0.055)}
+"""Each name's `Curve`. Where no trial solve has replaced "auto", as in the layer, it is sRGB."""
 
 
 class Curve(NamedTuple):
@@ -48,15 +50,26 @@ class Curve(NamedTuple):
         return (KNEE + self.lift) ** (self.power - 1) * (KNEE + self.lift - self.power * KNEE)
 
 
-def read_curve(gamma: Any, like: Tensor) -> Curve:
-    """From a name, a power, or a sequence of those with one for each sample. "auto" stands for sRGB here."""
+def each_gamma(gamma: Any, count: int) -> list[Any]:
+    """From a name, a power, or a sequence of those with one for each sample."""
     given = list(gamma) if isinstance(gamma, list | tuple) else [gamma]
-    if len(given) not in (1, len(like)):
-        raise ValueError(f"gamma must be one value or one for each of {len(like)} samples, not {len(given)}")
-    pairs = [NAMED.get(one, NAMED["srgb"]) if isinstance(one, str) else (float(one), 0.0) for one in given]
+    if len(given) not in (1, count):
+        raise ValueError(f"gamma must be one value or one for each of {count} samples, not {len(given)}")
+    return given * (count // len(given))
+
+
+def read_curve(gamma: Any, like: Tensor) -> Curve:
+    pairs = [
+        NAMED[one] if isinstance(one, str) else (float(one), 0.0) for one in each_gamma(gamma, len(like))
+    ]
     if all(pair == pairs[0] for pair in pairs):
         return Curve(*pairs[0])
     return Curve(*(per_sample(column, like) for column in like.new_tensor(pairs).T))
+
+
+def usual_power(gamma: Any) -> float:
+    """The plain power that is nearest to a stated curve, or 1 if no single one is stated."""
+    return float(gamma) if isinstance(gamma, Real) else 2.2 if gamma == "srgb" else 1.0
 
 
 def _raise(base: Tensor, power: Scalar) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..formulations.measurement import measured_pixels
+from ..functions.transfer import usual_power
 from ..points import per_sample
 from ..solvers.loop import Status
 from .result import Restoration
@@ -25,7 +26,9 @@ def find_kernels(word: str, batch: Tensor, model: dict[str, Any]) -> tuple[Tenso
             "a volume's kernel cannot be found from it: pass one, from microscope_psf or measure_psf"
         )
     measured = measured_pixels(batch, model.get("mask"), model.get("saturation"), model.get("weights"))
-    kernels = estimate_kernel(torch.where(measured, batch.detach(), torch.nan))
+    kernels = estimate_kernel(
+        torch.where(measured, batch.detach(), torch.nan), gamma=usual_power(model.get("gamma"))
+    )
     return kernels[0, 0] if len(kernels) == 1 else kernels, (kernels != 0).flatten(1).sum(1) == 1
 
 

@@ -20,6 +20,7 @@ from ..points import Scalar, per_sample, sample_mean
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
 from ..tuning.automatic import choose_mu
+from ..tuning.exposure import with_gamma
 from .denoising import denoising_gap, is_its_own_solution
 from .minimise import Settings, minimise
 from .result import Restoration
@@ -90,6 +91,7 @@ def restore(
 ) -> Restoration:
     """For a batch, and the options of `build_problem`."""
     with full_precision(b.device):
+        options = with_gamma(b, operator, options, settings.fused)
         problem = build_problem(
             b, operator, 0.0 if weight.is_automatic else weight.mu, centred=True, **options
         )

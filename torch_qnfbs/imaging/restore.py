@@ -42,7 +42,7 @@ def deblur(
     """Solve `min 0.5 ||kernel * x + background - b||^2 + mu R(x)` within `bounds`, for each sample.
 
     `R` is TV unless `regularizer` says otherwise. With `noise="poisson"` the first term is
-    `KL(b, kernel * x + background) / gain`.
+    `KL(b, kernel * x + background) / gain`, and with `noise="camera"` it is that of `Camera`.
 
     Args:
         b: A tensor or array: `(H, W)`, `(C, H, W)` or `(B, C, H, W)`, and with a 3-D kernel the same with

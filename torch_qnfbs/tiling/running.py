@@ -22,6 +22,7 @@ from ..imaging.blind import find_kernels, keeping_sharp
 from ..imaging.reconstruction import in_callers_form
 from ..imaging.restore import Restoration, as_batch, deblur, read_blur
 from ..options import METHODS, METRICS, MODEL_MAPS, read_bounds
+from ..tuning.exposure import find_exposures
 from .geometry import Tile, margins_for, plan_tiles, sample_windows
 
 CPU_MEMORY = 3 * 2**29
@@ -81,7 +82,9 @@ def deblur_tiled(
     for name in MAPS:
         if not isinstance(options.get(name), Tensor | str | int | float | None):
             options[name] = as_real_tensor(options[name], name)
-    job = _Job(batch, blur.kernel_for(batch), options, device)
+    taps = blur.kernel_for(batch)
+    exposures = find_exposures(batch, taps.to(device), options, options.get("fused", True))
+    job = _Job(batch, taps, options, device, exposures)
 
     regularised = isinstance(mu, str) or bool(torch.as_tensor(options["mu"]).any())
     needed = margins_for(job.kernel, masked=job.masks_cuts, regularised=regularised)
@@ -149,6 +152,8 @@ class _Job:
     kernel: Tensor
     options: dict[str, Any]
     device: torch.device
+    exposures: list[dict[str, Any]]
+    """For each sample, the camera that all its tiles share."""
 
     @property
     def masks_cuts(self) -> bool:
@@ -215,7 +220,7 @@ class _Job:
             name: part(value, name, growth=self.growth if name in ON_THE_IMAGE else None)
             if name in MAPS
             else value
-            for name, value in self.options.items()
+            for name, value in (self.options | self.exposures[sample]).items()
         }
         b = part(self.b, "the image")
         if tile is not None and self.masks_cuts:

@@ -13,12 +13,15 @@ from torch import Tensor
 from ..checks import readable
 from ..formulations.building import build_problem
 from ..formulations.measurement import measured_pixels
-from ..fused.steppers import start_stepper
 from ..functions import as_data_term
 from ..functions.camera import white_for
-from ..operators import Blur
+from ..functions.transfer import each_gamma
+from ..fused.steppers import start_stepper
+from ..operators import Blur, LinearOperator
+from ..options import read_model
 
 CURVES = ("srgb", "linear")
+"""Where nothing tells, the first."""
 SIDE = {2: 72, 3: 16}
 """Of a window, besides the kernel's."""
 WINDOWS, CANDIDATES_PER_AXIS = 3, 8
@@ -26,38 +29,44 @@ TRIAL_NOISE, TRIAL_ITERATIONS = 0.015, 12
 
 
 @torch.no_grad()
-def settle_exposure(b: Tensor, kernel: Tensor | None, model: dict[str, Any], fused: bool) -> dict[str, Any]:
-    """The model with a curve for each sample in place of "auto", if the data term has a use for one."""
-    undecided = isinstance(gamma := model.get("gamma", "auto"), str) and gamma == "auto"
-    if not (undecided and as_data_term(model.get("noise", "gaussian")).is_encoded):
+def find_exposures(
+    b: Tensor, kernel: Tensor, model: dict[str, Any], fused: bool = True
+) -> list[dict[str, Any]]:
+    """Each sample's `gamma` and `white`, in place of "auto", if the data term has a use for them.
+
+    `b` is a batch, of any size and on any device. The trial solves run where `kernel`, `(B, C, *taps)`, is.
+    """
+    stated = read_model(
+        {name: model[name] for name in ("noise", "gamma", "white", "saturation") if name in model}
+    )
+    if not as_data_term(stated.noise).is_encoded:
+        return [{}] * len(b)
+    if any(model.get(name) is not None for name in ("mask", "saturation", "weights")):
+        b = torch.where(
+            measured_pixels(b, model.get("mask"), stated.saturation, model.get("weights")), b, torch.nan
+        )
+    exposures = []
+    for index, (picture, gamma) in enumerate(zip(b, each_gamma(stated.gamma, len(b)), strict=True)):
+        white = _find_white(picture) if stated.white == "auto" else stated.white
+        if gamma == "auto":
+            gamma = CURVES[int(misfits(picture, kernel[index % len(kernel)], white, fused).argmin())]
+        exposures.append({"gamma": gamma, "white": white})
+    return exposures
+
+
+def with_gamma(b: Tensor, operator: LinearOperator, model: dict[str, Any], fused: bool) -> dict[str, Any]:
+    """The model with each sample's curve, where trial solves can find it: under a plain convolution."""
+    encoded = as_data_term(read_model({"noise": model.get("noise", "gaussian")}).noise).is_encoded
+    form = operator.as_convolution(b) if encoded and readable(b) and not b.is_complex() else None
+    if form is None or form.sampling is not None:
         return model
-    if kernel is None or b.is_complex() or not readable(b):
-        return model
-    curves = []
-    for index in range(len(b)):
-        sample = measured_sample(b, index, model)
-        white = find_white(sample) if model.get("white", "auto") == "auto" else model["white"]
-        curves.append(better_curve(sample, kernel[index % len(kernel)], white, fused))
-    return model | {"gamma": curves}
+    return model | {"gamma": [found["gamma"] for found in find_exposures(b, form.kernel, model, fused)]}
 
 
-def measured_sample(b: Tensor, index: int, model: dict[str, Any]) -> Tensor:
-    """One sample, with NaN for the pixels that the model leaves out."""
-    if all(model.get(name) is None for name in ("mask", "saturation", "weights")):
-        return b[index]
-    measured = measured_pixels(b, model.get("mask"), model.get("saturation"), model.get("weights"))
-    return torch.where(measured[index], b[index], torch.nan)
-
-
-def find_white(picture: Tensor) -> float:
+def _find_white(picture: Tensor) -> float:
     # By strips, so that a large picture is never copied whole.
     peaks = [strip.nan_to_num(0, 0, 0).max() for strip in picture.split(256, -2)]
     return float(white_for(torch.stack(peaks).max()))
-
-
-def better_curve(picture: Tensor, kernel: Tensor, white: float, fused: bool = True) -> str:
-    """For a picture `(C, *size)` and its kernel `(1 or C, *taps)`. Where nothing tells, it is sRGB."""
-    return CURVES[int(misfits(picture, kernel, white, fused).argmin())]
 
 
 def misfits(picture: Tensor, kernel: Tensor, white: float, fused: bool = True) -> Tensor:

@@ -59,8 +59,16 @@ def _without_spikes(values: Tensor, wanted: Tensor) -> Tensor:
     if min(values.shape[-2:]) < 3:
         return values
     wide = pad(values, [(1, 1)] * 2, "circular")
-    above, below, left, right = wide[..., :-2, 1:-1], wide[..., 2:, 1:-1], wide[..., 1:-1, :-2], wide[..., 1:-1, 2:]
-    low, high = above.minimum(below).minimum(left).minimum(right), above.maximum(below).maximum(left).maximum(right)
+    above, below, left, right = (
+        wide[..., :-2, 1:-1],
+        wide[..., 2:, 1:-1],
+        wide[..., 1:-1, :-2],
+        wide[..., 1:-1, 2:],
+    )
+    low, high = (
+        above.minimum(below).minimum(left).minimum(right),
+        above.maximum(below).maximum(left).maximum(right),
+    )
     tame = values.clamp(low, high)
     excess = (values - tame).abs_()
     least = torch.where(wanted, SPIKE * per_sample(sample_mean(excess), values), torch.inf)
