@@ -4,134 +4,146 @@ The power spectrum ranks them. The winner must explain it clearly better than a 
 also leave a believable scene, which the spectrum alone cannot tell.
 """
 
-import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
 
 from torch import Tensor
 
 from ..shapes import gaussian_kernel
-from .canvas import Canvas, gradient
+from .canvas import gradient
 from .families import FAMILIES
 from .found import FoundBlur
-from .free import free_kernel
+from .free import FreeKernel
 from .paper import ink_sign
-from .pyramid import STEP, Pyramid
-from .scene import Scene
+from .pyramid import Pyramid
+from .scene import scene_costs
 from .spectrum import Spectrum
-from .taps import centred, identity, rescaled, spread
+from .taps import identity, spread
 from .whittle import Fit
 
 KINDS = (*FAMILIES, "free")
-LARGEST_SIZE = 135
-SMALLEST_PICTURE = 48
-SHARP_SIGMAS = (0.0, 0.8)
-"""Gaussians that count as no blur."""
 SHARP_SPREAD = 0.8
-"""So does any kernel with a smaller standard deviation."""
+"""A kernel with a smaller standard deviation counts as no blur."""
 LEAST_GAINS = {"gaussian": 0.011, "disk": 0.02, "motion": 0.03, "free": 0.02}
 """By how much a kind must beat "no blur", for each frequency that stands above the noise."""
-NAMED_SHARE = 0.3
-"""The share of that which is asked of a kind that the caller has named."""
+LENIENCE = 0.3
+"""The share of that which is asked of a kind that the caller has named, and of a bold free kernel."""
+BOLD_ENERGY = 0.1
+"""A kernel with a smaller sum of squares removes so much detail that a sharp picture cannot gain from it."""
 FAVOURS = {"gaussian": 1.35, "disk": 1.28, "motion": 1.1, "free": 1.0}
 """Factors on the gains. A free kernel can mimic any shape, but restores worse when it does."""
 TAP_COST, SHAPE_COST = 0.3, 10.0
 """What fitting gains by chance alone, summed over the picture."""
 MOST_LOSS = 0.12
 """How much less believable than the picture itself the scene behind a kernel may be, for each pixel."""
-PAGE_MARGIN = 0.05
-SOFTNESS = 0.4
-LEAST_BAND = 0.22
-"""A free kernel is found at the level where the picture's detail nearly reaches this frequency."""
-LEAST_SIZE = 25
+GAMMA_MARGIN = 1.2
+"""How many times as much a kernel must gain under a gamma as on the stored picture."""
+LEAST_PIXELS = 1000
 MOST_NOISE = 0.8
 MOST_PEAKS = 0.75
 LEAST_KURTOSIS = 3.4
 """Of the gradients. Clouds have 3, and so look exactly like noise under a Gaussian blur."""
 
+Candidate = tuple[FoundBlur, Fit]
 
-def choose(picture: Tensor, shape: str | None, size: int | None) -> FoundBlur:
-    """The blur of a grey picture."""
-    side = min(picture.shape)
-    if side < SMALLEST_PICTURE:
-        return _none(f"the picture is under {SMALLEST_PICTURE} pixels a side")
-    size = min(LARGEST_SIZE, side * 3 // 10) if size is None else min(size, side // 2)
-    size -= 1 - size % 2
-    pyramid = Pyramid(picture)
-    canvas = pyramid.canvas(0, size)
-    if canvas.known.sum() < SMALLEST_PICTURE**2 / 2 or canvas.start.std() < 0.1 or canvas.noise > MOST_NOISE:
-        return _none("the picture has too little detail")
-    spectrum = Spectrum(canvas)
-    if spectrum.peak_share() > MOST_PEAKS:
-        return _none("the picture is a repeating pattern, which hides its blur")
 
-    shapes = [find(spectrum, size) for kind, find in FAMILIES.items() if shape in (None, "free", kind)]
-    fits = [(found, spectrum.fit(found.kernel)) for found in shapes]
+def choose(picture: Callable[[float], Tensor], gamma: float, shape: str | None, size: int) -> FoundBlur:
+    """The blur, of at most `size` pixels a side, of the grey picture that `picture` makes for a gamma."""
+    # In linear light the highlights dominate, and they are what cameras bend most. So search as stored.
+    view = stored = _View(picture, 1.0, size)
+    if (flaw := view.flaw()) is not None:
+        return no_blur(flaw)
+    shapes = view.shapes(shape)
+    _, leading = min(shapes, key=lambda pair: float(pair[1].cost))
+    free = None
     if shape in (None, "free"):
-        band = float(min((fit for _, fit in fits), key=lambda fit: float(fit.cost)).band)
-        free = _free(pyramid, ink_sign(canvas), size, band)
-        fits = [*([] if shape else fits), (free, spectrum.fit(free.kernel))]
-    ranked = _ranked(fits, spectrum, float(canvas.known.sum()), NAMED_SHARE if shape else 1.0)
-    if not ranked:
-        looks_blurred = shape is None and spread(free.kernel) > 3
-        return _none(
-            f"the picture is sharp, or its blur is not of the kind {shape!r}"
-            if shape
-            else "no one kernel explains the picture"
-            if looks_blurred
-            else "the picture is sharp"
-        )
-    best = ranked[0]
-    if best.kind == "gaussian" and not shape and not _has_edges(pyramid, best.numbers["sigma"]):
-        return _none("the picture is smooth, but has no edges to show that it is blurred")
-    with_kernel, without = _scene_costs(pyramid, [best.kernel, identity()])
-    return best if with_kernel < without + MOST_LOSS else _none("no one kernel explains the picture")
+        free = FreeKernel(view.pyramid, size, ink_sign(view.canvas), float(leading.band))
+    if gamma != 1:
+        kernels = [found.kernel for found, _ in shapes] + (free.rough() if free else [])
+        leader = min(kernels, key=view.spectrum.cost)
+        view = _best_view(stored, (_View(picture, power, size) for power in (gamma**0.5, gamma)), leader)
+        shapes = shapes if view is stored else view.shapes(shape)
+    candidates = [] if shape == "free" else shapes
+    if free:
+        found = free.finished(view.pyramid)
+        candidates = [*candidates, (found, view.spectrum.fit(found.kernel))]
+    return _judged(view, stored, candidates, shape)
 
 
-def _free(pyramid: Pyramid, ink: int, size: int, band: float) -> FoundBlur:
-    # Where the finer levels hold only noise, a free kernel would fit that.
-    level = max(int(math.log(min(LEAST_BAND / max(band, 0.01), size / LEAST_SIZE), STEP)), 0)
-    if level:
-        pyramid, size = Pyramid(pyramid.level(level)), int(size / STEP**level - 1) // 2 * 2 + 1
-    kernel = free_kernel(pyramid, size, 0)
-    if ink:
-        page = free_kernel(pyramid, size, ink)
-        as_scene, as_page = _scene_costs(pyramid, [kernel, page])
-        kernel = page if as_page + PAGE_MARGIN < as_scene else kernel
-    kernel = centred(rescaled(kernel, STEP**level))
-    places = kernel.nonzero()
-    height, width = (places.amax(0) - places.amin(0) + 1).tolist()
-    return FoundBlur(kernel, "free", {"width": width, "height": height})
-
-
-def _ranked(
-    fits: list[tuple[FoundBlur, Fit]], spectrum: Spectrum, pixels: float, share: float
-) -> list[FoundBlur]:
-    """Those that beat "no blur" by `share` of their least gain, best first."""
-    costs = [spectrum.cost(gaussian_kernel(sigma)) for sigma in SHARP_SIGMAS]
-    sharp = min(costs + [float(fit.cost) for found, fit in fits if spread(found.kernel) < SHARP_SPREAD])
-    scored = []
-    for found, fit in fits:
-        chance = TAP_COST * int(found.kernel.count_nonzero()) if found.kind == "free" else 0
-        gain = sharp - float(fit.cost) - (chance + SHAPE_COST) / pixels
-        if gain > share * LEAST_GAINS[found.kind] * float(fit.clear):
-            scored.append((FAVOURS[found.kind] * gain, found))
-    return [found for _, found in sorted(scored, key=lambda pair: -pair[0])]
-
-
-def _scene_costs(pyramid: Pyramid, kernels: list[Tensor]) -> list[float]:
-    canvas = pyramid.canvas(0, max(9, *(max(kernel.shape) for kernel in kernels)))
-    spectrum = Spectrum(canvas)
-    return [
-        Scene(canvas, kernel, SOFTNESS, spectrum.fit(kernel).grain).advance(6).cost() for kernel in kernels
-    ]
-
-
-def _has_edges(pyramid: Pyramid, sigma: float) -> bool:
-    canvas: Canvas = pyramid.canvas(2 if sigma < 3 else 4, 1)
-    height, width = canvas.size
-    slopes = gradient(canvas.start)[..., : height - 1, : width - 1].flatten(1)
-    slopes = slopes - slopes.mean(1, keepdim=True)
-    return bool(slopes.pow(4).mean() > LEAST_KURTOSIS * slopes.square().mean().square())
-
-
-def _none(reason: str) -> FoundBlur:
+def no_blur(reason: str) -> FoundBlur:
     return FoundBlur(identity(), "none", reason=reason)
+
+
+class _View:
+    """The picture under one gamma."""
+
+    def __init__(self, picture: Callable[[float], Tensor], gamma: float, size: int) -> None:
+        self.gamma, self.size, self.pyramid = gamma, size, Pyramid(picture(gamma))
+        self.canvas = self.pyramid.canvas(0, size)
+        self.spectrum, self.pixels = Spectrum(self.canvas), float(self.canvas.known.sum())
+
+    @cached_property
+    def sharp_cost(self) -> float:
+        return min(self.spectrum.cost(kernel) for kernel in (identity(), gaussian_kernel(SHARP_SPREAD)))
+
+    def gain(self, kernel: Tensor) -> float:
+        """Over "no blur", for each frequency that stands above the noise."""
+        fit = self.spectrum.fit(kernel)
+        return (self.sharp_cost - float(fit.cost)) / max(float(fit.clear), 1e-3)
+
+    def flaw(self) -> str | None:
+        """Why no blur can be told from this picture."""
+        if self.pixels < LEAST_PIXELS or self.canvas.start.std() < 0.1 or self.canvas.noise > MOST_NOISE:
+            return "the picture has too little detail"
+        if self.spectrum.peak_share() > MOST_PEAKS:
+            return "the picture is a repeating pattern, which hides its blur"
+        return None
+
+    def shapes(self, shape: str | None) -> list[Candidate]:
+        """The best of the named family, or else of each."""
+        finders = [FAMILIES[shape]] if shape in FAMILIES else FAMILIES.values()
+        return [(found := find(self.spectrum, self.size), self.spectrum.fit(found.kernel)) for find in finders]
+
+    def has_edges(self, sigma: float) -> bool:
+        canvas = self.pyramid.canvas(2 if sigma < 3 else 4, 1)
+        height, width = canvas.size
+        slopes = gradient(canvas.start)[..., : height - 1, : width - 1].flatten(1)
+        slopes = slopes - slopes.mean(1, keepdim=True)
+        return bool(slopes.pow(4).mean() > LEAST_KURTOSIS * slopes.square().mean().square())
+
+
+def _best_view(stored: _View, others: Iterable[_View], kernel: Tensor) -> _View:
+    """The view in which `kernel` gains most. The others are made only if it gains at all."""
+    best, least = stored, GAMMA_MARGIN * stored.gain(kernel)
+    for view in others if least > 0 else ():
+        if (gain := view.gain(kernel)) > least:
+            best, least = view, gain
+    return best
+
+
+def _judged(view: _View, stored: _View, candidates: list[Candidate], shape: str | None) -> FoundBlur:
+    unexplained = no_blur(f"no one {shape + ' ' if shape else ''}kernel explains the picture")
+    best = _winner(view, candidates, named=shape is not None)
+    if best is None:
+        last, _ = candidates[-1]
+        return unexplained if shape or spread(last.kernel) > 2 else no_blur("the picture is sharp")
+    if best.kind == "gaussian" and not shape and not view.has_edges(best.numbers["sigma"]):
+        return no_blur("the picture is smooth, but has no edges to show that it is blurred")
+    with_kernel, without = scene_costs(stored.pyramid, [best.kernel, identity()])
+    return replace(best, gamma=view.gamma) if with_kernel < without + MOST_LOSS else unexplained
+
+
+def _winner(view: _View, candidates: list[Candidate], named: bool) -> FoundBlur | None:
+    """The best of those that clearly beat "no blur"."""
+    slight = [float(fit.cost) for found, fit in candidates if spread(found.kernel) < SHARP_SPREAD]
+    sharp, best, best_score = min([view.sharp_cost, *slight]), None, 0.0
+    for found, fit in candidates:
+        free = found.kind == "free"
+        chance = SHAPE_COST + free * TAP_COST * int(found.kernel.count_nonzero())
+        gain = sharp - float(fit.cost) - chance / view.pixels
+        lenient = named or (free and found.kernel.square().sum() < BOLD_ENERGY)
+        least = LEAST_GAINS[found.kind] * float(fit.clear) * (LENIENCE if lenient else 1)
+        if gain > least and FAVOURS[found.kind] * gain > best_score:
+            best, best_score = found, FAVOURS[found.kind] * gain
+    return best

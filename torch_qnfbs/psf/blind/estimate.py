@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,10 +12,13 @@ from torch import Tensor
 
 from ...checks import as_real_tensor, require_choice
 from ...devices import full_precision
-from .choice import KINDS, choose
+from .choice import KINDS, choose, no_blur
 from .found import FoundBlur
 from .picture import as_batch, cut_region, linear_grey
 from .taps import framed
+
+LARGEST_SIZE = 135
+SMALLEST_PICTURE = 48
 
 
 def estimate_kernel(
@@ -33,7 +37,8 @@ def estimate_kernel(
         shape: "disk", "gaussian", "motion" or "free", to look for that kind of blur alone.
         region: `(left, top, width, height)` in pixels: the part of the picture to estimate from.
         size: The largest side that the kernel may have. By default 135, or 30% of the picture's.
-        gamma: The power that turns `b` into light: 1 for linear data, 2.2 for a camera's JPEG.
+        gamma: The power that turns `b` into light: 1 for linear data, 2.2 for a camera's JPEG. Lower
+            powers are tried too, as not every file follows its gamma.
 
     Returns:
         `(h, w)`, or `(B, 1, h, w)` for a batch, as `deblur` takes it: a tensor for a tensor, else an array.
@@ -67,6 +72,12 @@ def find_blur(
     batch = as_batch(as_real_tensor(b, "the image").detach())
     if len(batch) > 1:
         raise ValueError(f"find_blur takes one picture, not a batch of {len(batch)}; use estimate_kernel")
-    with full_precision(batch.device), full_precision(torch.device("cpu")):
-        found = choose(linear_grey(cut_region(batch[0], region), gamma), shape, size)
+    picture = cut_region(batch[0], region)
+    side = min(picture.shape[1:])
+    size = min(LARGEST_SIZE, side * 3 // 10) if size is None else min(size, side // 2)
+    if side < SMALLEST_PICTURE:
+        found = no_blur(f"the {'region' if region else 'picture'} is under {SMALLEST_PICTURE} pixels a side")
+    else:
+        with full_precision(picture.device), full_precision(torch.device("cpu")):
+            found = choose(partial(linear_grey, picture), gamma, shape, (size - 1) // 2 * 2 + 1)
     return replace(found, kernel=found.kernel.to(batch))

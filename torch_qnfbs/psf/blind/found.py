@@ -25,6 +25,8 @@ class FoundBlur:
     """The arguments of `disk_kernel`, `gaussian_kernel` or `motion_kernel`; or else `width` and `height`."""
     reason: str | None = None
     """Why the kind is "none"."""
+    gamma: float = 1.0
+    """The power of the picture that the kernel explains best: 1, the `gamma` that was given, or its root."""
 
     @property
     def description(self) -> str:

@@ -1,56 +1,103 @@
 """A kernel of any form, such as camera shake: searched for at several sizes, then polished."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from .pyramid import Pyramid
-from .scene import Scene
+from .canvas import Canvas
+from .found import FoundBlur
+from .pyramid import STEP, Pyramid
+from .scene import Belief, Scene, scene_costs
 from .search import first_level, search
 from .spectrum import Spectrum
-from .taps import centred, pruned, with_room
+from .taps import centred, pruned, rescaled, with_room
 
 SIZES = (27, 47, 85, 135)
 """A search for too large a kernel has little to go on at its first levels, so each size has its own."""
 CONTEST_LEVEL = 2
 LARGER_MARGIN = 0.002
 """The cost by which a larger search must beat a smaller one."""
-SOFTNESS = 0.65
-"""More than most scenes have, since a kernel that is too wide does far more harm than one too thin."""
+PAGE_MARGIN = 0.05
+"""The same for a page's kernel, which is not polished, against a scene's."""
+LEAST_BAND = 0.22
+"""The kernel is found at the level where the picture's detail nearly reaches this frequency."""
+TRUSTING = Belief(softness=0.65, least_noise=0.03)
+"""Softer than most scenes are, since a kernel that is too wide does far more harm than one too thin."""
+WARY = Belief(softness=0.45, least_noise=0.2)
+"""For pictures that were sharpened or shrunk. Under the other belief, their kernels grow a haze."""
+MOST_GROWTH = 3
+POLISH_MARGIN = 0.004
 POLISH_ROUNDS = 20
 MOMENTUM = 0.7
 TOLL = 0.06
 FAINTEST = 0.012
 
 
-def free_kernel(pyramid: Pyramid, size: int, ink: int) -> Tensor:
-    """The kernel of at most `size` pixels a side. `ink` is the sign of a page's marks, or 0 for a scene."""
+class FreeKernel:
+    """The search for a kernel of at most `size` pixels a side.
+
+    `ink` is the sign of a page's marks, or 0. `band` is the highest frequency at which the picture has detail.
+    """
+
+    def __init__(self, pyramid: Pyramid, size: int, ink: int, band: float) -> None:
+        # At levels that hold only noise, the kernel would fit that.
+        self.level = max(int(math.log(min(LEAST_BAND / max(band, 0.01), size / SIZES[0]), STEP)), 0)
+        self.size = int(size / STEP**self.level - 1) // 2 * 2 + 1
+        pyramid = pyramid.from_level(self.level)
+        self.of_scene = _searched(pyramid, self.size, 0)
+        self.of_page = _searched(pyramid, self.size, ink) if ink else None
+
+    def rough(self) -> list[Tensor]:
+        return [self._full_size(kernel) for kernel in (self.of_scene, self.of_page) if kernel is not None]
+
+    def finished(self, pyramid: Pyramid) -> FoundBlur:
+        pyramid = pyramid.from_level(self.level)
+        kernel = with_room(self.of_scene, 4, self.size)
+        kernel = centred(_safely_polished(pyramid.canvas(0, max(kernel.shape)), kernel))
+        if self.of_page is not None:
+            as_scene, as_page = scene_costs(pyramid, [kernel, self.of_page])
+            kernel = self.of_page if as_page + PAGE_MARGIN < as_scene else kernel
+        kernel = self._full_size(kernel)
+        places = kernel.nonzero()
+        height, width = (places.amax(0) - places.amin(0) + 1).tolist()
+        return FoundBlur(kernel, "free", {"width": width, "height": height})
+
+    def _full_size(self, kernel: Tensor) -> Tensor:
+        return with_room(rescaled(kernel, STEP**self.level), 0, int(self.size * STEP**self.level - 1) // 2 * 2 + 1)
+
+
+def _searched(pyramid: Pyramid, size: int, ink: int) -> Tensor:
     sizes = [side for side in SIZES if side <= size] or [size]
     if size > 1.8 * sizes[-1]:
         sizes.append(size)
-    rough = [search(pyramid, side, range(first_level(side), CONTEST_LEVEL - 1, -1), ink) for side in sizes]
-    kernel = _best(pyramid, [centred(kernel) for kernel in rough])
-    kernel = search(pyramid, size, range(CONTEST_LEVEL - 1, -1, -1), ink, kernel)
-    return centred(kernel) if ink else _polished(pyramid, with_room(kernel, 4, size))
+    kernels = [search(pyramid, side, range(first_level(side), CONTEST_LEVEL - 1, -1), ink) for side in sizes]
+    best = 0
+    if len(kernels) > 1:
+        spectrum = Spectrum(pyramid.canvas(CONTEST_LEVEL, max(max(kernel.shape) for kernel in kernels)))
+        best = min(range(len(kernels)), key=lambda i: spectrum.cost(kernels[i]) + LARGER_MARGIN * i)
+    return centred(search(pyramid, size, range(CONTEST_LEVEL - 1, -1, -1), ink, kernels[best]))
 
 
-def _best(pyramid: Pyramid, kernels: list[Tensor]) -> Tensor:
-    if len(kernels) == 1:
-        return kernels[0]
-    spectrum = Spectrum(pyramid.canvas(CONTEST_LEVEL, max(max(kernel.shape) for kernel in kernels)))
-    costs = [spectrum.cost(kernel) for kernel in kernels]
-    return kernels[min(range(len(costs)), key=lambda i: costs[i] + LARGER_MARGIN * i)]
+def _safely_polished(canvas: Canvas, rough: Tensor) -> Tensor:
+    """The polished kernel, unless the picture strays too far from the model that polishing rests on."""
+    spectrum = Spectrum(canvas)
+    fit = spectrum.fit(rough)
+    most_taps = MOST_GROWTH * int(rough.count_nonzero())
+    for belief in (TRUSTING, WARY):
+        kernel = _polished(Scene(canvas, rough, fit.grain, belief), most_taps)
+        if kernel is not None:
+            return kernel if spectrum.cost(kernel) < fit.cost + POLISH_MARGIN else rough
+    return rough
 
 
-def _polished(pyramid: Pyramid, kernel: Tensor) -> Tensor:
-    canvas = pyramid.canvas(0, max(kernel.shape))
-    scene = Scene(canvas, kernel, SOFTNESS, Spectrum(canvas).fit(kernel).grain).advance(3)
+def _polished(scene: Scene, most_taps: int) -> Tensor | None:
+    kernel = scene.advance(3).kernel
     for _ in range(POLISH_ROUNDS):
         near = max_pool2d(scene.kernel[None], 3, 1, 1)[0] > 0
-        previous, kernel = (
-            kernel,
-            pruned(scene.advance(2).kernel_model().with_toll(TOLL).minimum(near), FAINTEST),
-        )
+        model = scene.advance(2).kernel_model().with_toll(TOLL)
+        previous, kernel = kernel, pruned(model.minimum(near), FAINTEST)
         ahead = torch.lerp(previous, kernel, 1 + MOMENTUM).clamp_min(0)
         scene.set_kernel(ahead / ahead.sum())
-    return centred(kernel)
+    return kernel if kernel.count_nonzero() <= most_taps else None

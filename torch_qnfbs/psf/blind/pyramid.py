@@ -31,6 +31,9 @@ class Pyramid:
             self.levels[number] = _shrunk(self.level(max(number - 2, 0)), size)
         return self.levels[number]
 
+    def from_level(self, number: int) -> "Pyramid":
+        return Pyramid(self.level(number)) if number else self
+
     def telling_tiles(self, number: int, kernel_side: int) -> Tensor:
         """`(count, h, w)`: the whole level if it is small, or else its parts with the best edges."""
         picture = self.level(number)

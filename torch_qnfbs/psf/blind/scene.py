@@ -8,18 +8,19 @@ gradients, and each tells the other only what it adds: a mean for each pixel and
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .canvas import Canvas, gradient, gradient_adjoint, power, squared_length
+from .pyramid import Pyramid
 from .quadratic import Quadratic
+from .spectrum import Spectrum
 from .whittle import grain_power
 
 WIDTHS = (0.003, 30.0, 12)
 """The mixture's least and greatest standard deviation, for a picture with a spread of 1, and their number."""
-LEAST_NOISE = 0.03
-"""It stands for the errors of the model, such as a blur that is not quite uniform."""
 FIRST_VARIANCE = 0.15**2
 DAMPING = 0.7
 OVERSHOOT = 1.9
@@ -28,16 +29,23 @@ TABLE_STEP, TABLE_LENGTH = 1 / 128, 768
 """The denoiser is looked up by the gradient's length."""
 
 
-class Scene:
-    """The belief about the scene behind a canvas, under a kernel that may change between iterations."""
+class Belief(NamedTuple):
+    softness: float
+    """The standard deviation of `g`, in pixels."""
+    least_noise: float
+    """It stands for the errors of the model, such as a blur that is not quite uniform."""
 
-    def __init__(self, canvas: Canvas, kernel: Tensor, softness: float, grain: Tensor) -> None:
-        """`softness` is the standard deviation of `g`, in pixels. `grain` comes from the spectrum's fit."""
+
+class Scene:
+    """The scene behind a canvas, under a kernel that may change between iterations."""
+
+    def __init__(self, canvas: Canvas, kernel: Tensor, grain: Tensor, belief: Belief) -> None:
+        """`grain` comes from the spectrum's fit."""
         down, across = canvas.frequencies
         noise = canvas.noise**2 + grain_power(grain, torch.hypot(down, across))
-        self.canvas, self.noise_variance = canvas, noise.clamp_min(LEAST_NOISE**2)
+        self.canvas, self.noise_variance = canvas, noise.clamp_min(belief.least_noise**2)
         self.absent_noise = self.noise_variance - noise
-        self.softness = (-2 * (math.pi * softness) ** 2 * (down.square() + across.square())).exp()
+        self.softness = (-2 * (math.pi * belief.softness) ** 2 * (down.square() + across.square())).exp()
         self.data, self.spectrum = canvas.start, torch.fft.rfft2(canvas.start)
         self.slopes = self.data.new_zeros((2, *self.data.shape))
         """What the denoiser says of the gradients. `pull` is their divergence's spectrum."""
@@ -146,6 +154,13 @@ class Scene:
         return torch.stack([torch.ones_like(radius), radius, radius.square(), laplacian / 4, *waves]).flatten(
             1
         )
+
+
+def scene_costs(pyramid: Pyramid, kernels: list[Tensor]) -> list[float]:
+    """How hard it is to believe in the scene behind each kernel."""
+    canvas = pyramid.canvas(0, max(9, *(max(kernel.shape) for kernel in kernels)))
+    spectrum, belief = Spectrum(canvas), Belief(softness=0.4, least_noise=0.03)
+    return [Scene(canvas, kernel, spectrum.fit(kernel).grain, belief).advance(6).cost() for kernel in kernels]
 
 
 def _table_places(z: Tensor) -> Tensor:

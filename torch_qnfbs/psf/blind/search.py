@@ -36,11 +36,12 @@ class Recipe:
     faintest: float
     ink_weight: float = 0.0
     """The cost of a pixel of ink, over the picture's mean squared ink."""
+    toll: float = 0.0
 
 
 SCENE = (Recipe(6, 0.04, 1.2, 0.1, 0.05), Recipe(6, 0.04, 1.6, 0.1, 0.05), Recipe(8, 0.04, 3.0, 0.2, 0.05))
 """For level 0, level 1 and all the coarser ones."""
-PAGE = (Recipe(14, 0.003, 0.1, 0.005, 0.02, 0.05), *[Recipe(6, 0.01, 0.1, 0.03, 0.03, 0.24)] * 2)
+PAGE = (Recipe(14, 0.003, 0.1, 0.005, 0.02, 0.05, 0.35), *[Recipe(6, 0.01, 0.1, 0.03, 0.03, 0.24)] * 2)
 
 
 def first_level(size: int) -> int:
@@ -60,7 +61,8 @@ def search(pyramid: Pyramid, size: int, levels: range, ink: int, kernel: Tensor 
         recipe = (PAGE if ink else SCENE)[min(level, 2)]
         cartoon = _Page(canvas, recipe, ink) if ink else _Cartoon(canvas, recipe)
         for _ in range(recipe.rounds):
-            kernel = pruned(cartoon.kernel_model(kernel).with_ridge(recipe.ridge).minimum(), recipe.faintest)
+            model = cartoon.kernel_model(kernel).with_ridge(recipe.ridge).with_toll(recipe.toll)
+            kernel = pruned(model.minimum(), recipe.faintest)
     return identity() if kernel is None else kernel
 
 
