@@ -4,7 +4,7 @@ The power spectrum ranks them. The winner must explain it clearly better than a 
 also leave a believable scene, which the spectrum alone cannot tell.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -50,19 +50,21 @@ Candidate = tuple[FoundBlur, Fit]
 
 def choose(picture: Callable[[float], Tensor], gamma: float, shape: str | None, size: int) -> FoundBlur:
     """The blur, of at most `size` pixels a side, of the grey picture that `picture` makes for a gamma."""
-    # In linear light the highlights dominate, and they are what cameras bend most. So search as stored.
     view = stored = _View(picture, 1.0, size)
     if (flaw := view.flaw()) is not None:
         return no_blur(flaw)
     shapes = view.shapes(shape)
     _, leading = min(shapes, key=lambda pair: float(pair[1].cost))
+    # In linear light the highlights dominate, and cameras bend those most. The search goes only half way.
+    halfway = [] if gamma == 1 else [_View(picture, gamma**0.5, size)]
     free = None
     if shape in (None, "free"):
-        free = FreeKernel(view.pyramid, size, ink_sign(view.canvas), float(leading.band))
+        pyramids = [one.pyramid for one in (stored, *halfway)]
+        free = FreeKernel(pyramids, size, ink_sign(view.canvas), float(leading.band))
     if gamma != 1:
         kernels = [found.kernel for found, _ in shapes] + (free.rough() if free else [])
         leader = min(kernels, key=view.spectrum.cost)
-        view = _best_view(stored, (_View(picture, power, size) for power in (gamma**0.5, gamma)), leader)
+        view = _best_view(stored, [*halfway, _View(picture, gamma, size)], leader)
         shapes = shapes if view is stored else view.shapes(shape)
     candidates = [] if shape == "free" else shapes
     if free:
@@ -103,7 +105,9 @@ class _View:
     def shapes(self, shape: str | None) -> list[Candidate]:
         """The best of the named family, or else of each."""
         finders = [FAMILIES[shape]] if shape in FAMILIES else FAMILIES.values()
-        return [(found := find(self.spectrum, self.size), self.spectrum.fit(found.kernel)) for find in finders]
+        return [
+            (found := find(self.spectrum, self.size), self.spectrum.fit(found.kernel)) for find in finders
+        ]
 
     def has_edges(self, sigma: float) -> bool:
         canvas = self.pyramid.canvas(2 if sigma < 3 else 4, 1)
@@ -113,8 +117,8 @@ class _View:
         return bool(slopes.pow(4).mean() > LEAST_KURTOSIS * slopes.square().mean().square())
 
 
-def _best_view(stored: _View, others: Iterable[_View], kernel: Tensor) -> _View:
-    """The view in which `kernel` gains most. The others are made only if it gains at all."""
+def _best_view(stored: _View, others: list[_View], kernel: Tensor) -> _View:
+    """The view in which `kernel` gains most."""
     best, least = stored, GAMMA_MARGIN * stored.gain(kernel)
     for view in others if least > 0 else ():
         if (gain := view.gain(kernel)) > least:

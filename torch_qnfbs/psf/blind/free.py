@@ -1,6 +1,7 @@
 """A kernel of any form, such as camera shake: searched for at several sizes, then polished."""
 
 import math
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -19,8 +20,8 @@ SIZES = (27, 47, 85, 135)
 CONTEST_LEVEL = 2
 LARGER_MARGIN = 0.002
 """The cost by which a larger search must beat a smaller one."""
-PAGE_MARGIN = 0.05
-"""The same for a page's kernel, which is not polished, against a scene's."""
+PAGE_MARGINS = {-1: -0.2, 1: 0.05}
+"""The same for a page's kernel against a scene's. Light marks on a dark ground are seldom a page."""
 LEAST_BAND = 0.22
 """The kernel is found at the level where the picture's detail nearly reaches this frequency."""
 TRUSTING = Belief(softness=0.65, least_noise=0.03)
@@ -38,16 +39,17 @@ FAINTEST = 0.012
 class FreeKernel:
     """The search for a kernel of at most `size` pixels a side.
 
-    `ink` is the sign of a page's marks, or 0. `band` is the highest frequency at which the picture has detail.
+    `pyramids` hold the picture as stored, and perhaps under a gamma. `ink` is the sign of a page's marks, or
+    0. `band` is the highest frequency at which the picture has detail.
     """
 
-    def __init__(self, pyramid: Pyramid, size: int, ink: int, band: float) -> None:
+    def __init__(self, pyramids: list[Pyramid], size: int, ink: int, band: float) -> None:
         # At levels that hold only noise, the kernel would fit that.
         self.level = max(int(math.log(min(LEAST_BAND / max(band, 0.01), size / SIZES[0]), STEP)), 0)
         self.size = int(size / STEP**self.level - 1) // 2 * 2 + 1
-        pyramid = pyramid.from_level(self.level)
-        self.of_scene = _searched(pyramid, self.size, 0)
-        self.of_page = _searched(pyramid, self.size, ink) if ink else None
+        pyramids, self.ink = [pyramid.from_level(self.level) for pyramid in pyramids], ink
+        self.of_scene = _searched(pyramids, self.size, 0)
+        self.of_page = _searched(pyramids[:1], self.size, ink) if ink else None
 
     def rough(self) -> list[Tensor]:
         return [self._full_size(kernel) for kernel in (self.of_scene, self.of_page) if kernel is not None]
@@ -58,26 +60,36 @@ class FreeKernel:
         kernel = centred(_safely_polished(pyramid.canvas(0, max(kernel.shape)), kernel))
         if self.of_page is not None:
             as_scene, as_page = scene_costs(pyramid, [kernel, self.of_page])
-            kernel = self.of_page if as_page + PAGE_MARGIN < as_scene else kernel
+            kernel = self.of_page if as_page + PAGE_MARGINS[self.ink] < as_scene else kernel
         kernel = self._full_size(kernel)
         places = kernel.nonzero()
         height, width = (places.amax(0) - places.amin(0) + 1).tolist()
         return FoundBlur(kernel, "free", {"width": width, "height": height})
 
     def _full_size(self, kernel: Tensor) -> Tensor:
-        return with_room(rescaled(kernel, STEP**self.level), 0, int(self.size * STEP**self.level - 1) // 2 * 2 + 1)
+        return with_room(
+            rescaled(kernel, STEP**self.level), 0, int(self.size * STEP**self.level - 1) // 2 * 2 + 1
+        )
 
 
-def _searched(pyramid: Pyramid, size: int, ink: int) -> Tensor:
+def _searched(pyramids: list[Pyramid], size: int, ink: int) -> Tensor:
+    """Search each pyramid at each size down to half the resolution, and go on with the best."""
     sizes = [side for side in SIZES if side <= size] or [size]
     if size > 1.8 * sizes[-1]:
         sizes.append(size)
-    kernels = [search(pyramid, side, range(first_level(side), CONTEST_LEVEL - 1, -1), ink) for side in sizes]
-    best = 0
-    if len(kernels) > 1:
-        spectrum = Spectrum(pyramid.canvas(CONTEST_LEVEL, max(max(kernel.shape) for kernel in kernels)))
-        best = min(range(len(kernels)), key=lambda i: spectrum.cost(kernels[i]) + LARGER_MARGIN * i)
-    return centred(search(pyramid, size, range(CONTEST_LEVEL - 1, -1, -1), ink, kernels[best]))
+    entries = [
+        (
+            search(pyramid, side, range(first_level(side), CONTEST_LEVEL - 1, -1), ink),
+            pyramid,
+            LARGER_MARGIN * rank,
+        )
+        for pyramid in pyramids
+        for rank, side in enumerate(sizes)
+    ]
+    widest = max(max(kernel.shape) for kernel, _, _ in entries)
+    spectra = [Spectrum(pyramid.canvas(CONTEST_LEVEL, widest)) for pyramid in pyramids]
+    kernel, pyramid, _ = min(entries, key=lambda entry: fmean(s.cost(entry[0]) for s in spectra) + entry[2])
+    return centred(search(pyramid, size, range(CONTEST_LEVEL - 1, -1, -1), ink, kernel))
 
 
 def _safely_polished(canvas: Canvas, rough: Tensor) -> Tensor:
