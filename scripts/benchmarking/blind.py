@@ -39,7 +39,7 @@ class Problem(NamedTuple):
 
 
 def aligned_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
-    """Inside a border, after shifting the result by whole pixels and then by quarters, by Fourier interpolation."""
+    """Inside a border, with the result shifted to the best quarter pixel by Fourier interpolation."""
     result, inside = result.clip(0, 1), np.pad(np.ones(np.subtract(sharp.shape, 2 * BORDER)), BORDER)
     spectrum, fft = np.fft.rfft2(result), np.fft.rfft2
     errors = np.fft.irfft2(
@@ -95,7 +95,7 @@ def quality(args: argparse.Namespace) -> None:
     if args.data is not None:
         groups = {"Levin's photographs": iter(list(levin(args.data))[:: args.every]), **groups}
     print(
-        "| Blur | Pictures | Input | True kernel, TV | Found, TV | Found, photo model | Ratio under 2 | Least gain | Kinds |"
+        "| Blur | Pictures | Input | True, TV | Found, TV | Found, photo | Ratio < 2 | Least gain | Kinds |"
     )
     print("|---|---|---|---|---|---|---|---|---|")
     for name, problems in groups.items():
@@ -108,11 +108,10 @@ def quality(args: argparse.Namespace) -> None:
             rows.append([aligned_psnr(result, sharp) for result in results])
         scores = np.array(rows)
         good = (scores[:, 1] - scores[:, 3] < 10 * np.log10(2)).sum()
+        least = (scores[:, 3] - scores[:, 0]).min()
         means = " | ".join(f"{value:.2f}" for value in scores.mean(0))
         tally = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common())
-        print(
-            f"| {name} | {len(rows)} | {means} | {good} | {(scores[:, 3] - scores[:, 0]).min():+.1f} | {tally} |"
-        )
+        print(f"| {name} | {len(rows)} | {means} | {good} | {least:+.1f} | {tally} |")
 
 
 def harm(args: argparse.Namespace) -> None:

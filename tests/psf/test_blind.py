@@ -30,7 +30,7 @@ def blurred(kernel, x=SCENE, noise=0.005):
 
 
 def likeness(found, true):
-    """The kernels' correlation at their best offset, slightly smoothed so that half a pixel does not count."""
+    """The kernels' correlation at their best offset, smoothed so that half a pixel does not count."""
     a, b = (ndimage.gaussian_filter(np.pad(np.asarray(k), 3), 0.8) for k in (found, true))
     return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
 

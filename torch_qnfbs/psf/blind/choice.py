@@ -109,8 +109,8 @@ class _View:
             (found := find(self.spectrum, self.size), self.spectrum.fit(found.kernel)) for find in finders
         ]
 
-    def has_edges(self, sigma: float) -> bool:
-        canvas = self.pyramid.canvas(2 if sigma < 3 else 4, 1)
+    def has_edges(self) -> bool:
+        canvas = self.pyramid.canvas(2, 1)
         height, width = canvas.size
         slopes = gradient(canvas.start)[..., : height - 1, : width - 1].flatten(1)
         slopes = slopes - slopes.mean(1, keepdim=True)
@@ -132,7 +132,7 @@ def _judged(view: _View, stored: _View, candidates: list[Candidate], shape: str 
     if best is None:
         last, _ = candidates[-1]
         return unexplained if shape or spread(last.kernel) > 2 else no_blur("the picture is sharp")
-    if best.kind == "gaussian" and not shape and not view.has_edges(best.numbers["sigma"]):
+    if best.kind in ("gaussian", "free") and not shape and not view.has_edges():
         return no_blur("the picture is smooth, but has no edges to show that it is blurred")
     with_kernel, without = scene_costs(stored.pyramid, [best.kernel, identity()])
     return replace(best, gamma=view.gamma) if with_kernel < without + MOST_LOSS else unexplained
