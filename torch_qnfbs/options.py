@@ -17,6 +17,8 @@ REGULARIZERS = {
     "infconv": "tv.InfimalConvolution",
     "hessian": "hessian.Hessian",
     "learned": "filter_bank.Learned",
+    "roughness": "roughness.Roughness",
+    "starlight": "roughness.Starlight",
 }
 """Each short name, and what makes its object, within `regularizers`."""
 NOISES = {
@@ -49,6 +51,9 @@ class Model:
         "A camera's curve: 'srgb', 'linear', the power that gives light, or 'auto' for the better fit.",
     )
     white: Any = _option("auto", "The value at which a camera clips. 'auto' is 1, 255, 65535 or the like.")
+    read_noise: Any = _option(
+        0.0, "For Poisson noise, the standard deviation that the camera adds: a number or a map.", is_map=True
+    )
     background: Any = _option(0.0, "Light that is added after the operator: a number or a map.", is_map=True)
     mask: Any = _option(None, "True where a pixel was measured. It broadcasts against the data.", is_map=True)
     weights: Any = _option(None, "A factor on each pixel's data term, such as 1 / variance.", is_map=True)

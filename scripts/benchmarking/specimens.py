@@ -37,7 +37,9 @@ def _ellipsoids(shape: Shape, rng: Random) -> Iterator[np.ndarray]:
     size = rng.uniform(6, 14)
     for _ in range(max(3, round(rng.uniform(0.2, 0.6) * math.prod(shape) / (2 * size) ** len(shape)))):
         radii = size * rng.uniform(0.6, 1.4, len(shape))
-        axes = np.ix_(*((np.arange(n) - rng.uniform(0.1, 0.9) * n) / r for n, r in zip(shape, radii, strict=True)))
+        axes = np.ix_(
+            *((np.arange(n) - rng.uniform(0.1, 0.9) * n) / r for n, r in zip(shape, radii, strict=True))
+        )
         yield (np.sqrt(sum(axis**2 for axis in axes)) - 1) * radii.mean()
 
 
@@ -48,12 +50,16 @@ def cells(shape: Shape, rng: Random) -> np.ndarray:
 
 def nuclei(shape: Shape, rng: Random) -> np.ndarray:
     """Bodies filled with a grain like chromatin's."""
-    return ndimage.gaussian_filter(cells(shape, rng), 0.7) * np.exp(0.4 * _texture(shape, rng.uniform(1, 2), rng))
+    return ndimage.gaussian_filter(cells(shape, rng), 0.7) * np.exp(
+        0.4 * _texture(shape, rng.uniform(1, 2), rng)
+    )
 
 
 def membranes(shape: Shape, rng: Random) -> np.ndarray:
     width = rng.uniform(0.5, 1.1)
-    return np.sum([rng.uniform(0.4, 1) * np.exp(-0.5 * (body / width) ** 2) for body in _ellipsoids(shape, rng)], 0)
+    return np.sum(
+        [rng.uniform(0.4, 1) * np.exp(-0.5 * (body / width) ** 2) for body in _ellipsoids(shape, rng)], 0
+    )
 
 
 def filaments(shape: Shape, rng: Random) -> np.ndarray:
@@ -61,7 +67,9 @@ def filaments(shape: Shape, rng: Random) -> np.ndarray:
     for _ in range(round(rng.uniform(0.5, 2) * math.prod(shape) ** 0.5 / 12)):
         heading = rng.normal(size=len(shape)) + 0.04 * rng.normal(size=(400, len(shape))).cumsum(0)
         heading[:, :-2] *= 0.3
-        path = rng.uniform(0, shape) + 0.25 * (heading / np.linalg.norm(heading, axis=1, keepdims=True)).cumsum(0)
+        path = rng.uniform(0, shape) + 0.25 * (
+            heading / np.linalg.norm(heading, axis=1, keepdims=True)
+        ).cumsum(0)
         np.add.at(scene, tuple((path.astype(int) % shape).T), rng.uniform(0.4, 1))
     return ndimage.gaussian_filter(scene, rng.uniform(0.4, 1))
 
@@ -74,7 +82,7 @@ def spots(shape: Shape, rng: Random) -> np.ndarray:
 
 def stars(shape: Shape, rng: Random) -> np.ndarray:
     """Points whose brightness spans five magnitudes."""
-    return (rng.random(shape) < 10 ** rng.uniform(-2.9, -2.2)) * 100 ** -rng.random(shape) ** 0.6
+    return (rng.random(shape) < 10 ** rng.uniform(-2.9, -2.2)) * 100 ** -(rng.random(shape) ** 0.6)
 
 
 def galaxy(shape: Shape, rng: Random) -> np.ndarray:

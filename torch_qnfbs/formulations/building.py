@@ -82,9 +82,9 @@ def build_problem(
         per_sample(fit.slope_unit.flatten() * typical_weight, guess),
     )
     dual_unit = scaled.unit * slope_unit
-    units = Units(
-        data_unit / scaled.unit, dual_unit, data_unit if prior.mu_is_noise_level else dual_unit, offset
-    )
+    image_unit = data_unit / scaled.unit
+    mu_unit = dual_unit if prior.degree == 1 else dual_unit * image_unit ** (1 - prior.degree)
+    units = Units(image_unit, dual_unit, data_unit if prior.mu_is_noise_level else mu_unit, offset)
     shape = (len(guess), guess.shape[1] // (1 + scaled.is_complex), *guess.shape[2:])
     frames = Frames(shape, tuple(b.shape), cropped, scaled.is_complex)
 

@@ -6,8 +6,8 @@ from ..solvers.methods import Method
 from .formulation import Formulation
 from .problem import Problem
 from .scalar import ScalarSteps
-from .smooth import Smooth
 from .spectral import Spectral
+from .square_root import smooth_form
 
 
 def check_method(method: str | Method, metric: str) -> None:
@@ -33,7 +33,7 @@ def formulate(
 ) -> Formulation:
     metric = choose_metric(problem, method, metric)
     if problem.is_smooth:
-        return Smooth(problem, transform, metric)
+        return smooth_form(problem, transform, metric)
     if metric == "scalar":
         return ScalarSteps(problem, transform)
     return Spectral(problem, transform, isometric=not (isinstance(method, str) or method.is_stationary))

@@ -9,8 +9,8 @@ from ..formulations.choice import choose_metric, formulate
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.problem import Problem
 from ..formulations.scalar import ScalarSteps
-from ..formulations.smooth import Smooth
 from ..formulations.spectral import Spectral, data_is_dual
+from ..formulations.square_root import smooth_form
 from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
 from ..points import Point
@@ -178,7 +178,7 @@ def start_stepper(
     transform = fast_transform(x)
     if problem.is_smooth and not problem.needs_gradient():
         return Stepper(
-            Smooth(problem, transform, metric, _fused_term(problem, backend)), method, x, dual, tuning
+            smooth_form(problem, transform, metric, _fused_term(problem, backend)), method, x, dual, tuning
         )
     return Stepper(formulate(problem, method, metric, transform), method, x, dual, tuning)
 

@@ -26,6 +26,8 @@ class Regularizer(nn.Module):
 
     mu_is_noise_level = False
     """Whether mu stands for the noise's standard deviation, and not for a factor."""
+    degree = 1.0
+    """The power of the image's scale by which the value of its own `term` grows."""
     ignores_offset = False
     """Whether adding a constant to a channel changes nothing, so that the solver may take one out."""
 

@@ -64,6 +64,10 @@ class Estimate(Protocol):
     def variation_weight(self) -> Tensor:
         """The mu that suits total variation."""
 
+    @property
+    def roughness_weight(self) -> Tensor:
+        """The mu that suits roughness."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Term:
@@ -97,6 +101,9 @@ class Term:
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothTerm(Term):
+    floor: Tensor | None = None
+    """If there is one, the image is solved for as `floor + u^2`, and `symbol` is the Hessian in `u`."""
+
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value for each sample, and the gradient."""
         raise NotImplementedError

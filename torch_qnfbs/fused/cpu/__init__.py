@@ -8,12 +8,14 @@ from ...operators.fourier import Fourier
 from .fft import PanelFourier
 from .filters import FusedFilterBank
 from .kernels import divergence, measure_regularizer, update_pointwise, update_regularizer, update_spectrum
+from .root_curvature import roughness
 
 __all__ = [
     "FusedFilterBank",
     "divergence",
     "fourier",
     "measure_regularizer",
+    "roughness",
     "update_pointwise",
     "update_regularizer",
     "update_spectrum",
