@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage, signal
@@ -165,3 +166,9 @@ def best_richardson_lucy(recording: Recording, most: int = 1000) -> tuple[float,
         if count >= min(most, 1.5 * best[1] + 10):
             break
     return best
+
+
+def settings_for(recording: Recording) -> dict[str, Any]:
+    if recording.kind in SKY:
+        return {"noise": "poisson", "regularizer": "starlight", "tol": 1e-5}
+    return {"noise": "poisson", "regularizer": "roughness", "tol": 1e-3}

@@ -64,6 +64,8 @@ def build_problem(
         operator = Blur.unchecked(form.kernel, form.boundary)
     elif form is not None and (form.sampling is not None or b.is_complex()):
         form = None
+    if cropped and form is not None and prior.margins is not None:
+        form = replace(form, margins=prior.margins[-len(form.taps) :])
     measurement, typical_weight = with_typical_weight_of_one(measurement)
 
     fit, guess, scaled = _fit_and_guess(measurement, data_term, operator, form, b.is_complex(), probed)

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..functions.fit import Fit
 from ..operators.convolution import Convolution
 from ..operators.maps import Maps
-from ..operators.padding import crop, kernel_widths, pad
+from ..operators.padding import crop, pad
 from ..points import per_sample, sample_sum
 
 TRUSTED_WEIGHT = 0.05
@@ -27,7 +27,7 @@ def guess_by_filling(fit: Fit, convolution: Convolution) -> tuple[Tensor, Tensor
     elif fit.mask is not None:
         x = fill_missing(x, fit.mask)
     if convolution.boundary == "valid":
-        x = pad(x, kernel_widths(convolution.taps), "replicate")
+        x = pad(x, convolution.overhang, "replicate")
     return x * factor.reshape(*factor.shape, *(1,) * (x.ndim - 2)), norm.expand(len(x))
 
 

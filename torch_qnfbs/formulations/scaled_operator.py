@@ -47,6 +47,8 @@ class ScaledOperator:
         self._symbol: Symbol | None = None
 
     def maps(self, transform: Transform = Fourier) -> Maps:
+        if transform not in self._maps and self.convolution is not None and self.convolution.margins:
+            self._maps[transform] = self.convolution.maps(self.like, transform)
         if transform not in self._maps:
             given, unit = self._given_maps(transform), self.unit
             self._maps[transform] = Maps(lambda x: given.forward(x / unit), lambda y: given.adjoint(y) / unit)

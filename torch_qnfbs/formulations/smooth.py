@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..operators.fourier import Fourier, Transform
+from ..operators.fourier import Fourier, Isometric, Transform, fast_size
 from ..points import Point, per_sample, sample_sum
 from ..quasi_newton.bfgs import BFGS
 from ..regularizers.terms import SmoothTerm
@@ -37,8 +37,8 @@ class Smooth(Formulation):
     ) -> None:
         self.problem, self.metric, guess = problem, metric, problem.guess
         self.term = term or problem.regularizer.as_smooth()
-        periodic = make_periodic(problem, transform, isometric=True)
-        self.fourier, self.size, self.power = periodic.fourier, periodic.size, periodic.power
+        self.size = tuple(guess.shape[2:])
+        self.fourier, self.power = self._spectrum(transform)
         self.maps, self.basis = problem.operator.maps(transform), self.term.basis(guess)
         if self.basis is not None:
             self.power = self.power.mean(1, keepdim=True)
@@ -97,6 +97,17 @@ class Smooth(Formulation):
             push = self.curvature * excess
             value, gradient = value + 0.5 * sample_sum(push * excess), gradient + push
         return value, gradient
+
+    def _spectrum(self, transform: Transform) -> tuple[Fourier, Tensor]:
+        """The transform of the variable, and the operator's power at its frequencies."""
+        convolution = self.problem.operator.convolution
+        if convolution is None or convolution.margins is None:
+            periodic = make_periodic(self.problem, transform, isometric=True)
+            return periodic.fourier, periodic.power
+        # The image is smaller than the convolution's grid.
+        fourier = Isometric(transform([fast_size(n) for n in self.size], self.problem.guess))
+        transfer = fourier.transfer(convolution.kernel, convolution.centre)
+        return fourier, (transfer * transfer.conj()).real
 
     def _evaluate(self, term: SmoothTerm, z: Point) -> tuple[Tensor, Point]:
         value, gradient = self.objective(term, self._to_image(z[0]))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .fourier import Transform, fast_size
 from .maps import Maps
-from .padding import fold, kernel_widths, pad
+from .padding import Widths, fold, kernel_widths, pad
 from .pairs import on_parts
 
 
@@ -25,25 +25,34 @@ class Convolution:
     """`(1 or B, 1 or C, *taps)`."""
     boundary: str
     sampling: Sampling | None = None
+    margins: tuple[int, ...] | None = None
+    """With "valid": the image reaches at most this far past the data on each axis, and is zero beyond."""
 
     @property
     def taps(self) -> tuple[int, ...]:
         return tuple(self.kernel.shape[2:])
 
     @property
+    def overhang(self) -> Widths:
+        """How far the image reaches past each end of the data."""
+        limits = (self.margins or self.taps) if self.boundary == "valid" else [0] * len(self.taps)
+        return [(min(a, m), min(b, m)) for (a, b), m in zip(kernel_widths(self.taps), limits, strict=True)]
+
+    @property
     def centre(self) -> list[int]:
         """The tap that goes to the origin, for the data to start in the grid's corner as the image does."""
-        return [k - 1 if self.boundary == "valid" else k // 2 for k in self.taps]
+        return [k // 2 + before for k, (before, _) in zip(self.taps, self.overhang, strict=True)]
 
     def frame(self, size: Sequence[int]) -> list[int]:
         """The size of the result, before any sampling."""
-        return [n - (k - 1) * (self.boundary == "valid") for n, k in zip(size, self.taps, strict=True)]
+        return [n - sum(ends) for n, ends in zip(size, self.overhang, strict=True)]
 
     def grid(self, size: Sequence[int]) -> list[int]:
         """A grid on which the convolution of such an image is circular."""
         if self.boundary == "circular":
             return list(size)
-        return [fast_size(n + k - 1) for n, k in zip(self.frame(size), self.taps, strict=True)]
+        axes = zip(self.frame(size), self.taps, self.margins or self.taps, strict=True)
+        return [fast_size(n + min(k - 1, k // 2 + margin)) for n, k, margin in axes]
 
     def maps(self, like: Tensor, transform: Transform, *, sum_channels: bool = False) -> Maps:
         """The convolution and its adjoint, with the transfer function made once.

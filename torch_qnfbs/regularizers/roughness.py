@@ -35,6 +35,8 @@ class Roughness(Regularizer):
     """
 
     degree = 0.5
+    # Light from further away arrives so blurred that nearer pixels can stand in for its source.
+    margins = (6, 8, 8)
 
     def term(self, setting: Setting) -> "RootCurvature":
         if setting.is_complex:

@@ -10,6 +10,7 @@ from ..checks import require
 from ..formulations.maps import tensor_like
 from ..formulations.problem import Problem
 from .any_operator import weigh_any
+from .roughness_weight import weigh_roughness
 from .weight import weigh_blur
 
 LEVELS_PER_OCTAVE = 32
@@ -47,6 +48,10 @@ class _Estimate:
     @property
     def variation_weight(self) -> Tensor:
         return self._found[0]
+
+    @property
+    def roughness_weight(self) -> Tensor:
+        return weigh_roughness(self.problem, self.given, lambda: self.variation_weight)
 
     @cached_property
     def _found(self) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+def weigh_roughness(*a): pass
