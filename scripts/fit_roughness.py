@@ -1,6 +1,6 @@
 """Fit the exponents of roughness's automatic weight on simulated recordings, and print them.
 
-    python scripts/fit_roughness.py [--seeds 4] [--cache FILE]
+    python scripts/fit_roughness.py [--seeds 9] [--cache FILE]
 
 The benchmark uses other seeds.
 """
@@ -13,12 +13,16 @@ from pathlib import Path
 import numpy as np
 import torch
 from benchmarking.specimens import Recording, best_richardson_lucy, recordings, settings_for
+from scipy import optimize
 
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
+from torch_qnfbs.tuning.roughness_weight import FACTORS, describe
 
 STEP = 2.3
 """Between the weights that are tried."""
+STACK_SEEDS = 4
+"""Later seeds give only images, which are quicker."""
 
 
 def sweep(recording: Recording) -> dict[int, float]:
@@ -31,7 +35,71 @@ def sweep(recording: Recording) -> dict[int, float]:
             gains[power] = recording.psnr(qn.deblur(recording.data, recording.kernel, **options).x) - peer
         return gains[power]
 
-    best = -6 if recording.kind == "stars" else -4
-    while -9 < best < 1 and (better := max(best, best - 1, best + 1, key=gain)) != best:
+    best = -7 if recording.kind == "stars" else -3 if recording.data.ndim == 2 else -4
+    while -8 < best < 1 and (better := max(best, best - 1, best + 1, key=gain)) != best:
         best = better
     return gains
+
+
+def terms_of(recording: Recording) -> tuple[float, dict[str, float]]:
+    """The logarithm of the noise, in the units of mu, and the rule's terms."""
+    data, blur = torch.from_numpy(recording.data)[None, None], qn.Blur(recording.kernel, "valid")
+    problem = build_problem(data, blur, 0.0, cropped=True, noise="poisson", regularizer="roughness")
+    noise, terms = describe(problem)
+    return math.log(noise * problem.units.mu), {name: float(term) for name, term in terms.items()}
+
+
+def gains_at(mus: np.ndarray, sweeps: list[dict[int, float]]) -> np.ndarray:
+    """Each sweep at the logarithm of a mu. Past its ends it falls by 1.5 dB a step."""
+    gains = []
+    for power, found in zip(mus / math.log(STEP), sweeps, strict=True):
+        powers = sorted(found)
+        outside = max(powers[0] - power, power - powers[-1], 0)
+        gains.append(np.interp(power, powers, [found[p] for p in powers]) - 1.5 * outside)
+    return np.array(gains)
+
+
+def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -> np.ndarray:
+    """Exponents that gain most, where a decibel behind the peer counts for far more than one ahead."""
+    centre, spread = terms.mean(0), terms.std(0)
+    centre[0], spread[0] = 0, 1
+    design = (terms - centre) / spread
+
+    def loss(exponents: np.ndarray) -> float:
+        mus = noises + (design @ exponents).clip(*np.log(FACTORS))
+        gains = np.mean([gains_at(mus + doubt, sweeps) for doubt in (-0.3, 0, 0.3)], 0)
+        return float(np.mean(np.logaddexp(0, -2 * gains) / 2 - 0.1 * gains) + 0.01 * np.sum(exponents[1:] ** 2))
+
+    best = np.array([max(found, key=found.__getitem__) for found in sweeps]) * math.log(STEP)
+    start = np.linalg.lstsq(design, best - noises, rcond=None)[0]
+    exponents = optimize.minimize(loss, start, method="BFGS", options={"eps": 1e-3, "maxiter": 40}).x / spread
+    exponents[0] -= exponents @ centre
+    return exponents
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=9)
+    parser.add_argument("--cache", type=Path, help="a JSON file that keeps the sweeps, which take minutes")
+    arguments = parser.parse_args()
+    cache = json.loads(arguments.cache.read_text()) if arguments.cache and arguments.cache.exists() else {}
+    rows, sweeps = [], []
+    for seed in range(arguments.seeds):
+        for recording in recordings(seed):
+            if recording.data.ndim == 3 and seed >= STACK_SEEDS:
+                continue
+            name = f"{seed} {recording.kind} {recording.optics} {recording.peak}"
+            cache[name] = cache.get(name) or sweep(recording)
+            sweeps.append({int(power): gain for power, gain in cache[name].items()})
+            rows.append(terms_of(recording))
+        if arguments.cache:
+            arguments.cache.write_text(json.dumps(cache))
+    noises, terms = np.array([row[0] for row in rows]), np.array([list(row[1].values()) for row in rows])
+    exponents = fit(noises, terms, sweeps)
+    print({name: round(float(value), 3) for name, value in zip(rows[0][1], exponents, strict=True)})
+    gains = gains_at(noises + (terms @ exponents).clip(*np.log(FACTORS)), sweeps)
+    print(f"On these {len(gains)} recordings: {gains.mean():+.2f} dB on average, {gains.min():+.2f} at worst")
+
+
+if __name__ == "__main__":
+    main()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..operators.fourier import Fourier, Transform
 from ..operators.padding import pad
-from ..points import Point, per_sample, safe_sqrt, sample_mean
+from ..points import Point, per_sample, safe_sqrt
 from ..regularizers.terms import SmoothTerm
 from .problem import Problem
 from .smooth import Smooth
@@ -35,8 +35,8 @@ class SquareRoot(Smooth):
         assert floor is not None
         self.floor = problem.clip(floor)
         self.problem = replace(problem, low=None)
-        self.light = per_sample(sample_mean(problem.guess.clamp_min(0)), problem.guess)
-        self.curvature = 4 * self.curvature * (self.light + 0.1)
+        self.light = problem.guess.clamp_min(0).mean(tuple(range(2, problem.guess.ndim)), keepdim=True)
+        self.curvature = 4 * self.curvature * (self.light.mean(1, keepdim=True) + 0.1)
         self.gains, self.power = self.power.detach().sqrt(), self.power + LEAST_POWER
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:

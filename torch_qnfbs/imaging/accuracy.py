@@ -39,7 +39,8 @@ class ErrorEstimate:
         jitter = torch.finfo(x.dtype).eps * (sample_sum(x * x) / x[0].numel()).sqrt()
         slope = sample_mean(problem.regularizer.mu.detach()) * _gain(problem) + 4 * fit.linear_share()
         curvature = (torch.ones_like(jitter) * fit.curvature()).detach().clamp_max(1)
-        self.rounding = x[0].numel() * jitter * (slope + 64 * jitter * curvature) + torch.finfo(x.dtype).tiny
+        # The last part is what the divergence comes to where there are no counts at all.
+        self.rounding = x[0].numel() * (jitter * (slope + 64 * jitter * curvature) + 1e-30)
 
     def __call__(self, now: Reading) -> tuple[Tensor, Tensor]:
         """The relative error, and whether it is down to rounding."""

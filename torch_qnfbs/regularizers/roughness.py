@@ -16,10 +16,10 @@ from ..points import per_sample, sample_mean, sample_sum
 from .base import Regularizer, require_fitting_mu
 from .terms import Estimate, Setting, SmoothTerm
 
-KNEE = 0.06
+KNEE = 0.04
 """Differences of the root below this cost their square, and larger ones their length."""
-GLOW = 0.003
-"""Added under the root, which then has a slope at zero. Both are in units of the data's spread."""
+GLOW = 1.0
+"""Added under the root, lest the dark be so costly that spots shrink. Both are in units of the data's spread."""
 SKY_REACH = 2.0
 """How far from a pixel its sky is sought, in widths of the PSF."""
 
@@ -28,7 +28,7 @@ Stencil = dict[tuple[int, ...], float]
 
 
 class Roughness(Regularizer):
-    """`sum sqrt(knee^2 + |grad u|^2 + |hess u|^2) - knee` for `u = sqrt(x)`, with `x >= 0`.
+    """`sum sqrt(knee^2 + |grad u|^2 + |hess u|^2) - knee` for `u = sqrt(x + glow)`, with `x >= 0`.
 
     Photon noise is equally strong everywhere in the root, so bright and dim parts are smoothed alike for
     their noise. Each channel stands alone, and only the ratios of the spacing count.

@@ -97,10 +97,12 @@ def plan_tiles(
     longest_side: int | None = None,
     fit_cache: bool = False,
     wrap: bool = False,
+    past_the_cut: Sequence[int] | None = None,
 ) -> list[Tile]:
     """The fewest even tiles that hold at most `most_pixels` each, with their margins and the kernel's.
 
     They also keep to `usual_pixels`, unless that would leave their cores narrower than their margins.
+    `past_the_cut` limits the pixels solved for past a tile, so that only the FFTs hold the kernel's reach.
     """
     if min(margins) < 0 or (longest_side is not None and longest_side < 1):
         raise ValueError(
@@ -109,19 +111,22 @@ def plan_tiles(
     axes = range(len(size))
     counts = [math.ceil(n / (longest_side or n)) for n in size]
 
+    padding, least_room = [k - 1 for k in taps], 1
+    if past_the_cut is not None:
+        padding = [min(k - 1, 2 * m + (k // 2 - m) // 4) for k, m in zip(taps, past_the_cut, strict=True)]
+        least_room = 4 if any(k // 2 > 2 * max(margins) for k in taps) else 1
+
     def pixels() -> int:
         cores = (math.ceil(size[i] / counts[i]) for i in axes)
         overlaps = (margins[i] * min((counts[i] - 1) * (1 + wrap), 2) for i in axes)
-        return math.prod(
-            core + overlap + k - 1 for core, overlap, k in zip(cores, overlaps, taps, strict=True)
-        )
+        return math.prod(map(sum, zip(cores, overlaps, padding, strict=True)))
 
     fit_cache = fit_cache and math.prod(size) > WORTH_CUTTING
     while longest_side is None:
         # Cut where the overlap adds least.
         room, axis = max((size[i] / (counts[i] + 1) / max(margins[i], taps[i] / 2, 1), -i) for i in axes)
         faster = fit_cache and pixels() > CACHED_PIXELS and room >= MARGINS_PER_CACHED_TILE
-        leaner = pixels() > usual_pixels and room >= 1
+        leaner = pixels() > usual_pixels and room >= least_room
         if pixels() <= most_pixels and not faster and not leaner:
             break
         if room < 0.5 or size[-axis] <= counts[-axis]:

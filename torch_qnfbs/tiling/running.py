@@ -23,6 +23,7 @@ from ..imaging.reconstruction import in_callers_form
 from ..imaging.restore import Restoration, as_batch, deblur, read_blur
 from ..options import METHODS, METRICS, MODEL_MAPS, read_bounds
 from ..tuning.exposure import find_exposures
+from ..regularizers import as_regularizer
 from .geometry import Tile, margins_for, plan_tiles, sample_windows
 
 CPU_MEMORY = 3 * 2**29
@@ -88,6 +89,10 @@ def deblur_tiled(
 
     regularised = isinstance(mu, str) or bool(torch.as_tensor(options["mu"]).any())
     needed = margins_for(job.kernel, masked=job.masks_cuts, regularised=regularised)
+    past_the_cut = as_regularizer(options.get("regularizer", "tv")).margins if cropped else None
+    if past_the_cut is not None:
+        # The pixels there stand in for the haze from further away, so only the kernel's core counts.
+        needed = margins_for(job.kernel.square(), regularised=regularised)
     margins = needed if overlap is None else [overlap] * dims
     budgets = _default_memory(device) if memory is None else (memory, memory)
     usual, most = ranks.share(torch.tensor(budgets, dtype=torch.int64), 0).tolist()
@@ -101,6 +106,7 @@ def deblur_tiled(
         longest_side=tile,
         fit_cache=device.type == "cpu",
         wrap=job.options["boundary"] == "circular",
+        past_the_cut=past_the_cut and past_the_cut[-dims:],
     )
     if overlap is not None and overlap >= max(batch.shape[2:]) and len(plan(needed)) > 1:
         raise ValueError(f"an overlap of {overlap} makes every tile the whole image; {max(needed)} is enough")

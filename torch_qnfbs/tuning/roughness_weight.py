@@ -1,1 +1,103 @@
-def weigh_roughness(*a): pass
+"""The weight of roughness: the noise in the image's root, times a factor for the blur and the kind of scene.
+
+Points and thin lines want little smoothing and broad shapes much, which the data's spectrum and the tails of
+its detail tell apart. The camera's gain is measured, so it need not be known.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..formulations.problem import Problem
+from ..operators.fourier import Fourier
+from ..operators.padding import crop
+from ..points import per_sample, sample_mean, sample_sum
+from .patches import CELL, cut_patches
+
+EXPONENTS = {'constant': -1.376, 'volume': -0.411, 'passed': -0.046, 'sharpness': 0.519, 'photons': 0.047, 'evenness': -0.232, 'clarity': -0.234, 'coarse': -0.217, 'fine': -0.577, 'tails': -0.062}
+"""The weights of the terms of `log(mu / noise)`, from scripts/fit_roughness.py."""
+FACTORS = (0.003, 0.6)
+"""The range of `mu / noise` that the fit has seen."""
+LEAST_NOISE = 2e-3
+"""In the root of the data's spread. No PSF is known well enough to use cleaner data."""
+
+
+def weigh_roughness(problem: Problem, noise_level: Tensor | None, tv_weight: Callable[[], Tensor]) -> Tensor:
+    """One mu for each sample, in the problem's units."""
+    light = sample_mean(problem.guess.clamp_min(0)) + 0.1
+    if problem.operator.convolution is None or problem.operator.sampled:
+        return 0.5 * light.sqrt() * tv_weight()
+    noise, terms = describe(problem, noise_level)
+    factor = torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp().clamp(*FACTORS)
+    # For photon counts, the last two cancel.
+    return factor * noise * light * problem.fidelity.curvature()
+
+
+def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tensor, dict[str, Tensor]]:
+    """The root of the noise's variance per unit of light, and the terms of the factor on it."""
+    fit, convolution = problem.fidelity, problem.operator.convolution
+    assert convolution is not None
+    frame, dims = fit.data.shape[2:], len(convolution.taps)
+    signal = crop(problem.guess, frame, [before for before, _ in convolution.overhang])
+    patches = cut_patches(signal, None, convolution.taps, counts=True).values
+    light = (patches + per_sample(sample_mean(fit.data - fit.signal()), patches)).clamp_min(0)
+    mean = sample_mean(light) + 1e-6
+    gain = _gain(patches, light, dims) if noise_level is None else noise_level.square() / mean
+    gain = gain.clamp_min(LEAST_NOISE**2)
+
+    side = patches.shape[3:]
+    fourier, window = Fourier(side, patches), _window(side, patches)
+    centred = patches - patches.mean(tuple(range(3, patches.ndim)), keepdim=True)
+    spectrum = fourier.forward(centred * window)
+    blur = fourier.transfer(convolution.kernel, [0] * dims).abs().square().mean(1, keepdim=True)[:, None]
+    fineness = fourier.laplacian([1.0] * dims)
+    power = spectrum.abs().square().mean((1, 2), keepdim=True) / window.square().sum()
+
+    def moments(values: Tensor) -> list[Tensor]:
+        return [sample_sum(values * blur * fourier.weights() * fineness**order) + 1e-12 for order in range(3)]
+
+    # What a filter matched to the blur lets through: of noise, of a point, and of the scene.
+    white, point = moments(torch.ones_like(blur)), moments(blur)
+    scene = [(m - gain * mean * w).maximum(0.1 * gain * mean * w) for m, w in zip(moments(power), white, strict=True)]
+    detail = fourier.inverse(spectrum * (blur * fineness).sqrt(), side).square()
+    return gain.sqrt(), {
+        "constant": torch.ones_like(mean),
+        "volume": torch.full_like(mean, dims == 3),
+        "passed": white[0].log().expand_as(mean),
+        "sharpness": (point[1] / point[0]).log().expand_as(mean),
+        "photons": (1 / gain).log().clamp(-2, 10),
+        "evenness": mean.log().clamp(-3, 2),
+        "clarity": (scene[1] / (gain * mean * white[1])).log().clamp_max(10),
+        "coarse": (scene[1] / scene[0] * point[0] / point[1]).log().clamp(-4, 1),
+        "fine": (scene[2] / scene[1] * point[1] / point[2]).log().clamp(-3, 1),
+        "tails": ((sample_mean(detail.square()) + 1e-20) / (sample_mean(detail).square() + 1e-20)).log().clamp(1, 6),
+    }
+
+
+def _gain(patches: Tensor, light: Tensor, dims: int) -> Tensor:
+    """The variance of the finest detail per unit of light, in the cells where that detail is noise."""
+    order = 5 - dims
+    for axis in range(-dims, 0):
+        if patches.shape[axis] > order:
+            patches = patches.diff(order, axis) / math.sqrt(math.comb(2 * order, order))
+            light = light.narrow(axis, order // 2, patches.shape[axis])
+    variance = patches.square()
+    for axis in range(3, 3 + dims):
+        side = min(CELL[dims], variance.shape[axis])
+        variance, light = (values.unfold(axis, side, side).mean(-1) for values in (variance, light))
+    # The cell's light sets its say: in full for a dim one, and less for a bright one.
+    weights = (variance > 0) / (light + 0.1).sqrt()
+    counted = weights
+    for _ in range(8):
+        gain = sample_sum(counted * variance) / (sample_sum(counted * light) + 1e-12)
+        counted = weights / (1 + (variance / (3 * per_sample(gain, light) * light + 1e-20)).clamp_max(1e3) ** 4)
+    return gain
+
+
+def _window(side: torch.Size, like: Tensor) -> Tensor:
+    window = like.new_ones(())
+    for n in side:
+        window = window[..., None] * (2 * (math.pi * (torch.arange(n).to(like) + 0.5) / n).sin()).clamp_max(1)
+    return window
