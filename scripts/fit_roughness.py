@@ -31,8 +31,8 @@ def sweep(recording: Recording) -> dict[int, float]:
 
     def gain(power: int) -> float:
         if power not in gains:
-            options = settings_for(recording) | {"mu": STEP**power}
-            gains[power] = recording.psnr(qn.deblur(recording.data, recording.kernel, **options).x) - peer
+            x = qn.deblur(recording.data, recording.kernel, STEP**power, **settings_for(recording)).x
+            gains[power] = recording.psnr(x) - peer
         return gains[power]
 
     best = -7 if recording.kind == "stars" else -3 if recording.data.ndim == 2 else -4
@@ -68,7 +68,9 @@ def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -
     def loss(exponents: np.ndarray) -> float:
         mus = noises + (design @ exponents).clip(*np.log(FACTORS))
         gains = np.mean([gains_at(mus + doubt, sweeps) for doubt in (-0.3, 0, 0.3)], 0)
-        return float(np.mean(np.logaddexp(0, -2 * gains) / 2 - 0.1 * gains) + 0.01 * np.sum(exponents[1:] ** 2))
+        return float(
+            np.mean(np.logaddexp(0, -2 * gains) / 2 - 0.1 * gains) + 0.01 * np.sum(exponents[1:] ** 2)
+        )
 
     best = np.array([max(found, key=found.__getitem__) for found in sweeps]) * math.log(STEP)
     start = np.linalg.lstsq(design, best - noises, rcond=None)[0]

@@ -179,7 +179,7 @@ B = torch.rand(12, 14)
         ({"b": B.cfloat()}, "real numbers"),
         ({"b": "photo.png"}, "real numbers"),
         ({"kernel": "psf.png"}, "read_kernel"),
-        ({"b": -B, "noise": "poisson"}, "negative"),
+        ({"background": -1.0, "noise": "poisson"}, "negative"),
         ({"kernel": 0 * KERNEL}, "zero"),
         ({"kernel": KERNEL * np.inf}, "not finite"),
         ({"kernel": torch.ones(2, 1, 3, 3)}, "2 samples"),

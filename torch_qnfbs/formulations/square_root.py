@@ -37,7 +37,7 @@ class SquareRoot(Smooth):
         self.problem = replace(problem, low=None)
         self.light = problem.guess.clamp_min(0).mean(tuple(range(2, problem.guess.ndim)), keepdim=True)
         self.curvature = 4 * self.curvature * (self.light.mean(1, keepdim=True) + 0.1)
-        self.gains, self.power = self.power.detach().sqrt(), self.power + LEAST_POWER
+        self.gains, self.power = (self.power + 1e-6).sqrt(), self.power + LEAST_POWER
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
         least: Tensor | float = WARM

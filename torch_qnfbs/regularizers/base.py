@@ -29,7 +29,7 @@ class Regularizer(nn.Module):
     degree = 1.0
     """The power of the image's scale by which the value of its own `term` grows."""
     margins: tuple[int, int, int] | None = None
-    """The most pixels `(z, y, x)` past the frame that unknown borders solve for. `None` is the kernel's reach."""
+    """The most pixels `(z, y, x)` past the frame that unknown borders solve for, if not all in reach."""
     ignores_offset = False
     """Whether adding a constant to a channel changes nothing, so that the solver may take one out."""
 

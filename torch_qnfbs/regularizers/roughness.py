@@ -19,7 +19,7 @@ from .terms import Estimate, Setting, SmoothTerm
 KNEE = 0.04
 """Differences of the root below this cost their square, and larger ones their length."""
 GLOW = 1.0
-"""Added under the root, lest the dark be so costly that spots shrink. Both are in units of the data's spread."""
+"""Added under the root, or spots would shrink. The unit of both is set by the data's spread."""
 SKY_REACH = 2.0
 """How far from a pixel its sky is sought, in widths of the PSF."""
 

@@ -22,8 +22,8 @@ from ..imaging.blind import find_kernels, keeping_sharp
 from ..imaging.reconstruction import in_callers_form
 from ..imaging.restore import Restoration, as_batch, deblur, read_blur
 from ..options import METHODS, METRICS, MODEL_MAPS, read_bounds
-from ..tuning.exposure import find_exposures
 from ..regularizers import as_regularizer
+from ..tuning.exposure import find_exposures
 from .geometry import Tile, margins_for, plan_tiles, sample_windows
 
 CPU_MEMORY = 3 * 2**29

@@ -16,7 +16,18 @@ from ..operators.padding import crop
 from ..points import per_sample, sample_mean, sample_sum
 from .patches import CELL, cut_patches
 
-EXPONENTS = {'constant': -1.376, 'volume': -0.411, 'passed': -0.046, 'sharpness': 0.519, 'photons': 0.047, 'evenness': -0.232, 'clarity': -0.234, 'coarse': -0.217, 'fine': -0.577, 'tails': -0.062}
+EXPONENTS = {
+    "constant": -1.376,
+    "volume": -0.411,
+    "passed": -0.046,
+    "sharpness": 0.519,
+    "photons": 0.047,
+    "evenness": -0.232,
+    "clarity": -0.234,
+    "coarse": -0.217,
+    "fine": -0.577,
+    "tails": -0.062,
+}
 """The weights of the terms of `log(mu / noise)`, from scripts/fit_roughness.py."""
 FACTORS = (0.003, 0.6)
 """The range of `mu / noise` that the fit has seen."""
@@ -30,7 +41,9 @@ def weigh_roughness(problem: Problem, noise_level: Tensor | None, tv_weight: Cal
     if problem.operator.convolution is None or problem.operator.sampled:
         return 0.5 * light.sqrt() * tv_weight()
     noise, terms = describe(problem, noise_level)
-    factor = torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp().clamp(*FACTORS)
+    factor = (
+        torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp().clamp(*FACTORS)
+    )
     # For photon counts, the last two cancel.
     return factor * noise * light * problem.fidelity.curvature()
 
@@ -60,7 +73,10 @@ def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tenso
 
     # What a filter matched to the blur lets through: of noise, of a point, and of the scene.
     white, point = moments(torch.ones_like(blur)), moments(blur)
-    scene = [(m - gain * mean * w).maximum(0.1 * gain * mean * w) for m, w in zip(moments(power), white, strict=True)]
+    scene = [
+        (m - gain * mean * w).maximum(0.1 * gain * mean * w)
+        for m, w in zip(moments(power), white, strict=True)
+    ]
     detail = fourier.inverse(spectrum * (blur * fineness).sqrt(), side).square()
     return gain.sqrt(), {
         "constant": torch.ones_like(mean),
@@ -72,7 +88,9 @@ def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tenso
         "clarity": (scene[1] / (gain * mean * white[1])).log().clamp_max(10),
         "coarse": (scene[1] / scene[0] * point[0] / point[1]).log().clamp(-4, 1),
         "fine": (scene[2] / scene[1] * point[1] / point[2]).log().clamp(-3, 1),
-        "tails": ((sample_mean(detail.square()) + 1e-20) / (sample_mean(detail).square() + 1e-20)).log().clamp(1, 6),
+        "tails": ((sample_mean(detail.square()) + 1e-20) / (sample_mean(detail).square() + 1e-20))
+        .log()
+        .clamp(1, 6),
     }
 
 
@@ -92,7 +110,9 @@ def _gain(patches: Tensor, light: Tensor, dims: int) -> Tensor:
     counted = weights
     for _ in range(8):
         gain = sample_sum(counted * variance) / (sample_sum(counted * light) + 1e-12)
-        counted = weights / (1 + (variance / (3 * per_sample(gain, light) * light + 1e-20)).clamp_max(1e3) ** 4)
+        counted = weights / (
+            1 + (variance / (3 * per_sample(gain, light) * light + 1e-20)).clamp_max(1e3) ** 4
+        )
     return gain
 
 
