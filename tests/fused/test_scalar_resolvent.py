@@ -56,10 +56,11 @@ OPERATORS = {
 def test_other_operators_fuse_where_their_shapes_allow(name, noise):
     *maps, shape = OPERATORS[name]
     problem = build_problem(torch.rand(shape).double(), qn.LinearMap(*maps), 0.05, noise=noise)
-    fuses = name == "strided" or (name, noise) == ("flat", "gaussian")
-    assert isinstance(start_stepper(problem, "auto", "auto", True), FusedScalarStepper) == fuses
+    fuses = name != "signal"
+    assert isinstance(start_stepper(problem, "auto", "scalar", True), FusedScalarStepper) == fuses
     if fuses:
         check_problem(problem, "iqn", 1e-9, "scalar")
+        check_problem(problem, "auto", 1e-9, "spectral")
 
 
 @pytest.mark.parametrize("metric", ["spectral", "scalar"])

@@ -85,6 +85,7 @@ def test_the_choice_of_mu_and_the_stop(device):
         *(("auto", "spectral", backward) for backward in ("unrolled", "checkpoint", "implicit")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_the_layer_and_its_gradients(device, method, metric, backward):
     b, kernel = calls.inputs()
     mu, target = 0.01 + 0.03 * torch.rand_like(b[:, :1]), torch.rand_like(b)

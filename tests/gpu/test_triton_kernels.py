@@ -115,7 +115,7 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
         for kind, options in [(FusedStepper, {}), (FusedScalarStepper, {"noise": "poisson"})]:
             with StaysOnDevice():
                 problem = build_problem(b, blur, 0.01, **options)
-                stepper = kind(cuda, problem, "auto", problem.guess, None)
+                stepper = kind(cuda, problem, "auto", problem.guess, None, Tuning())
                 stepper.advance(2, Tuning())
                 stepper.measure_regularizer(stepper.image())
     assert sorted(source.__name__ for source, _ in signatures) == sorted(set(cuda.__all__) - {"fourier"})

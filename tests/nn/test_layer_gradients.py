@@ -149,6 +149,7 @@ def test_implicit_gradients_are_those_of_a_long_unrolled_run(options):
     assert_near(actual, expected, 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_a_fixed_point_depends_on_neither_the_start_nor_the_steps():
     b = blurred(8, 9)
     _, _, to_start, to_mu, to_steps = gradients(qn.QNPDHGLayer(KERNEL, backward="implicit"), b, x0=b)
@@ -169,6 +170,7 @@ def saved_bytes(backward, iterations):
     return sum(sizes.values())
 
 
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_what_each_way_keeps_for_the_backward_pass():
     assert saved_bytes("checkpoint", 100) < saved_bytes("unrolled", 100) / 8
     assert saved_bytes("implicit", 100) == saved_bytes("implicit", 10)
@@ -176,6 +178,7 @@ def test_what_each_way_keeps_for_the_backward_pass():
 
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 @pytest.mark.parametrize(("method", "metric"), [("auto", "spectral"), *EVERY_STEP[:5]])
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_flat_saturated_and_solved_inputs_have_finite_gradients(method, metric, backward):
     flat = torch.tensor([0.0, 0.5, 1.0, 3.0, 1e-20]).view(-1, 1, 1, 1).expand(-1, 1, 8, 9)
     noisy = blurred(8, 9, dtype=torch.float32)
@@ -208,6 +211,7 @@ def test_no_value_of_the_parameters_makes_the_iteration_diverge(method, metric):
 
 
 @pytest.mark.parametrize("backward", BACKWARDS)
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_an_optimiser_improves_a_poor_mu(backward):
     sharp = blurred(12, 12, dtype=torch.float32).round()
     b, layer = sharp + 0.1 * torch.randn_like(sharp), qn.QNPDHGLayer(mu=0.01, backward=backward)

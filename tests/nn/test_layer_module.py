@@ -103,6 +103,7 @@ def test_training_works_after_a_call_in_inference_mode():
 
 
 @pytest.mark.parametrize("backward", BACKWARDS)
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_autocast_changes_nothing_even_for_a_users_convolutions(backward):
     weight, b = kernel(torch.float32)[None, None], blurred(30, 45, dtype=torch.float32)
     maps = lambda x: torch.conv2d(x, weight), lambda y: torch.conv_transpose2d(y, weight)
@@ -145,6 +146,7 @@ class Predicting(nn.Module):
 @pytest.mark.parametrize(
     "options", [{"backward": "implicit"}, {"backward": "checkpoint", "metric": "scalar", "method": "iqn"}]
 )
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_it_compiles_to_one_graph(options):
     torch.compiler.reset()
     b, model = blurred(8, 9), Predicting(**options)

@@ -141,10 +141,23 @@ class Shrink(torch.nn.Module):
 )
 def test_a_users_prox_needs_no_jacobian(prox):
     data = LeastSquares()
+    method = qn.Method(inertia=qn.Nesterov(), metric=qn.LimitedMemory(), root=qn.Newton())
     ours, theirs = (
-        qn.solve(data.lasso(p), data.start, method="iqn", tol=0, max_iter=8) for p in (None, prox)
+        qn.solve(data.lasso(p), data.start, method=method, tol=0, max_iter=8) for p in (None, prox)
     )
     torch.testing.assert_close(theirs.x, ours.x, atol=1e-6, rtol=0)
+
+
+def test_a_users_prox_is_called_once_an_iteration_and_loses_no_speed():
+    data, calls = LeastSquares(), []
+    counted = data.lasso(lambda v, step: calls.append(1) or Shrink()(v, step))
+    qn.solve(counted, data.start, method="iqn", tol=0, max_iter=40)
+    assert len(calls) == 40 + 2  # The first and the last look.
+    ours, theirs = (
+        qn.solve(problem, data.start, method="iqn", tol=1e-9) for problem in (data.lasso(None), counted)
+    )
+    torch.testing.assert_close(theirs.x, ours.x, atol=1e-6, rtol=0)
+    assert theirs.iterations <= 1.3 * ours.iterations
 
 
 def test_image_modules_make_a_problem():

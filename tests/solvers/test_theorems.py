@@ -162,7 +162,7 @@ def test_the_limited_memory_metric_holds_half_the_hessian():
 
 
 def test_a_limited_memory_step_is_the_resolvent_in_its_metric():
-    p, method = Saddle(), qn.Method(metric=qn.LimitedMemory(weight=0.5))
+    p, method = Saddle(), qn.Method(metric=qn.LimitedMemory(weight=0.5), root=qn.Newton())
     z = p.iterates(method, 9)
     for k, metric in enumerate(p.metrics(method, 8), 1):
         torch.testing.assert_close(z[k + 1], p.dense_step(metric, z[k]))

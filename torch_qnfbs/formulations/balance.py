@@ -7,7 +7,6 @@ new format.
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..points import Point, Scalar, sample_mean
@@ -19,16 +18,16 @@ RETUNINGS = (10, 25, 58, 140, 340, 828)
 """The iterations after which steps adapt. From the last one on the metric is fixed, so convergence holds."""
 
 
-class Rule(NamedTuple):
-    """Factors on the steps that suit a blur."""
+class SymbolRule(NamedTuple):
+    """The constants for an operator that is known by its symbol: see scripts/fit_constants.py."""
 
-    regularizer: float = 1.0
-    data: float = 1.0
-    first_data: float = 3.0
-    """At first the data must pull hardest."""
+    regularizer: float = 0.5
+    data: float = 0.25
+    stiffness_power: float = 0.15
+    passed_power: float = 0.35
 
 
-FOR_SYMBOLS = Rule()
+SYMBOL_RULE = SymbolRule()
 
 
 class Steps(NamedTuple):
@@ -48,8 +47,8 @@ class Balance:
         self.problem, self.term, self.density = problem, term, density
         self.data_in_dual, self.tied = data_in_dual, tied
         operator, fit = problem.operator, problem.fidelity
-        self.rule = FOR_SYMBOLS if operator.probed and operator.convolution is None else Rule()
-        self.sharpness = operator.sharpness()
+        self.has_symbol = operator.probed and operator.convolution is None
+        self.passed, self.sharpness = operator.passed() if self.has_symbol else 1.0, operator.sharpness()
         # Counts and the like are steeper than is typical in the pixels that converge last.
         self.curvature = fit.curvature() * (1.0 if fit.steepest is not None else 2.5)
         fixed = term.fixed_step
@@ -58,10 +57,15 @@ class Balance:
             if fixed is None
             else problem.guess.new_ones(len(problem.guess)) * fixed
         )
+        if self.has_symbol and fixed is None:
+            # The data's spread, which is the unit, says little of the image's.
+            ratio = ratio / _spread(problem.guess)
         regularizer, data, constraint = self._steps(ratio, 1.0)
+        # With a blur, the data must at first pull hardest.
+        data = data if self.has_symbol else 3 * data
         # Ties must hold against the data however small mu is.
         constraint = constraint + 0.1 * tied * self.sharpness
-        self.initial = Steps(regularizer if fixed is None else ratio, self.rule.first_data * data, constraint)
+        self.initial = Steps(regularizer if fixed is None else ratio, data, constraint)
         self._last: dict[str, Tensor] = {"image": problem.guess.detach()}
 
     def retune(self, iteration: int, x: Tensor, penalty: Tensor, z: Point) -> Tuning:
@@ -92,15 +96,18 @@ class Balance:
         """The regulariser's ratio is measured here against the data term's curvature."""
         curvature, anchor = self.curvature, self.problem.anchor
         stiffness = growth * self.sharpness**0.2 * (ratio * self.density / curvature) ** 0.9
-        regularizer = self.term.softened(
-            self.rule.regularizer * stiffness.clamp_max(1e4) * curvature / self.density
-        )
+        stiffness = stiffness * SYMBOL_RULE.regularizer if self.has_symbol else stiffness
+        regularizer = self.term.softened(stiffness.clamp_max(1e4) * curvature / self.density)
         constraint = 0.2 * self.density * regularizer
         if anchor is not None:
             pull = sample_mean(anchor.weight)
             stiffness, constraint = stiffness + 5 * pull / curvature, constraint + pull
-        return Steps(
-            regularizer,
-            self.rule.data * curvature * torch.clamp_max(0.045 + 0.15 * stiffness.sqrt(), 1),
-            constraint,
-        )
+        data = 0.045 + 0.15 * stiffness.sqrt()
+        if self.has_symbol:
+            rule = SYMBOL_RULE
+            data = rule.data * stiffness**rule.stiffness_power / self.passed**rule.passed_power
+        return Steps(regularizer, curvature * data.clamp(0.01, 1), constraint)
+
+
+def _spread(x: Tensor) -> Tensor:
+    return (sample_mean((x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).square()) + 1e-4).sqrt()

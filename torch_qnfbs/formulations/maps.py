@@ -46,7 +46,8 @@ class Frames(NamedTuple):
 
     def _extended(self, value: Tensor) -> Tensor:
         size, frame = tuple(self.image[2:]), tuple(self.data[2:])
-        if tuple(value.shape[-len(size) :]) != frame or any(n < m for n, m in zip(size, frame, strict=True)):
+        on_frame = len(size) == len(frame) and tuple(value.shape[-len(size) :]) == frame
+        if not on_frame or any(n < m for n, m in zip(size, frame, strict=True)):
             return value
         if self.cropped or all(n < ENLARGING * m for n, m in zip(size, frame, strict=True)):
             return pad(

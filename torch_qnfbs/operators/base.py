@@ -28,6 +28,11 @@ class LinearOperator(nn.Module):
     exact_adjoint = False
     """Whether the solver may skip its check of the adjoint."""
 
+    @property
+    def has_norm_bound(self) -> bool:
+        """Whether it knows one, and need not estimate it."""
+        return type(self).norm_bound is not LinearOperator.norm_bound
+
     def adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} has no adjoint: define adjoint(self, y)")
 
@@ -37,7 +42,7 @@ class LinearOperator(nn.Module):
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
         """The bound for each sample of `x`, in its precision and on its device."""
-        if type(self).norm_bound is LinearOperator.norm_bound:
+        if not self.has_norm_bound:
             return estimate_norm(Maps(self, self.adjoint), x)
         bound, ones = self.norm_bound(x.shape), x.real.new_ones(x.shape[0])
         return ones * (bound.to(ones) if isinstance(bound, Tensor) else bound)
@@ -146,5 +151,6 @@ class LinearMap(LinearOperator):
     def norm_bound(self, shape: Sequence[int]) -> Scalar:
         return super().norm_bound(shape) if self.norm is None else self.norm
 
-    def norm_bound_for(self, x: Tensor) -> Tensor:
-        return estimate_norm(Maps(self, self.adjoint), x) if self.norm is None else super().norm_bound_for(x)
+    @property
+    def has_norm_bound(self) -> bool:
+        return self.norm is not None

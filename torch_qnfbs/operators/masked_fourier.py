@@ -62,7 +62,8 @@ class MaskedFourier(StructuredOperator):
         size, axes = tuple(like.shape[2:]), list(range(-self.dims, 0))
         power = _energy(self.mask).to(like).reshape((1,) * (like.ndim - self.mask.ndim) + self.mask.shape)
         if self.coils is not None:
-            return super().normal_symbol(maps, like, fourier)
+            # Coils spread each frequency so widely that a probed symbol is no tighter than the norm.
+            return Symbol(self.norm_bound(like.shape).to(like).square().reshape((1,) * like.ndim), size)
         others = list(range(2, like.ndim - self.dims))
         exact = all(power.shape[axis] == 1 for axis in others)
         power = power if exact else power.amax(others, keepdim=True)

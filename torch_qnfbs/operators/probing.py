@@ -16,7 +16,7 @@ from .maps import Maps, Symbol
 POWER_ITERATIONS = 20
 LANCZOS_STEPS = 6
 WRONG_ADJOINT, ROUGH_ADJOINT = 0.05, 0.005
-FLOOR = 0.3
+FLOOR = 2.0
 """Of a probed symbol, relative to its mean. It covers what the impulse at the centre does not show."""
 
 

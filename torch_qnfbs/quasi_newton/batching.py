@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, require
+from ..checks import as_real_tensor, readable, require
 from ..functions.proxes import PiecewiseLinearProx, Prox, as_prox
 from ..points import Scalar, per_sample
 from .steps import OperatorStep, Step
@@ -51,10 +51,14 @@ class Batching:
             if not 0 < value < float("inf"):
                 raise ValueError(f"{name} must be positive and finite, not {value}")
             return float(value)
-        tensor = _positive(value, name, like).detach().flatten()
+        tensor = _positive(value, name, like).flatten()
         if tensor.numel() not in (1, len(like)):
             raise ValueError(f"{name} must be a number or one for each sample, not {tensor.numel()} values")
-        return tensor if self.batched else float(tensor)
+        return tensor if self.batched else self.one_for_all(tensor[0])
+
+    def one_for_all(self, value: Tensor) -> Scalar:
+        """A number, unless a gradient is to pass through it or reading it would wait for a device."""
+        return float(value) if value.is_cpu and readable(value) and not value.requires_grad else value
 
     def step(self, value: Any, name: str, like: Tensor) -> Step:
         if isinstance(value, OperatorStep):
@@ -73,8 +77,8 @@ class Batching:
         """The largest entry of a step, as a constant."""
         if not isinstance(step, Tensor):
             return step
-        largest = step.detach().expand_as(like).reshape(len(like), -1).amax(1)
-        return largest if self.batched else float(largest)
+        largest = step.expand_as(like).reshape(len(like), -1).amax(1)
+        return largest if self.batched else self.one_for_all(largest[0])
 
 
 def _positive(value: Any, name: str, like: Tensor) -> Tensor:

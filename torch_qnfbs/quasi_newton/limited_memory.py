@@ -29,6 +29,7 @@ class LimitedMemory:
 
     memory: int = 3
     weight: float = 0.7
+    tolerates_any_root = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.memory, int) and self.memory >= 0):

@@ -1,5 +1,6 @@
 """The checked settings of one dual variable of a saddle-point problem."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, readable, require
-from ..operators import LinearMap, LinearOperator
+from ..operators import LinearOperator
+from ..operators.maps import Maps
+from ..operators.probing import check_adjoint, estimate_norm
 from ..points import Scalar
 from ..quasi_newton.batching import Batching
 
@@ -30,6 +33,8 @@ class DualBlock:
         self.forward = batching.function(self.operator, "operator")
         self.adjoint = batching.function(self.operator.adjoint, "the adjoint")
         self.start = torch.zeros_like(self.forward(x))
+        if not self.operator.exact_adjoint:
+            check_adjoint(Maps(self.forward, self.adjoint), x)
         if start is not None:
             shape, self.start = self.start.shape, batching.tensor(start, "dual0").to(x)
             if self.start.shape != shape:
@@ -42,12 +47,12 @@ class DualBlock:
     @cached_property
     def squared_norm(self) -> Scalar:
         """An upper bound."""
-        if isinstance(self.operator, LinearMap):
-            bound = LinearMap(self.forward, self.adjoint, self.operator.norm).norm_bound_for(self.x)
+        if self.operator.has_norm_bound:
+            bound = self.operator.norm_bound_for(torch.atleast_1d(self.batching.drop(self.x)))
         else:
-            bound = self.operator.norm_bound_for(self.batching.drop(self.x))
-        squared = bound.detach().square().clamp_min(1e-30)
-        return squared if self.batching.batched else float(squared.max())
+            bound = estimate_norm(Maps(self.forward, self.adjoint), self.x)
+        squared = bound.square().clamp_min(1e-30)
+        return squared if self.batching.batched else self.batching.one_for_all(squared.max())
 
 
 def _linear_operator(operator: Any, x: Tensor) -> LinearOperator:
@@ -61,8 +66,30 @@ def _linear_operator(operator: Any, x: Tensor) -> LinearOperator:
             f"a matrix operator needs {x.shape[-1]} columns, but its shape is {tuple(matrix.shape)}"
         )
     require(matrix, torch.isfinite, "the operator has values that are not finite (NaN or infinity)")
-    norm = float(torch.linalg.matrix_norm(matrix.detach(), 2)) if readable(matrix) else 0.0
-    return LinearMap(lambda v: v @ matrix.T, lambda y: y @ matrix, norm or None)
+    return _Matrix(matrix)
+
+
+class _Matrix(LinearOperator):
+    """It acts on the last axis."""
+
+    exact_adjoint = True
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.matrices = (matrix,)
+
+    @property
+    def has_norm_bound(self) -> bool:
+        return readable(self.matrices[0])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x @ self.matrices[0].T
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y @ self.matrices[0]
+
+    def norm_bound(self, shape: Sequence[int]) -> Scalar:
+        return torch.linalg.matrix_norm(self.matrices[0], 2)
 
 
 def read_lipschitz(gradient: Any, value: Any, name: str, x: Tensor, batching: Batching) -> Scalar | None:

@@ -67,7 +67,9 @@ def solve(
         dual0: The starting dual variable of a saddle-point problem, zero by default.
         method: "fbs", "ifbs", "qn", "iqn", "rqn", "auto", or a `Method`.
         tol: Stop when a plain step would move the point by this fraction of its length (or of the first such
-            move, if that is longer). It does not bound the error. 0 runs exactly `max_iter` iterations.
+            move, if that is longer). This is not the objective's error, as `reconstruct`'s `tol` is: on an
+            ill-conditioned problem that error can be hundreds of times larger. 0 runs exactly `max_iter`
+            iterations.
         max_iter: Reaching it with `tol > 0` gives a `ConvergenceWarning`.
         batched: Whether the first axis of `x0` runs over separate problems, each with its own steps, metric
             and stop. Callables get and give tensors with that axis.
@@ -106,6 +108,8 @@ def solve(
         if not isinstance(method, Method):
             smooth, known_slack = splitting.gradient is not None, splitting.slack is not None
             method = named_method(method, smooth=smooth, known_slack=known_slack, is_gradient=is_gradient)
+        elif not problem.has_steps:
+            method = method.for_chosen_steps()
         iteration, record = _Iteration(splitting, method, start, every), History()
         state = init(splitting, method, start)
         outcome = run(

@@ -44,6 +44,10 @@ class Inclusion:
     is_gradient: bool = False
     affine: bool = False
 
+    @property
+    def has_steps(self) -> bool:
+        return self.step is not None
+
     def set_up(self, x: Tensor, dual: Any, batching: Batching) -> Setup:
         if dual is not None:
             raise ValueError("an Inclusion has no dual variable to start from")
@@ -98,6 +102,10 @@ class SaddlePoint:
     tau: Any = None
     sigma: Any = None
     affine: bool = False
+
+    @property
+    def has_steps(self) -> bool:
+        return self.tau is not None
 
     @property
     def stacked(self) -> bool:

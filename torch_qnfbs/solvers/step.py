@@ -1,13 +1,16 @@
 """One iteration of the paper's Algorithms 1 and 2."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..functions.proxes import PiecewiseLinearProx
 from ..points import Point, Scalar, add, dot, lerp, scale, select, subtract
 from ..quasi_newton.equation import RootEquation
-from ..quasi_newton.low_rank import underflow_guard
+from ..quasi_newton.low_rank import LowRank, underflow_guard
+from ..quasi_newton.recalled import RecalledProx
 from ..quasi_newton.update import Memory
 from .inertia import Nesterov
 from .methods import Method, Projection
@@ -38,6 +41,8 @@ class State(NamedTuple):
     """The last output of the resolvent, or their running average. Unlike `z`, it meets the constraints."""
     memory: Memory = Memory()
     search: Search | None = None
+    last_call: Point = ()
+    """The primal prox's last argument and its last two results, if the root is sought without calling it."""
 
 
 def init(splitting: PrimalDual, method: Method, z: Point) -> State:
@@ -69,7 +74,13 @@ def step(splitting: PrimalDual, method: Method, state: State) -> State:
     term, memory = None, state.memory
     if method.metric is not None:
         term, memory = method.metric.update(splitting, memory, k, *secant_end)
-    resolved, shift = _backward_step(splitting, method, k, centre, w, term)
+    last_call: Point = ()
+    if _spares_the_prox(splitting, method):
+        resolved, shift, last_call = _backward_step_in_one_call(
+            splitting, method, centre, w, term, state.last_call
+        )
+    else:
+        resolved, shift = _backward_step(splitting, method, k, centre, w, term)
     if method.error is not None:
         resolved = add(resolved, method.error(k, resolved))
 
@@ -78,7 +89,7 @@ def step(splitting: PrimalDual, method: Method, state: State) -> State:
     else:
         following = resolved if method.relaxation == 1 else lerp(centre, resolved, method.relaxation)
     estimate = lerp(state.estimate, resolved, inertia.share(k)) if isinstance(inertia, Nesterov) else resolved
-    return State(k + 1, following, z, estimate, memory)
+    return State(k + 1, following, z, estimate, memory, None, last_call)
 
 
 def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
@@ -169,6 +180,28 @@ def _backward_step(
     tol = 0.0 if method.root_tol is None else method.root_tol(iteration)
     shift = term.shift(term.limited((method.root or method.metric.root)(equation, tol)))
     return respond(shift), shift
+
+
+def _spares_the_prox(splitting: PrimalDual, method: Method) -> bool:
+    """Whether the primal prox is a caller's own, and the metric converges with a rough root."""
+    opaque = splitting.prox_g is not None and not isinstance(splitting.prox_g, PiecewiseLinearProx)
+    return opaque and method.root is None and getattr(method.metric, "tolerates_any_root", False)
+
+
+def _backward_step_in_one_call(
+    splitting: PrimalDual, method: Method, z: Point, w: Point, term: LowRank | None, last_call: Point
+) -> tuple[Point, Point, Point]:
+    primal = splitting.primal_response(z, w)
+    shift: Point = ()
+    if term is not None and last_call and method.metric is not None and method.metric.root is not None:
+        equation = RootEquation(term, z, replace(primal, prox=RecalledProx(*last_call)))
+        shift = term.shift(term.limited(method.metric.root(equation)))
+    (x,) = primal(shift)
+    return (
+        splitting.complete(z, w[1:], x),
+        shift,
+        (primal.argument(shift), x, last_call[1] if last_call else z[0]),
+    )
 
 
 def _project(splitting: PrimalDual, projection: Projection, z: Point, force: Point, resolved: Point) -> Point:

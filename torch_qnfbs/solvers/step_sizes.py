@@ -88,4 +88,4 @@ def _holds(condition: bool | Tensor) -> bool:
 
 
 def against(constant: Scalar, like: Tensor) -> Scalar:
-    return per_sample(constant, like) if isinstance(constant, Tensor) else constant
+    return per_sample(constant, like) if isinstance(constant, Tensor) and constant.ndim else constant

@@ -1,0 +1,44 @@
+"""Compiled kernels on disk: damage is repaired, and a cache that cannot be written is still read."""
+
+import os
+import subprocess
+import sys
+
+SCRIPT = """
+import sys, numba, numpy
+from numba.core import caching
+from torch_qnfbs.fused.cpu import cache
+
+def refuse(*_):
+    raise PermissionError
+
+if sys.argv[1] == "read-only":
+    caching._CacheLocator.ensure_cache_path = refuse
+saves, save = [], cache._QuickCache.save_overload
+cache._QuickCache.save_overload = lambda *arguments: saves.append(save(*arguments))
+
+def double(x):
+    for i in range(len(x)):
+        x[i] *= 2
+
+x = numpy.ones(3)
+cache.compile_cached(double, "double", (numba.typeof(x),)).entry_point(x)
+print(x[0], "compiled" if saves else "loaded")
+"""
+
+
+def test_a_damaged_entry_is_rebuilt_and_a_read_only_one_is_used(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    environment = os.environ | {"NUMBA_CACHE_DIR": "", "PYTHONPATH": os.pathsep.join(sys.path)}
+
+    def run(mode):
+        command = [sys.executable, tmp_path / "script.py", mode]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
+
+    assert run("writable") == "2.0 compiled\n"
+    (entry,) = tmp_path.rglob("*.nbc")
+    content = bytearray(entry.read_bytes())
+    content[500:1500] = bytes(1000)
+    entry.write_bytes(content)
+    assert run("writable") == "2.0 compiled\n"
+    assert run("read-only") == "2.0 loaded\n"
