@@ -1,4 +1,4 @@
-"""Fit the constants of the step rules and of the automatic weight for any operator, on a folder of pictures."""
+"""Fit the constants of the step rules, and of the weight for any operator, on a folder of pictures."""
 
 import argparse
 import itertools

@@ -11,14 +11,10 @@ from .internals import transformed
 
 def recorded(*values: object) -> bool:
     """Whether plain reverse-mode autograd records an operation on these. Compilers do better on their own."""
-    if (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or transformed(if_unknown=True)
-        or not torch.is_grad_enabled()
-    ):
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not torch.is_grad_enabled():
         return False
-    return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    return any(tensor.requires_grad for tensor in tensors) and not transformed(*tensors)
 
 
 def linear(function: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -44,7 +40,7 @@ def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor | None) -> Tensor:
     """The transposed Jacobian of `function` at `x`, times `cotangent`. That is 1 if it is `None`."""
-    if torch.compiler.is_compiling() or transformed():
+    if torch.compiler.is_compiling() or transformed(x):
         value, pull = torch.func.vjp(function, x)[:2]
         return pull(torch.ones_like(value) if cotangent is None else cotangent)[0]
     differentiable = torch.is_grad_enabled()

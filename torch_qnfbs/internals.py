@@ -8,17 +8,17 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
-def transformed(*, if_unknown: bool = False) -> bool:
-    """Whether this call is under `torch.func` or forward-mode differentiation."""
+def transformed(*tensors: Tensor) -> bool:
+    """Whether this call, or failing that one of these tensors, is under `torch.func` or in forward mode."""
     try:
         return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
     except AttributeError:
-        return if_unknown
+        return any(not _has_storage(x) or forward_ad.unpack_dual(x).tangent is not None for x in tensors)
 
 
 def has_values(x: Tensor) -> bool:
     """Whether `x` holds its own numbers and no tracer is watching: it is not fake, meta or transformed."""
-    if x.is_meta or transformed():
+    if x.is_meta or transformed(x):
         return False
     try:
         modes = torch._C._TorchDispatchModeKey
@@ -28,7 +28,7 @@ def has_values(x: Tensor) -> bool:
         # A fake mode shows in what it makes.
         if not _has_storage(torch.empty(1, device="cpu")):
             return False
-    return _has_storage(x) and forward_ad.unpack_dual(x).tangent is None
+    return _has_storage(x)
 
 
 def is_batched(gradient: Tensor) -> bool:

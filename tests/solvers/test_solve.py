@@ -279,3 +279,42 @@ def test_bad_input_names_its_cause(problem, options, cause):
 def test_bad_settings_are_refused(build):
     with pytest.raises(ValueError):
         build()
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        qn.Method(metric=qn.SR1()),
+        qn.Method(relaxation=1.8),
+        qn.Method(inertia=0.3, metric=qn.SR1(weight=0.5)),
+    ],
+    ids=str,
+)
+def test_the_default_step_suits_a_method_of_ones_own(method):
+    a, b = randn(60, 30), randn(60)
+    cocoercivity = 1 / float(torch.linalg.matrix_norm(a, 2) ** 2)
+    problem = qn.Inclusion(None, lambda x: a.T @ (a @ x - b), cocoercivity=cocoercivity, is_gradient=True)
+    assert_near(qn.solve(problem, 0 * a[0], method=method, tol=1e-9).x, torch.linalg.lstsq(a, b).solution)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("kind", ["matrix", "map"])
+def test_gradients_pass_through_the_steps_that_solve_chooses(kind, batched):
+    b = randn(1, N)
+
+    def solved(s, weight):
+        matrix = s * DIFFERENCES
+        operator = matrix if kind == "matrix" else qn.LinearMap(lambda x: x @ matrix.T, lambda y: y @ matrix)
+        smooth = {"grad_G": lambda x: weight * (x - b), "lipschitz_G": weight}
+        problem = qn.SaddlePoint(operator, prox_f=lambda y: y.clamp(-0.3 / s, 0.3 / s), **smooth)
+        return qn.solve(problem, b, method="fbs", tol=0, max_iter=6, batched=batched).x
+
+    inputs = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (1.5, 2.0)]
+    assert torch.autograd.gradcheck(solved, inputs)
+    assert abs(torch.autograd.grad(solved(*inputs).square().sum(), inputs[0])[0]) < 1e-9
+
+
+def test_a_wrong_adjoint_is_named():
+    wrong = qn.LinearMap(lambda x: DIFFERENCES @ x, lambda y: -DIFFERENCES.T @ y)
+    with pytest.raises(ValueError, match="adjoint is wrong"):
+        qn.solve(qn.SaddlePoint(wrong, prox_f=qn.Box(-1, 1)), randn(N))

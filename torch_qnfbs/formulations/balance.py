@@ -22,9 +22,9 @@ class SymbolRule(NamedTuple):
     """The constants for an operator that is known by its symbol: see scripts/fit_constants.py."""
 
     regularizer: float = 0.5
-    data: float = 0.25
+    data: float = 0.38
     stiffness_power: float = 0.15
-    passed_power: float = 0.35
+    passed_power: float = 0.16
 
 
 SYMBOL_RULE = SymbolRule()

@@ -10,7 +10,7 @@ from ..formulations.problem import Problem
 from ..operators.probing import chirp
 from ..points import sample_mean, sample_sum
 
-FACTOR, NOISE_POWER = 1.0, 0.25
+FACTOR, NOISE_POWER = 1.38, 0.52
 """Of the force, and of the noise over the image's contrast: see scripts/fit_constants.py."""
 RUN = 32
 """How many differences make up one reading of the noise."""
