@@ -6,19 +6,33 @@ It solves random problems at a range of weights, which takes about ten minutes, 
 cache. Empty the cache when the learned prior, the camera or the problems change.
 """
 
+import argparse
 import json
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from scipy import interpolate
 from benchmarking import weight_problems as problems
-from benchmarking.photographs import psnr
+from benchmarking.photographs import psnr, read
 
 import torch_qnfbs as qn
+from torch_qnfbs.formulations.building import build_problem
+from torch_qnfbs.tuning import rule
+from torch_qnfbs.tuning.weight import gather_evidence
+
+LOG_MUS = np.linspace(-14, 1, 301)
+STEPS = 400
+IMPORTANCE = {"textbook": 3.0, "volume": 3.0, "camera, error 0.04": 0.5, "camera, error 0.12": 0.15}
+"""A wrong kernel's losses are large whatever the weight, and would otherwise decide the fit."""
 
 
 class Route(NamedTuple):
+    table: rule.Table
+    most_error: float
     model: dict[str, Any]
     counts: dict[Callable[..., problems.Problem], int]
     start: float
@@ -27,10 +41,11 @@ class Route(NamedTuple):
     """The factor from one to the next."""
 
 
+LEARNED = {"regularizer": "learned", "max_iter": 30}
 ROUTES = {
-    "tv": Route({}, {problems.textbook: 240, problems.camera: 160, problems.volume: 20}, 1e-3, 2.5),
-    "learned": Route({"regularizer": "learned"}, {problems.textbook: 100, problems.camera: 60}, 0.01, 1.7),
-    "camera": Route({"regularizer": "learned", "noise": "camera"}, {problems.camera: 160}, 0.01, 1.7),
+    "tv": Route(rule.VARIATION, rule.MOST_ERROR["variation"], {}, {problems.textbook: 240, problems.camera: 160, problems.volume: 20}, 1e-3, 2.5),
+    "learned": Route(rule.LEVEL, rule.MOST_ERROR["level"], LEARNED, {problems.textbook: 30, problems.camera: 30}, 0.01, 1.8),
+    "camera": Route(rule.ROBUST_LEVEL, rule.MOST_ERROR["level"], LEARNED | {"noise": "camera"}, {problems.camera: 60}, 0.01, 1.8),
 }
 
 
@@ -60,3 +75,68 @@ def solved(name: str, pictures: list[np.ndarray], cache: Path) -> tuple[list[pro
     if not file.exists():
         file.write_text(json.dumps([sweep(problem, route) for problem in made]), encoding="utf-8")
     return made, json.loads(file.read_text(encoding="utf-8"))
+
+
+def evidence_of(problem: problems.Problem, model: dict[str, Any]) -> rule.Evidence:
+    """In the problem's own units."""
+    b = torch.from_numpy(problem.blurred)[None]
+    built = build_problem(b, qn.Blur(problem.kernel, "valid"), 0.0, noise=model.get("noise", "gaussian"))
+    evidence, unit = gather_evidence(built, fused=True)[0], built.fidelity.unit.flatten()
+    levels = ("noise", "quiet", "scene", "contrast")
+    return evidence._replace(**{name: getattr(evidence, name) * unit for name in levels})
+
+
+def loss_curves(sweeps: list[Any]) -> torch.Tensor:
+    """The dB lost at each of `LOG_MUS`. Beyond a sweep the loss goes on rising."""
+    curves = []
+    for pairs in sweeps:
+        places, scores = np.log(np.array(pairs)[:, 0]), np.array(pairs)[:, 1].clip(max=60)
+        within = LOG_MUS.clip(places[0], places[-1])
+        curve = interpolate.CubicSpline(places, scores, bc_type="natural")(within)
+        curves.append(curve.max() - curve + np.abs(LOG_MUS - within))
+    return torch.tensor(np.array(curves), dtype=torch.float32)
+
+
+def losses(curves: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
+    place = ((mu.log() - LOG_MUS[0]) / (LOG_MUS[1] - LOG_MUS[0])).clamp(0, len(LOG_MUS) - 1.001)
+    below, rows = place.detach().long(), torch.arange(len(curves))
+    return torch.lerp(curves[rows, below], curves[rows, below + 1], place - below)
+
+
+def fit(route: Route, made: list[problems.Problem], sweeps: list[Any]) -> None:
+    each = [evidence_of(problem, route.model) for problem in made]
+    evidence = rule.Evidence(*map(torch.cat, zip(*each, strict=True)))
+    curves, kinds = loss_curves(sweeps), np.array([problem.kind for problem in made])
+    weights = torch.tensor([IMPORTANCE.get(kind, 1.0) for kind in kinds])
+    table = {name: torch.tensor(float(value), requires_grad=True) for name, value in route.table.items()}
+    optimizer = torch.optim.Adam(table.values(), 0.03)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    for _ in range(STEPS):
+        lost = losses(curves, rule.weigh(evidence, table, route.most_error))
+        optimizer.zero_grad()
+        (weights * lost).mean().backward()
+        optimizer.step()
+        schedule.step()
+    print({name: round(value.item(), 2) for name, value in table.items()})
+    for kind in sorted(set(kinds)):
+        print(f"    {kind}: {lost[kinds == kind].mean():.2f} dB lost")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path, required=True, help="a folder of sharp colour PNGs, 400 pixels or more a side")
+    parser.add_argument("--cache", type=Path, required=True, help="a folder for the scores of the solves")
+    parser.add_argument("--only", choices=ROUTES, help="fit one table")
+    arguments = parser.parse_args()
+    pictures = [read(path) for path in sorted(arguments.data.glob("*.png"))]
+    if not pictures:
+        parser.error(f"{arguments.data} holds no PNG")
+    arguments.cache.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", qn.ConvergenceWarning)
+    for name in [arguments.only] if arguments.only else ROUTES:
+        print(name)
+        fit(ROUTES[name], *solved(name, pictures, arguments.cache))
+
+
+if __name__ == "__main__":
+    main()

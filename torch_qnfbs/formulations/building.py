@@ -16,7 +16,7 @@ from ..operators.maps import Maps
 from ..operators.pairs import to_pairs
 from ..operators.probing import check_adjoint
 from ..options import Model, read_bounds, read_model
-from ..points import Scalar, per_sample, sample_sum
+from ..points import Scalar, per_sample, sample_mean, sample_sum
 from ..regularizers import as_regularizer
 from ..regularizers.terms import Setting
 from .guesses import guess_by_adjoint, guess_by_filling
@@ -108,6 +108,8 @@ def build_problem(
         None if bound is None else _in_units(bound if offset is None else bound - offset, units.image)
         for bound in bounds
     )
+    if prior.mu_is_noise_level:
+        fit = fit.for_noise_level(sample_mean(setting.mu))
     problem = Problem(
         scaled, fit, prior.term(setting), None, low, high, units, frames, bounds, prior, setting
     )

@@ -1,13 +1,13 @@
 """A photograph as a camera takes it: blurred in linear light, then clipped, encoded and compressed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..operators.maps import Maps
 from ..options import require_positive
-from ..points import per_sample, sample_sum
+from ..points import Scalar, per_sample, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Measurement
 from .transfer import Curve, read_curve
@@ -19,6 +19,9 @@ HEADROOM = 4.0
 """Floats up to here count as having white at 1: noise, or an earlier restoration, may pass it."""
 CONTRAST = 0.25
 """A usual photograph's spread, over white. It is the data's unit, so that every tile has the same model."""
+TOLERANCE, LEAST_TOLERANCE = 0.05, 0.01
+"""Over white: where the noise's level is not known, and the least where it is."""
+NOISES_TOLERATED = 4.0
 
 
 class Camera(DataTerm):
@@ -28,14 +31,16 @@ class Camera(DataTerm):
     model's `gamma` gives the curve and its `white` the scale.
 
     Args:
-        tolerance: `t` over white. Smaller errors count as in least squares, and larger ones ever less.
+        tolerance: `t` over white. Smaller errors count as in least squares, and larger ones ever less. By
+            default it follows mu where that is the noise's level, and is otherwise 0.05.
     """
 
     lowest, is_encoded = 0.0, True
 
-    def __init__(self, tolerance: float = 0.06) -> None:
+    def __init__(self, tolerance: float | None = None) -> None:
         super().__init__()
-        require_positive("tolerance", tolerance)
+        if tolerance is not None:
+            require_positive("tolerance", tolerance)
         self.tolerance = tolerance
 
     def fit(self, measurement: Measurement) -> Fit:
@@ -55,7 +60,8 @@ class Camera(DataTerm):
             curve=curve,
             ceiling=torch.full_like(value, torch.finfo(b.dtype).max).masked_fill_(clipped, 0),
             glare=None if background is None else curve.decode(background / white)[0],
-            tolerance=self.tolerance / CONTRAST,
+            tolerance=(self.tolerance or TOLERANCE) / CONTRAST,
+            follows_noise=self.tolerance is None,
         )
 
 
@@ -74,11 +80,20 @@ class Photograph(Fit):
     """The largest error that counts at each pixel: zero where it is clipped."""
     glare: Tensor | None
     """The background, as light."""
-    tolerance: float
+    tolerance: Scalar
+    follows_noise: bool
 
     @property
     def has_prox(self) -> bool:
         return False
+
+    @property
+    def is_robust(self) -> bool:
+        return True
+
+    def for_noise_level(self, level: Tensor) -> Fit:
+        tolerance = (NOISES_TOLERATED * level).clamp_min(LEAST_TOLERANCE / CONTRAST)
+        return replace(self, tolerance=per_sample(tolerance, self.data)) if self.follows_noise else self
 
     def signal(self) -> Tensor:
         if self.glare is None:
@@ -93,5 +108,5 @@ class Photograph(Fit):
         value, encoding = self.curve.encode(light if self.glare is None else light + self.glare)
         error = torch.add(-self.data, value, alpha=1 / CONTRAST).minimum(self.ceiling)
         excess = (error / self.tolerance).square()
-        cost = 0.5 * self.tolerance**2 * sample_sum(self.weighted(excess.log1p()))
+        cost = sample_sum(self.weighted(0.5 * self.tolerance**2 * excess.log1p()))
         return cost, maps.adjoint(self.weighted(error / (1 + excess)) * encoding) * decoding

@@ -69,6 +69,11 @@ class Fit:
         return True
 
     @property
+    def is_robust(self) -> bool:
+        """Whether it forgives a wrong model, so that the automatic weight need make less allowance for one."""
+        return False
+
+    @property
     def steepest(self) -> Scalar | None:
         """A bound on the second derivative at a pixel of weight 1, if there is one."""
         return None
@@ -88,6 +93,10 @@ class Fit:
     def needs_gradient(self) -> bool:
         """Whether it has a parameter of its own that may need one."""
         return False
+
+    def for_noise_level(self, level: Tensor) -> "Fit":
+        """The term beside a regulariser whose mu is this noise level, for each sample."""
+        return self
 
     def formula(self) -> Formula | None:
         return None

@@ -53,6 +53,8 @@ class NoiseMeter:
         tapered.addcmul_(tapered.sum(axes, True) / window.sum(axes, True).clamp_min(1e-20), window, value=-1)
         self.transform = self.fourier.forward(tapered)
         self.fineness = self._fineness([1.0] * self.dims)
+        self.probe = self.fineness / self.fineness.square().mean().sqrt().clamp_min(1e-20)
+        """The filter that gives the finest detail. It keeps the level of white noise."""
 
     def split_spectrum(self, kernel: Tensor, spacing: Sequence[float]) -> Spectrum:
         """Fit the model. `kernel` has batch and channel axes."""
@@ -64,9 +66,8 @@ class NoiseMeter:
 
     def quiet_variance(self, brightness: Tensor | float) -> Tensor:
         """The variance that the finest detail shows in the quietest cells, per unit of their `brightness`."""
-        probe = self.fineness / self.fineness.square().mean().sqrt().clamp_min(1e-20)
         detail = self.fourier.inverse(
-            self.transform * probe.view(self.transform.shape[3:]), self.patches.side
+            self.transform * self.probe.view(self.transform.shape[3:]), self.patches.side
         )
         counted = (self.patches.weights > FLAT_WEIGHT).to(detail.dtype).clamp_min(FLAT_WEIGHT)
         energy = (cell_means(detail.square(), self.dims) * counted).sum(2).flatten(1)

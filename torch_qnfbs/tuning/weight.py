@@ -18,20 +18,17 @@ from ..formulations.problem import Problem
 from ..fused.steppers import start_stepper
 from ..operators import Blur
 from ..points import Scalar, per_sample, sample_sum
+from . import rule
 from .noise import NoiseMeter
 from .patches import Patches, cell_means, cut_patches
+from .rule import Evidence
 
-EXPONENTS = {
-    "constant": -0.43,
-    "gain": 0.45,
-    "sharpness": 0.76,
-    "clarity": -1.12,
-    "channels": 0.13,
-    "volume": -0.39,
-}
-"""The weights of the terms of `log(mu / noise)`, fitted for the least loss of PSNR: see docs/mu.md."""
 LEAST_NOISE = 2e-3
 """Of the data's spread: half the rounding of an 8-bit photograph. Less takes thousands of iterations."""
+LEAST_CONTRAST = 0.02
+"""The same holds of the spread without outliers, down to this share of the whole."""
+MIDDLE = 2.0
+"""The fineness of a wave that is four pixels long."""
 SLIGHT_BLUR = 0.1
 """From this share of white noise's power let through, the image's quiet places begin to count."""
 FILL_ITERATIONS = 15
@@ -41,6 +38,15 @@ FILL_SMOOTHING = 0.1
 
 def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tuple[Tensor, Tensor]:
     """TV's mu and the noise's level for each sample, in the problem's units."""
+    evidence, light = gather_evidence(problem, fused, noise_level)
+    if noise_level is None:
+        table = rule.ROBUST_LEVEL if problem.fidelity.is_robust else rule.LEVEL
+        noise_level = rule.weigh(evidence, table, rule.MOST_ERROR["level"])
+    return _variation_weight(problem, evidence) / light, noise_level
+
+
+def gather_evidence(problem: Problem, fused: bool, noise_level: Tensor | None = None) -> tuple[Evidence, Scalar]:
+    """What the data shows, and the inverse of the data term's typical curvature."""
     convolution, fidelity = problem.operator.convolution, problem.fidelity
     assert convolution is not None
     counts = fidelity.steepest is None and fidelity.formula() is not None
@@ -50,41 +56,50 @@ def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tup
     )
     if patches.mask is not None:
         patches = _fill(problem, patches, convolution.kernel, fused)
-    return _estimate(problem, patches, convolution.kernel, counts, noise_level)
+    return _examine(problem, patches, convolution.kernel, counts, noise_level)
 
 
-def _estimate(
-    problem: Problem, patches: Patches, kernel: Tensor, counts: bool, noise_level: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    meter, dims = NoiseMeter(patches), len(patches.side)
+def _variation_weight(problem: Problem, evidence: Evidence) -> Tensor:
     spacing = problem.setting.spacing
-    blur, scene, noise = meter.split_spectrum(kernel, spacing)
-    noise = (
-        noise.clamp_min(LEAST_NOISE**2)
-        if noise_level is None
-        else noise_level[:, None].square().expand_as(noise)
-    )
-    variance = noise.mean(1)
+    pitch = (sum(h**-2 for h in spacing) / len(spacing)) ** -0.5
+    return pitch * rule.weigh(evidence, rule.VARIATION, rule.MOST_ERROR["variation"])
+
+
+def _examine(
+    problem: Problem, patches: Patches, kernel: Tensor, counts: bool, noise_level: Tensor | None = None
+) -> tuple[Evidence, Scalar]:
+    meter = NoiseMeter(patches)
+    blur, scene, noise = meter.split_spectrum(kernel, problem.setting.spacing)
     brightness, light = _brightness(meter) if counts else (1.0, 1.0)
     sharpness = ((blur.mean(1) - SLIGHT_BLUR) / (1 - SLIGHT_BLUR)).clamp(0, 1)
-    if noise_level is None and (not readable(sharpness) or sharpness.any()):
-        variance = variance * (meter.quiet_variance(brightness) / variance) ** sharpness
+    if noise_level is None:
+        least = (LEAST_NOISE * meter.contrast.clamp(LEAST_CONTRAST, 1)).square()
+        noise, quiet = noise.maximum(least[:, None]), meter.quiet_variance(brightness).maximum(least)
+    else:
+        quiet = noise_level.square()
+        noise = quiet[:, None].expand_as(noise)
+    variance = noise.mean(1)
 
     total = blur * scene + noise
     kept = blur * scene / total
     # How fast the error of a Wiener filter changes with its weight, at each frequency.
     stake = kept * (noise / total) * (scene / total) * (meter.fineness > 0.01) + 1e-30
-    terms: dict[str, Scalar] = {
-        "constant": 1.0,
-        "gain": ((stake * blur).sum(1) / stake.sum(1)).log(),
-        "sharpness": sharpness,
-        "clarity": sharpness * kept.mean(1),
-        "channels": math.log(patches.values.shape[2]) * problem.setting.coupled,
-        "volume": float(dims == 3),
-    }
-    factor = torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp()
-    pitch = (sum(h**-2 for h in spacing) / dims) ** -0.5
-    return factor * variance.sqrt() * pitch / light, variance.sqrt()
+    middle = (-4 * (meter.fineness / MIDDLE + 1e-9).log().square()).exp() + 1e-30
+    evidence = Evidence(
+        noise=(variance * (quiet / variance) ** sharpness).sqrt(),
+        quiet=quiet.sqrt(),
+        # The variance of counts follows the light, which the model's error would be mistaken for.
+        fall=(variance / noise.amin(1)).log() * (0.0 if counts else 0.5),
+        unevenness=0.5 * ((noise * meter.probe.square()).mean(1) / quiet).log(),
+        scene=((scene * middle).sum(1) / middle.sum()).sqrt(),
+        contrast=meter.contrast,
+        gain=(stake * blur).sum(1) / stake.sum(1),
+        sharpness=sharpness,
+        kept=kept.mean(1),
+        channels=torch.full_like(variance, patches.values.shape[2] if problem.setting.coupled else 1),
+        volume=torch.full_like(variance, meter.dims == 3),
+    )
+    return evidence, light
 
 
 def _brightness(meter: NoiseMeter) -> tuple[Tensor, Tensor]:
@@ -105,7 +120,8 @@ def _fill(problem: Problem, patches: Patches, kernel: Tensor, fused: bool) -> Pa
     with without_reading():
         trial = build_problem(data, blur, 0.0, mask=mask, spacing=spacing, couple_channels=False)
     rough = replace(patches, values=fill_missing(data, mask).view(shape))
-    mu = FILL_SMOOTHING * _estimate(problem, rough, kernel, counts=False)[0] / trial.units.mu.flatten()
+    evidence = _examine(problem, rough, kernel, counts=False)[0]
+    mu = FILL_SMOOTHING * _variation_weight(problem, evidence) / trial.units.mu.flatten()
     stepper = start_stepper(trial.with_mu(mu), "auto", "auto", fused, measuring=False)
     stepper.advance(FILL_ITERATIONS, Tuning())
     filled = torch.where(mask > 0, data, blur(stepper.image() * trial.units.image))

@@ -1,0 +1,82 @@
+"""From what a picture shows to its weight. scripts/fit_weight.py fits the tables; docs/mu.md explains them.
+
+A weight answers two things, which add as independent errors do. One is the noise. The other is the error of
+the model: a kernel that is a little off, gamma, clipping, JPEG. That error is a share of the scene itself, and
+it betrays itself as "noise" that falls with frequency.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..points import Scalar
+
+Table = Mapping[str, Scalar]
+"""The factor on each term of a logarithm."""
+
+VARIATION: Table = {'constant': -0.72, 'gain': 0.43, 'sharpness': 1.26, 'clarity': -1.95, 'channels': 0.37, 'volume': -0.67, 'error': -12.33, 'error gain': -1.23}
+"""For TV's mu."""
+LEVEL: Table = {"constant": 0.1, "sharpness": 0, "error": -4.0, "error gain": -0.2}
+"""For a mu that stands for the noise's level."""
+ROBUST_LEVEL: Table = {"constant": 0.1, "error": -4.0, "error gain": -0.2}
+"""The same beside a data term that forgives errors."""
+
+COLOURED = (0.12, 0.3)
+"""Between these values of `fall`, the model's error begins to count."""
+UNEVEN = (0.22, 0.42)
+"""Between these values of `unevenness`, the picture begins to count as sharper than its kernel says."""
+LEAST_GAIN = 3e-4
+"""The fit has seen few problems with less."""
+MOST_EXCESS = 3.5
+"""Noise is everywhere, so what passes the quiet places' this many times is sharp detail."""
+MOST_ERROR = {"variation": 0.025, "level": 0.12}
+"""Of the contrast. More would make a picture that was sharp already softer than it came."""
+
+
+class Evidence(NamedTuple):
+    """One value for each sample. Levels are standard deviations, in the data's units."""
+
+    noise: Tensor
+    """The level of all that the blurred scene does not explain."""
+    quiet: Tensor
+    """The level of the finest detail in the quietest places."""
+    fall: Tensor
+    """The logarithm of `noise` over its level at the highest frequencies."""
+    unevenness: Tensor
+    """The logarithm of the noise in the finest detail over `quiet`. True noise gives about 0.15."""
+    scene: Tensor
+    """The level of the sharp scene at a period of four pixels."""
+    contrast: Tensor
+    gain: Tensor
+    """The blur's squared gain at the frequencies where signal and noise meet."""
+    sharpness: Tensor
+    """1 without blur, and 0 from a slight blur on."""
+    kept: Tensor
+    """The share of the frequencies that stand above the noise."""
+    channels: Tensor
+    """How many the regulariser takes together."""
+    volume: Tensor
+
+
+def weigh(evidence: Evidence, table: Table, most_error: float) -> Tensor:
+    terms: dict[str, Scalar] = {
+        "constant": 1.0,
+        "gain": evidence.gain.log(),
+        "sharpness": evidence.sharpness,
+        "clarity": evidence.sharpness * evidence.kept,
+        "channels": evidence.channels.log(),
+        "volume": evidence.volume,
+    }
+    of_noise = sum((table.get(name, 0.0) * term for name, term in terms.items()), 0 * evidence.noise)
+    of_error = table["error"] + table["error gain"] * evidence.gain.clamp_min(LEAST_GAIN).log()
+    noise = evidence.noise.minimum(MOST_EXCESS * evidence.quiet)
+    doubt, most = _ramp(evidence.fall, *COLOURED) * (1 - evidence.sharpness), most_error * evidence.contrast
+    error = (evidence.scene * of_error.exp()).minimum(most)
+    weight = torch.hypot(noise * of_noise.exp(), doubt * error)
+    return weight * (most / weight).clamp_max(1) ** (doubt * _ramp(evidence.unevenness, *UNEVEN))
+
+
+def _ramp(value: Tensor, low: float, high: float) -> Tensor:
+    return ((value - low) / (high - low)).clamp(0, 1)
