@@ -39,6 +39,8 @@ MOST_LOSS = 0.12
 """How much less believable than the picture itself the scene behind a kernel may be, for each pixel."""
 GAMMA_MARGIN = 1.2
 """How many times as much a kernel must gain under a gamma as on the stored picture."""
+ZEROS_MARGIN = 1.2
+"""How many times as much as a Gaussian a shape with zeros must gain."""
 LEAST_PIXELS = 1000
 MOST_NOISE = 0.8
 MOST_PEAKS = 0.75
@@ -132,10 +134,16 @@ def _judged(view: _View, stored: _View, candidates: list[Candidate], shape: str 
     if best is None:
         last, _ = candidates[-1]
         return unexplained if shape or spread(last.kernel) > 2 else no_blur("the picture is sharp")
-    if best.kind in ("gaussian", "free") and not shape and not view.has_edges():
+    if not (shape or _shows_zeros(view, best, candidates) or view.has_edges()):
         return no_blur("the picture is smooth, but has no edges to show that it is blurred")
     with_kernel, without = scene_costs(stored.pyramid, [best.kernel, identity()])
     return replace(best, gamma=view.gamma) if with_kernel < without + MOST_LOSS else unexplained
+
+
+def _shows_zeros(view: _View, best: FoundBlur, candidates: list[Candidate]) -> bool:
+    """Whether `best` is a shape whose zeros show in the spectrum, which proves it even on a bare texture."""
+    gains = {found.kind: view.sharp_cost - float(fit.cost) for found, fit in candidates}
+    return best.kind != "free" and gains[best.kind] > ZEROS_MARGIN * gains["gaussian"]
 
 
 def _winner(view: _View, candidates: list[Candidate], named: bool) -> FoundBlur | None:

@@ -41,7 +41,7 @@ class Recipe:
 
 SCENE = (Recipe(6, 0.04, 1.2, 0.1, 0.05), Recipe(6, 0.04, 1.6, 0.1, 0.05), Recipe(8, 0.04, 3.0, 0.2, 0.05))
 """For level 0, level 1 and all the coarser ones."""
-PAGE = (Recipe(14, 0.003, 0.1, 0.005, 0.02, 0.05, 0.35), *[Recipe(6, 0.01, 0.1, 0.03, 0.03, 0.24)] * 2)
+PAGE = (Recipe(14, 0.003, 0.1, 0.005, 0.03, 0.05, 0.3), *[Recipe(6, 0.01, 0.1, 0.03, 0.03, 0.24, 0.25)] * 2)
 
 
 def first_level(size: int) -> int:
