@@ -58,3 +58,4 @@ from .solvers import solve as solve
 from .tiling.running import deblur_tiled as deblur_tiled
 
 __version__: str
+from .imaging.presets import preset as preset

@@ -88,6 +88,17 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return as_real_tensor(value, name)
 
 
+def with_saturation(options: dict[str, Any], data: Any) -> dict[str, Any]:
+    """With `saturation="max"` as the largest value of the data's type. Floats have none."""
+    if options.get("saturation") != "max":
+        return options
+    if isinstance(data, Tensor):
+        is_whole = not (data.is_floating_point() or data.is_complex() or data.dtype == torch.bool)
+        return options | {"saturation": torch.iinfo(data.dtype).max if is_whole else None}
+    dtype = np.asarray(data).dtype
+    return options | {"saturation": np.iinfo(dtype).max if dtype.kind in "ui" else None}
+
+
 def _with_masked_as_nan(value: Any, array: np.ndarray) -> np.ndarray:
     """What a masked array hides is missing."""
     return (

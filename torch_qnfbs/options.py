@@ -57,7 +57,9 @@ class Model:
     background: Any = _option(0.0, "Light that is added after the operator: a number or a map.", is_map=True)
     mask: Any = _option(None, "True where a pixel was measured. It broadcasts against the data.", is_map=True)
     weights: Any = _option(None, "A factor on each pixel's data term, such as 1 / variance.", is_map=True)
-    saturation: float | None = _option(None, "Pixels at or above this value count as missing.")
+    saturation: float | None = _option(
+        None, "Pixels at or above this value count as missing. 'max' is an integer type's largest."
+    )
     spacing: Sequence[float] | None = _option(None, "The distance between pixels along each spatial axis.")
     couple_channels: bool = _option(True, "Whether the regulariser takes the channels together.")
     regularizer: Any = _option("tv", f"The prior: {', '.join(map(repr, REGULARIZERS))}, or a `Regularizer`.")

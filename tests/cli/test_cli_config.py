@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 
 from torch_qnfbs.cli.arguments import UsageError, parse
-from torch_qnfbs.cli.config import PRESETS, read_config
+from torch_qnfbs.cli.config import read_config
 from torch_qnfbs.cli.options import OPTIONS
+from torch_qnfbs.imaging.presets import PRESETS
 
 ROOT = Path(__file__).parents[2]
 CLEAN = 'mu = 0.002\nboundary = "reflect"\nbounds = [0, "none"]\nmax_iter = 300\nfused = false\n'
@@ -44,7 +45,10 @@ def test_configurations_as_people_save_them(tmp_path, content):
         ("mu = 0,002", "decimals a point"),
         ("noise = poisson", "straight quotes"),
         ("mu = true", "mu must be"),
-        ("mu = [1]", "a single value"),
+        ("tol = [1]", "a single value"),
+        ("mu = []", "empty list"),
+        ("background = '0,5'", "decimals with a point"),
+        ("wavelength = 52", "such as 0.52 or 520"),
         ("max_iter = 2.5", "whole number"),
         ("bounds = [0]", "list of 2"),
         ("max_iter = 1\nmax-iter = 2", "given twice"),

@@ -51,7 +51,7 @@ def test_a_larger_fits_image_keeps_its_place_on_the_sky(qnfbs):
     qnfbs(f"deblur a.fits -k k.npy --boundary valid -o b.fits {QUICK}")
     with fits.open("b.fits") as (new,):
         assert new.shape == (24, 27) and new.verify_checksum() == 1 and new.header["DATASEC"] == "[2:25,3:22]"
-        assert "deblur --mu 0.001 --kernel k.npy" in "".join(new.header["HISTORY"])
+        assert "deblur --kernel k.npy --mu 0.001" in "".join(new.header["HISTORY"])
         expected = WCS(fits.getheader("a.fits")).pixel_to_world_values(5, 7)
         np.testing.assert_allclose(WCS(new.header).pixel_to_world_values(6, 9), expected, atol=1e-12)
 

@@ -28,7 +28,7 @@ def error(actual, expected):
 
 def test_the_main_job(qnfbs, sharp):
     out = qnfbs("deblur photo.png --kernel gaussian:1").out
-    assert re.fullmatch(r"photo_deblurred.png: mu [\d.e-]+, \d+ iterations, converged, [\d.]+ s\n", out)
+    assert re.fullmatch(r"photo_deblurred.png: mu [\d.e-]+, \d+ iterations, converged, [\d.]+ s; .*\n", out)
     assert error(pixels("photo_deblurred.png"), sharp) < 0.8 * error(pixels("photo.png"), sharp)
 
 

@@ -30,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 _import_torch_quickly()
             if settings.command == "demo":
                 from .demo import run
+            elif settings.command == "psf":
+                from .psf import run
             else:
                 from .batch import run
             return 0 if run(settings) else FAILED

@@ -1,4 +1,4 @@
-"""From the words of a command to its settings: defaults, then configuration files, then flags."""
+"""The commands, their flags and their help."""
 
 import argparse
 import re
@@ -7,18 +7,24 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..imaging.presets import PRESETS
 from . import console, values
-from .config import PRESETS, read_config
-from .options import BLUR_ONLY, GROUPS, OPTIONS, Option
+from .options import BLUR_ONLY, EACH_CHANNEL, FOR_PSF, GROUPS, OPTIONS, Option
+from .settings import read_settings
 
 EXAMPLES = """examples:
   qnfbs demo
-  qnfbs deblur photo.png --kernel psf.png -o sharp.png
-  qnfbs deblur photos/ --kernel gaussian:2 -o out/ --config photo --skip-existing
-  qnfbs deblur stack.tif --kernel psf.tif --kernel-background auto --config microscopy
+  qnfbs deblur photo.jpg --compare
+  qnfbs deblur photos/ --kernel psf.png -o out/ --skip-existing
+  qnfbs deblur stack.nd2 --background auto
+  qnfbs psf beads.tif -o psf.tif
   qnfbs denoise photo.png --compare"""
 SHORT_FLAGS = {"kernel": ["-k"], "quiet": ["-q"], "recursive": ["-r"]}
-OTHER_FLAGS = {"image": ["--scene", "--hdu"]}
+OTHER_FLAGS = {
+    "image": ["--scene", "--hdu"],
+    "centre_kernel": ["--center-kernel"],
+    "spacing": ["--voxel-size"],
+}
 NEGATIVE_NUMBER = re.compile(r"-(inf|\.?\d[\d.]*(e[+-]?\d+)?)", re.IGNORECASE)
 
 
@@ -41,45 +47,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         word = unknown[0].partition("=")[0]
         hint = values.suggestion(word, flags) if word.startswith("-") and word not in flags else ""
         raise UsageError(f"qnfbs {given.command} does not take {word}{hint}")
-    settings = {name: option.default for name, option in OPTIONS.items()}
+    flags_given = {
+        name: values.collapsed(value) if name in OPTIONS and OPTIONS[name].count == EACH_CHANNEL else value
+        for name, value in vars(given).items()
+    }
     try:
-        for layer in [*map(read_config, getattr(given, "config", [])), vars(given)]:
-            _override(settings, layer)
-        _check(settings)
+        return read_settings(flags_given)
     except (ValueError, OSError) as error:
         raise UsageError(console.explain(error)) from error
-    return argparse.Namespace(**settings)
-
-
-def _override(settings: dict[str, Any], layer: dict[str, Any]) -> None:
-    """Of two options that exclude each other, the later layer's wins."""
-    if layer.get("overwrite") and layer.get("skip_existing"):
-        raise ValueError("--overwrite and --skip-existing exclude each other")
-    if layer.get("overwrite") or layer.get("skip_existing"):
-        settings.update(overwrite=False, skip_existing=False)
-    if layer.get("mu", "auto") != "auto" and "smoothing" not in layer:
-        settings["smoothing"] = 1.0
-    settings.update(layer)
-
-
-def _check(settings: dict[str, Any]) -> None:
-    if settings["command"] == "deblur" and not settings["kernel"]:
-        raise ValueError(
-            "deblur needs --kernel: a file, or a shape such as gaussian:2, disk:4 or motion:15,30"
-        )
-    if settings["command"] == "denoise":
-        settings.update({name: OPTIONS[name].default for name in BLUR_ONLY})
-    low, high = settings["bounds"] or (None, None)
-    if low is not None and high is not None and low > high:
-        raise ValueError(f"the bounds are crossed: the lower, {low:g}, is above the upper, {high:g}")
-    if settings["mu"] != "auto" and settings["smoothing"] != 1:
-        raise ValueError("--smoothing is a factor on the automatic mu, so it needs --mu auto")
-    if settings["edge_weights"] and settings["regularizer"] != "infconv":
-        raise ValueError("--edge-weights needs --regularizer infconv")
-    if settings["gain"] != 1 and settings["noise"] != "poisson":
-        console.warn("--gain has no effect without --noise poisson")
-    if settings["spacing"] and len(settings["spacing"]) not in (2, 3):
-        raise ValueError("--spacing takes the sizes along Z Y X, or along Y X")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -93,9 +68,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"qnfbs {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     summaries = {
-        "deblur": "remove a known blur from images, stacks or folders of them",
+        "deblur": "remove the blur from images, stacks or folders of them",
         "denoise": "remove noise from images, stacks or folders of them",
-        "demo": "blur a sample photograph, restore it and write a before-and-after picture",
+        "psf": "write the kernel that a photograph, beads, stars or a microscope's optics give",
+        "demo": "blur a sample photograph, find the blur, remove it and write a before-and-after picture",
     }
     for name, summary in summaries.items():
         command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", **common)
@@ -105,6 +81,8 @@ def _parser() -> argparse.ArgumentParser:
             )
             for option in ("overwrite", "device", "fused"):
                 _add(command, OPTIONS[option])
+        elif name == "psf":
+            _add_psf(command)
         else:
             _add_restoration(command, blurred=name == "deblur")
         command.add_argument("--debug", action="store_true", default=False, help="show tracebacks")
@@ -112,16 +90,28 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_restoration(command: argparse.ArgumentParser, *, blurred: bool) -> None:
-    command.usage = f"%(prog)s INPUT [INPUT ...]{' --kernel KERNEL' * blurred} [-o PATH] [options]"
+    command.usage = "%(prog)s INPUT [INPUT ...] [-o PATH] [options]"
     command.add_argument("inputs", nargs="+", metavar="INPUT", help="image files or folders")
     output = "a file or a folder (default: beside the input, with _deblurred or _denoised in its name)"
     command.add_argument("-o", "--output", default=None, metavar="PATH", help=output)
+    _add_options(command, [name for name in OPTIONS if blurred or name not in BLUR_ONLY])
+
+
+def _add_psf(command: argparse.ArgumentParser) -> None:
+    command.usage = "%(prog)s [INPUT] [-o PATH] [options]"
+    command.add_argument("input", nargs="?", default=None, metavar="INPUT", help="optics flags need none")
+    output = "an image file (default: beside the input, with _psf in its name)"
+    command.add_argument("-o", "--output", default=None, metavar="PATH", help=output)
+    _add_options(command, FOR_PSF)
+
+
+def _add_options(command: argparse.ArgumentParser, names: Sequence[str]) -> None:
     config = f"a TOML file or a preset ({', '.join(PRESETS)}); later ones and flags override it"
     command.add_argument("--config", action="append", metavar="FILE", help=config)
     for title, options in GROUPS.items():
-        group = command.add_argument_group(title)
-        for option in options:
-            if blurred or option.name not in BLUR_ONLY:
+        if chosen := [option for option in options if option.name in names]:
+            group = command.add_argument_group(title)
+            for option in chosen:
                 _add(group, option)
 
 
@@ -139,6 +129,7 @@ def _add(group: Any, option: Option) -> None:
 
     default = f"{option.default:g}" if isinstance(option.default, float) else option.default
     text = f"{option.help} (default: {default})" if option.default else option.help
-    counts: dict[str, dict[str, Any]] = {"repeat": {"action": "append"}, "?": {"nargs": "?", "const": True}}
+    counts: dict[str, dict[str, Any]] = {"?": {"nargs": "?", "const": True}}
+    counts["repeat"] = counts[EACH_CHANNEL] = {"action": "append"}
     count = counts.get(str(option.count), {"nargs": option.count})
     group.add_argument(*flags, type=read, metavar=option.metavar, help=text, **count)

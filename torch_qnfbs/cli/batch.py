@@ -70,9 +70,9 @@ def _attempt(job: Job, task: Task, counter: str, ledger: Ledger) -> Record:
         note({"status": "failed", "error": _tell(error, task, settings)})
         return record
     if job.writes and not settings.quiet:
-        console.say(counter + closing_line(record, settings.tol))
-    elif job.writes and not record["converged"] and settings.tol > 0:
-        console.warn(closing_line(record, settings.tol))
+        console.say(counter + closing_line(record))
+    elif job.writes and (record["unchanged"] or (not record["converged"] and settings.tol > 0)):
+        console.warn(closing_line(record))
     return record
 
 

@@ -1,14 +1,16 @@
 """Configuration files: TOML whose keys are the flags' names."""
 
+import filecmp
+import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from ..imaging.presets import PRESETS, preset_file
 from . import values
-from .options import OPTIONS, Option
-
-PRESETS = ("photo", "microscopy", "astronomy")
+from .options import EACH_CHANNEL, OPTIONS, Option
+from .sources import file_of
 
 
 def read_config(name: str) -> dict[str, Any]:
@@ -41,10 +43,15 @@ def locate(name: str) -> Path:
         return path
     preset = re.fullmatch(r"configs/(\w+)\.toml|(\w+)", path.as_posix())
     if preset and (stem := preset[1] or preset[2]) in PRESETS:
-        package = Path(__file__).parents[1]
-        installed = package / "presets"  # a wheel holds the checkout's configs/ here
-        return (installed if installed.is_dir() else package.parent / "configs") / f"{stem}.toml"
+        return preset_file(stem)
     raise ValueError(f"{name}: no such configuration file; the presets are {', '.join(PRESETS)}")
+
+
+def preset_named(name: str) -> str | None:
+    """The preset that `--config name` means. An edited copy of one is the user's own file."""
+    path = locate(name)
+    is_preset = path.stem in PRESETS and filecmp.cmp(path, preset_file(path.stem), shallow=False)
+    return path.stem if is_preset else None
 
 
 def _faulty_line(text: str, error: Exception) -> str:
@@ -79,12 +86,14 @@ def _read(option: Option, value: Any, folder: Path) -> Any:
     if isinstance(option.count, int) and len(items) != option.count:
         raise ValueError(f"must be a list of {option.count} values, not {value}")
     read = [_anchored(option, option.read(str(item)), folder) for item in items]
+    if option.count == EACH_CHANNEL:
+        if not read:
+            raise ValueError("must not be an empty list")
+        return values.collapsed(read)
     return read if many else read[0]
 
 
 def _anchored(option: Option, value: Any, folder: Path) -> Any:
-    from ..io.kernel import kernel_file
-
-    if option.name == "kernel" and kernel_file(value) is not None:
+    if option.name == "kernel" and (file_of(value) is not None or os.path.isfile(folder / value)):
         return str(folder / Path(value).expanduser())
     return folder / value if isinstance(value, Path) else value

@@ -4,8 +4,12 @@ import math
 import os
 import shutil
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
+
+TICK = 0.5  # seconds
 
 
 def say(message: str, stream: TextIO | None = None) -> None:
@@ -47,7 +51,7 @@ def explain(error: Exception) -> str:
 class ProgressBar:
     """One file's progress, shown on a terminal only and gone when the file is done."""
 
-    def __init__(self, label: str, tol: float, max_iter: int, *, shown: bool) -> None:
+    def __init__(self, label: str, tol: float = 0, max_iter: int = 1, *, shown: bool) -> None:
         self.tol, self.max_iter = tol, max_iter
         self.done, self.tiles = 0, 0
         self.is_shown = shown and sys.stderr.isatty()
@@ -71,6 +75,27 @@ class ProgressBar:
     def __exit__(self, *_: object) -> None:
         if self.is_shown:
             self.bar.close()
+
+    @contextmanager
+    def busy(self, note: str) -> Iterator[None]:
+        """Keep the clock running during work that cannot tell how far it is."""
+        if not self.is_shown:
+            yield
+            return
+        earlier, done = self.bar.postfix, threading.Event()
+
+        def tick() -> None:
+            while not done.wait(TICK):
+                self.bar.refresh()
+
+        self.bar.set_postfix_str(note)
+        (ticker := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()
+            self.bar.set_postfix_str(earlier)
 
     def on_tile(self, done: int, total: int) -> None:
         self.done, self.tiles = done, total

@@ -1,4 +1,4 @@
-"""`qnfbs demo`: the whole job on a photograph that comes with scikit-image."""
+"""`qnfbs demo`: the whole job, with no kernel given, on a photograph that comes with scikit-image."""
 
 import time
 from argparse import Namespace
@@ -14,13 +14,16 @@ from ..io.formats import format_of
 from ..io.picture import cast
 from ..operators import Blur
 from ..psf.shapes import motion_kernel
-from ..tiling.running import deblur_tiled
 from . import console
 from .compare import comparison
+from .kernels import find_kernel
 from .paths import Inputs
 from .report import closing_line, summarise
+from .restore import restore
+from .settings import picked
+from .shared import Shared
 
-NOISE = 0.005
+GAMMA, NOISE = 2.2, 0.004
 
 
 def run(settings: Namespace) -> bool:
@@ -29,27 +32,30 @@ def run(settings: Namespace) -> bool:
         output /= "qnfbs_demo.png"
     format_of(output)
     Inputs().check_writable(output, overwrite=settings.overwrite)
-    device = choose_device(settings.device)
-    sharp = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
-    kernel = motion_kernel(19, 30)
-    noise = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
-    blurred = Blur(kernel)(sharp) + NOISE * noise
+    device, sharp = choose_device(settings.device), data.astronaut()
+    before, settings, shared = _shaken(sharp), picked(settings, "photo"), Shared(settings)
 
     started = time.perf_counter()
     with console.ProgressBar("demo", settings.tol, settings.max_iter, shown=True) as bar:
-        solution = deblur_tiled(
-            blurred,
-            kernel,
-            device=device,
-            fused=settings.fused,
-            progress=bar.on_tile,
-            callback=bar.on_iteration,
-        )
-    record = {**summarise([solution]), "output": output, "seconds": time.perf_counter() - started}
+        with bar.busy("finding the blur"):
+            psf = find_kernel(before, "auto", shared, settings, device)
+        running = {"device": device, "callback": bar.on_iteration}
+        result = restore(before, psf, shared, settings, sharp.dtype, bar.on_tile, **running)
+    record = summarise([result])
+    record.update(output=output, seconds=time.perf_counter() - started)
 
-    images = [image.clamp(0, 1) for image in (blurred, solution.x)]
-    pictures = [Picture(cast(255 * image[0].numpy(), np.dtype(np.uint8)), "SYX") for image in images]
-    write_image(output, comparison(pictures[0], pictures[1]), overwrite=settings.overwrite)
-    before, after = (-10 * (image - sharp).square().mean().log10() for image in images)
-    console.say(f"{closing_line(record, settings.tol)}, PSNR from {before:.1f} to {after:.1f} dB")
+    write_image(
+        output, comparison(before, result.picture, settings, psf.picture), overwrite=settings.overwrite
+    )
+    errors = (np.mean((one.pixels / 255 - sharp / 255) ** 2) for one in (before, result.picture))
+    record["notes"].append("PSNR from {:.1f} to {:.1f} dB".format(*(-10 * np.log10(one) for one in errors)))
+    console.say(closing_line(record))
     return True
+
+
+def _shaken(sharp: np.ndarray) -> Picture:
+    """As a camera that moved would have taken it."""
+    light = (torch.from_numpy(sharp).permute(2, 0, 1)[None] / 255) ** GAMMA
+    noise = torch.randn(light.shape, generator=torch.Generator().manual_seed(0))
+    values = Blur(motion_kernel(19, 30))(light).clamp_min(0) ** (1 / GAMMA) + NOISE * noise
+    return Picture(cast(255 * values[0].permute(1, 2, 0).numpy(), sharp.dtype), "YXS", transfer=GAMMA)

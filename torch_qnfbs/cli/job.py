@@ -1,6 +1,6 @@
 """One file, from reading to writing. Whatever can fail is tried before the solve."""
 
-import shlex
+import shutil
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -8,20 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import __version__
 from ..io import Picture, read_images, write_image, write_images
-from ..io.formats import format_of, recognise
+from ..io.atomic import atomic_write
+from ..io.formats import format_of, is_store, named_format, recognise
 from ..io.stored import blank
 from ..io.writer import check_fits, rehearse
 from . import console
 from .clipping import clipping_warning
+from .kernels import Psf, check_kernel, choose_way, find_kernel
 from .plan import Plan, Task
-from .report import Record, summarise
+from .report import Record, history, summarise
 from .restore import Restored, restore
+from .settings import idle_flags, picked
 from .shared import Shared
+from .subject import renamed, subject_of
 from .team import Team
-
-HISTORY_OPTIONS = ("kernel", "regularizer", "noise", "boundary", "background", "gain")
 
 
 @dataclass(frozen=True)
@@ -52,30 +53,26 @@ class Job:
         ):
             console.warn(f"{task.output}: {format_of(task.output).name} holds only 8 of the input's 16 bits")
 
-        results, tiles = [], 0
+        results = []
         label, shown = counter + task.source.name, self.team.rank == 0 and not settings.quiet
-        for picture, outline in zip(pictures, outlines, strict=True):
-            with console.ProgressBar(label, settings.tol, settings.max_iter, shown=shown) as bar:
-                running = {
-                    "device": self.team.device,
-                    "distributed": self.share_tiles,
-                    "progress": bar.on_tile,
-                }
-                callback = bar.on_iteration if bar.is_shown else None
-                dtype = outline.pixels.dtype
-                results.append(restore(picture, self.shared, settings, dtype, callback=callback, **running))
-            tiles = max(tiles, bar.tiles // len(results[-1].solution.status))
+        with console.ProgressBar(label, shown=shown) as bar, bar.busy("finding the blur"):
+            psfs = [self._kernel(picture, task) for picture in pictures]
+        for picture, psf, outline in zip(pictures, psfs, outlines, strict=True):
+            own = self._settings(picture, task)
+            with console.ProgressBar(label, own.tol, own.max_iter, shown=shown) as bar:
+                results.append(self._restore(picture, psf, own, outline.pixels.dtype, bar))
 
         if self.writes:
-            write_images(
-                task.output, [self._signed(result) for result in results], overwrite=settings.overwrite
-            )
+            self._write(task, pictures, results)
         seconds = round(time.perf_counter() - started, 3)
-        on_written(_figures(results) | {"seconds": seconds, "device": str(self.team.device), "tiles": tiles})
+        on_written(summarise(results) | {"seconds": seconds, "device": str(self.team.device)})
         if self.writes:
             if warning := clipping_warning([result.clipping for result in results]):
                 console.warn(f"{task.output}: {warning}")
-            self._compare(task, pictures[0], results[0].picture)
+            first = results[0]
+            self._compare(
+                task, pictures[0], first.picture, first.psf.picture if first.psf else None, first.depth_axis
+            )
 
     def compare_files(self, task: Task) -> None:
         """Draw the comparison of an output that an earlier run wrote."""
@@ -84,7 +81,7 @@ class Job:
         chosen = self.settings.image or ()
         keeps_numbers = format_of(task.output).name == "FITS"
         after = read_images(task.output, chosen if keeps_numbers else ())[0]
-        self._compare(task, self._renamed(read_images(task.source, chosen)[0]), after)
+        self._compare(task, renamed(read_images(task.source, chosen)[0], self.settings), after)
 
     def _check_outputs(self, task: Task) -> None:
         for path in filter(None, (task.output, task.comparison)):
@@ -95,17 +92,75 @@ class Job:
         def check(outlines: list[Picture]) -> None:
             check_fits(task.output, self._outputs(outlines, task))
             for outline in outlines:
-                self.shared.check_room(outline)
+                if self.settings.command == "deblur":
+                    check_kernel(outline, self._subject(outline, task), self.shared, self.settings)
 
         pictures = read_images(
             task.source, self.settings.image or (), check=None if self.settings.axes else check
         )
-        check(pictures := list(map(self._renamed, pictures)))
+        check(pictures := [renamed(picture, self.settings) for picture in pictures])
         return pictures
 
-    def _renamed(self, picture: Picture) -> Picture:
-        axes = self.settings.axes
-        return replace(picture, axes=axes, alpha=picture.alpha * ("S" in axes)) if axes else picture
+    def _subject(self, picture: Picture, task: Task) -> str | None:
+        return subject_of(picture, recognise(task.source), self.settings)
+
+    def _settings(self, picture: Picture, task: Task) -> Namespace:
+        return picked(self.settings, self._subject(picture, task))
+
+    def _kernel(self, picture: Picture, task: Task) -> Psf | None:
+        if self.settings.command != "deblur":
+            return None
+        way = choose_way(picture, self._subject(picture, task), self.settings)
+        psf = find_kernel(picture, way, self.shared, self._settings(picture, task), self.team.device)
+        # Ranks that share tiles must agree to the last digit, whatever their devices.
+        return self.team.gather(psf)[0] if self.share_tiles and way else psf
+
+    def _restore(
+        self,
+        picture: Picture,
+        psf: Psf | None,
+        settings: Namespace,
+        dtype: np.dtype,
+        bar: console.ProgressBar,
+    ) -> Restored:
+        running = {"device": self.team.device, "distributed": self.share_tiles}
+        running["callback"] = bar.on_iteration if bar.is_shown else None
+        try:
+            result = restore(picture, psf, self.shared, settings, dtype, bar.on_tile, **running)
+        except ValueError as error:
+            if settings is self.settings:
+                raise
+            # A preset that nobody asked for is no reason to refuse a file.
+            result = restore(picture, psf, self.shared, self.settings, dtype, bar.on_tile, **running)
+            self.shared.warn_once(f"the {settings.preset} preset does not suit, so none is used: {error}")
+        for warning in idle_flags(result.settings):
+            self.shared.warn_once(warning)
+        return result
+
+    def _write(self, task: Task, pictures: list[Picture], results: list[Restored]) -> None:
+        """A file that needs no change is copied, as encoding it again would change it."""
+        settings = self.settings
+        is_same = all(
+            one.is_unchanged and one.picture is old for one, old in zip(results, pictures, strict=True)
+        )
+        is_whole = not (
+            settings.image or settings.axes or is_store(task.source) or "ome" in pictures[0].metadata
+        )
+        if (
+            is_same
+            and is_whole
+            and format_of(task.output) in (named_format(task.source), recognise(task.source))
+        ):
+            with (
+                open(task.source, "rb") as source,
+                atomic_write(task.output, overwrite=settings.overwrite) as file,
+            ):
+                shutil.copyfileobj(source, file)
+            return
+        signed = [
+            replace(one.picture, metadata=one.picture.metadata | {"history": history(one)}) for one in results
+        ]
+        write_images(task.output, signed, overwrite=settings.overwrite)
 
     def _outputs(self, pictures: list[Picture], task: Task) -> list[Picture]:
         """Outlines of what will be written, in the output's type."""
@@ -122,39 +177,16 @@ class Job:
             outlines.append(replace(picture, pixels=blank(picture.pixels.shape, dtype), maximum=maximum))
         return outlines
 
-    def _signed(self, result: Restored) -> Picture:
-        """With a line on how it was made, for the formats that keep a history."""
-        words = [
-            "qnfbs",
-            __version__,
-            self.settings.command,
-            "--mu",
-            f"{summarise([result.solution])['mu']:.6g}",
-        ]
-        for name in HISTORY_OPTIONS:
-            value = getattr(self.settings, name)
-            for one in filter(None, value if isinstance(value, list) else [value]):
-                words += [f"--{name}", str(one)]
-        return replace(result.picture, metadata=result.picture.metadata | {"history": [shlex.join(words)]})
-
-    def _compare(self, task: Task, before: Picture, after: Picture) -> None:
+    def _compare(
+        self,
+        task: Task,
+        before: Picture,
+        after: Picture,
+        kernel: Picture | None = None,
+        depth_axis: int | None = None,
+    ) -> None:
         if task.comparison:
             from .compare import comparison
 
-            write_image(task.comparison, comparison(before, after), overwrite=self.settings.overwrite)
-
-
-def _figures(results: list[Restored]) -> Record:
-    """Those of the first picture's form, and of all pictures' solves."""
-    forms = [
-        {"name": one.name, "shape": list(one.pixels.shape), "axes": one.axes, "dtype": one.pixels.dtype.name}
-        for one in (result.picture for result in results)
-    ]
-    return {
-        **summarise([result.solution for result in results]),
-        **{key: value for key, value in forms[0].items() if key != "name"},
-        **({"images": forms} if len(forms) > 1 else {}),
-        "missing_pixels": sum(result.missing_pixels for result in results),
-        "clipped_values": sum(result.clipping.values for result in results),
-        "light_lost": float(f"{max(result.clipping.share_lost for result in results):.4g}"),
-    }
+            sheet = comparison(before, after, self._settings(before, task), kernel, depth_axis)
+            write_image(task.comparison, sheet, overwrite=self.settings.overwrite)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,9 +24,24 @@ class Layout:
     coupled: bool
     """If not, each channel is a sample of its own, with its own mu."""
 
+    filters: ClassVar[int] = 1
+    """The batch holds all pages once for each colour filter."""
+
     @property
     def channel_count(self) -> int:
         return math.prod(self.shape[i] for i in self.channels)
+
+    @property
+    def groups(self) -> list[slice]:
+        """The samples of a batch that share their settings: each channel's, or all if they are coupled."""
+        count = 1 if self.coupled else self.channel_count
+        return [slice(first, None, count) for first in range(count)]
+
+    def series(self, axes: str) -> np.ndarray:
+        """A number for each page, which those that differ only in time or depth share."""
+        lengths = [self.shape[i] for i in self.pages]
+        apart = [1 if axes[i] in "TZ" else self.shape[i] for i in self.pages]
+        return np.broadcast_to(np.arange(math.prod(apart)).reshape(apart), lengths).reshape(-1)
 
     def to_batch(self, array: np.ndarray) -> np.ndarray:
         array = array.transpose(self.pages + self.channels + self.space)
@@ -43,15 +59,25 @@ class Layout:
         return np.concatenate([kernel] * math.prod(self.shape[i] for i in self.pages))[:, None]
 
     def map_batch(self, array: np.ndarray, name: str) -> np.ndarray:
-        """A map with the shape of the picture, of one of its volumes or of one of its planes."""
+        """A map with the shape of the picture, or of one volume or plane, with or without its channels."""
         if _lengths(array.shape) == _lengths(self.shape):
             return self.to_batch(array.reshape(self.shape))
         size = tuple(self.shape[i] for i in self.space)
         if array.shape in (size, size[-2:]):
             return self._each_page(array)
+        for kept in (self.channels + self.space, self.channels + self.space[-2:]):
+            lengths = [n if i in kept else 1 for i, n in enumerate(self.shape)]
+            if _lengths(array.shape) == _lengths(tuple(lengths)):
+                return self.to_batch(np.broadcast_to(array.reshape(lengths), self.shape))
         raise ValueError(
             f"the {name} is {_text(array.shape)}, which does not match the image's {_text(self.shape)}"
         )
+
+    def map_group(self, array: np.ndarray, name: str, group: slice) -> np.ndarray:
+        """What falls on one group of such a map, with all the batch's axes."""
+        batch = self.map_batch(array, name)
+        batch = batch.reshape((1,) * (2 + len(self.space) - batch.ndim) + batch.shape)
+        return batch[group] if len(batch) > 1 else batch
 
     def _each_page(self, array: np.ndarray) -> np.ndarray:
         return array
@@ -60,6 +86,8 @@ class Layout:
 @dataclass(frozen=True)
 class MosaicLayout(Layout):
     """Under a 2 x 2 colour mosaic, each filter's pixels are a page of half the size, so colours never mix."""
+
+    filters = 4
 
     def to_batch(self, array: np.ndarray) -> np.ndarray:
         batch = super().to_batch(array)
@@ -84,6 +112,9 @@ class MosaicLayout(Layout):
         kernel = super().kernel_batch(unit_sum(kernel.clip(min=0), per_channel=True))
         return kernel if len(kernel) == 1 else np.concatenate([kernel] * 4)
 
+    def series(self, axes: str) -> np.ndarray:
+        return np.tile(super().series(axes), 4)
+
     def _each_page(self, array: np.ndarray) -> np.ndarray:
         lengths = [n if i in self.space[-array.ndim :] else 1 for i, n in enumerate(self.shape)]
         return self.to_batch(np.broadcast_to(array.reshape(lengths), self.shape))
@@ -106,8 +137,7 @@ def arrange(
         unnamed = [i for i in stacks if axes[i] == "Q"]
         if weights.ndim == 4 and not channels and len(unnamed) > 1:
             channels = (unnamed[-2],)
-        count = math.prod(shape[i] for i in channels)
-        weights = unit_sum(_channels_first(kernel, picture, count, volume), per_channel=True)
+        weights = unit_sum(channels_first(kernel, picture, volume), per_channel=True)
         if weights.ndim == 4 and is_section:
             weights = weights.sum(2)
         if weights.ndim == 4 and volume is False:
@@ -144,13 +174,45 @@ def arrange(
     return layout, weights
 
 
-def _channels_first(kernel: Picture, picture: Picture, channels: int, volume: bool | None) -> np.ndarray:
+def plain_layout(picture: Picture, *, volume: bool) -> Layout:
+    """Pages that each hold all channels, to look at and not to solve."""
+    axes, shape = picture.axes, picture.colour.shape
+    if picture.size("Y") == 1 < picture.size("Z"):
+        axes, volume = axes.translate(str.maketrans("YZ", "ZY")), False
+    stacks = [i for i, axis in enumerate(axes) if axis not in "YXS" and shape[i] > 1]
+    space = (*(_depth_axis(axes, stacks) if volume else ()), axes.index("Y"), axes.index("X"))
+    channels = tuple(i for i, axis in enumerate(axes) if axis in "CS" and i not in space)
+    return Layout(
+        tuple(i for i in range(len(axes)) if i not in channels + space), channels, space, shape, True
+    )
+
+
+def stack_axes(picture: Picture) -> str:
+    """The axes along which there are several images."""
+    lengths = zip(picture.axes, picture.pixels.shape, strict=True)
+    return "".join(axis for axis, n in lengths if axis not in "YXS" and n > 1)
+
+
+def channel_count(picture: Picture) -> int:
+    return picture.size("C") * (picture.size("S") - picture.alpha)
+
+
+def room_for(picture: Picture, dims: int) -> list[int]:
+    """The picture's size along the axes of a kernel."""
+    if picture.size("Y") == 1 < picture.size("Z"):
+        return [picture.size(axis) for axis in ("ZYX" if dims == 3 else "ZX")]
+    layout = plain_layout(picture, volume=dims == 3)
+    return [1, *(layout.shape[i] for i in layout.space)][-dims:]
+
+
+def channels_first(kernel: Picture, picture: Picture | None, volume: bool | None) -> np.ndarray:
     """The kernel as (1 or C, *size). Whether a third axis is depth or channels may depend on the picture."""
     weights, first = kernel.pixels, kernel.axes[0]
     if weights.ndim == 4 or first == "S":
         return weights
-    if weights.ndim == 2 or first == "Z" or volume:
+    if weights.ndim == 2 or first == "Z" or volume or picture is None:
         return weights[None]
+    channels = channel_count(picture)
     lengths = zip(picture.axes, picture.pixels.shape, strict=True)
     has_pages = any(axis not in "YXSC" and n > 1 for axis, n in lengths)
     if len(weights) == channels and (first == "C" or not has_pages):

@@ -15,10 +15,10 @@ from typing import Any
 
 from .. import __version__
 from ..io.atomic import atomic_write
-from .options import OPTIONS
 from .paths import resolved
 from .plan import Plan, Task
 from .report import Record
+from .settings import in_force
 
 PROGRAM = "qnfbs"
 ALWAYS_REWRITTEN = 100  # files; a longer report takes at most a tenth of the run's time
@@ -29,7 +29,7 @@ class Ledger:
 
     def __init__(self, plan: Plan, settings: Namespace) -> None:
         self._plan, self._path, self._command = plan, plan.report, settings.command
-        self._settings = _strict({name: getattr(settings, name) for name in OPTIONS})
+        self._settings = _strict(in_force(settings))
         self._records: dict[Path, Record] = {}
         self._earlier: dict[Path, Record] = {}
         self._overwrite, self._next_write = settings.overwrite, 0.0
@@ -59,7 +59,7 @@ class Ledger:
         record = self._records[resolved(task.output)] = _named(task) | facts
         if self._path is not None:
             with suppress(OSError):  # the last write will tell
-                record |= {"settings": self._settings} | (
+                record |= {"settings": _strict(facts.get("settings", self._settings))} | (
                     {} if "error" in facts else _fingerprint(task.output)
                 )
                 self._journal.parent.mkdir(parents=True, exist_ok=True)

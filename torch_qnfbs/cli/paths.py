@@ -47,6 +47,12 @@ class Inputs:
             raise ValueError(f"{path} cannot be written: {nearest} is not a folder that allows it")
 
 
+def split_unit(path: Path) -> tuple[Path, str | None]:
+    """The file and the image within it that `frame.fits:VAR` names."""
+    name, _, unit = path.name.rpartition(":")
+    return (path.with_name(name), unit) if name and not os.path.lexists(path) else (path, None)
+
+
 def resolved(path: str | Path) -> Path:
     """Where a path will lead once its folders are made: `new/../a` leads nowhere yet, and then to `a`."""
     return Path(os.path.realpath(path))

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..io.formats import format_of, is_store, named_format, output_suffix, split_name
-from ..io.kernel import kernel_file
 from .config import locate
-from .paths import Inputs, identity, resolved
+from .paths import Inputs, identity, resolved, split_unit
+from .sources import file_of
 
 ENDINGS = {"deblur": "_deblurred", "denoise": "_denoised"}
 COMPARISON_ENDING = "_compare.png"
@@ -43,7 +43,7 @@ def make_plan(settings: Namespace) -> Plan:
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(given[0]))
     if settings.format:
         format_of(f"--format {settings.format}")
-    plan, folders = Plan(Inputs(_helpers(settings))), []
+    plan, folders = Plan(Inputs(helper_files(settings))), []
     for path in given:
         target = _target(path, settings, single)
         folders.append(target if _is_folder(path) else target.parent)
@@ -59,15 +59,14 @@ def make_plan(settings: Namespace) -> Plan:
     return plan
 
 
-def _helpers(settings: Namespace) -> Iterator[Path]:
+def helper_files(settings: Namespace) -> Iterator[Path]:
     """Kernels, masks, maps and configuration files."""
-    yield from filter(None, map(kernel_file, settings.kernel or ()))
+    yield from filter(None, map(file_of, settings.kernel or ()))
     yield from map(locate, getattr(settings, "config", ()))
     for name, value in vars(settings).items():
         if name not in OUTPUT_OPTIONS:
-            yield from (
-                one for one in (value if isinstance(value, list) else [value]) if isinstance(one, Path)
-            )
+            given = value if isinstance(value, list) else [value]
+            yield from (split_unit(one)[0] for one in given if isinstance(one, Path))
 
 
 def _is_folder(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""The kernel, the mask and the edge weights, which all files of a run share."""
+"""The kernels and maps that all files of a run share."""
 
 import math
 from argparse import Namespace
@@ -12,6 +12,8 @@ from ..io.kernel import has_background, kernel_file
 from ..io.shapes import Shape
 from ..psf.shapes import check_kernel_size
 from . import console
+from .paths import split_unit
+from .sources import way_of
 
 COSTLY_KERNEL_VALUES = 2**20
 
@@ -20,7 +22,8 @@ class Shared:
     """A shape that is costly to build waits until a picture is seen to be large enough for it."""
 
     def __init__(self, settings: Namespace) -> None:
-        self._sources, self._background = settings.kernel or [], settings.kernel_background
+        self._sources = [] if way_of(settings.kernel) else settings.kernel
+        self._warned: set[str] = set()
         self._kernels: dict[str, Picture] = {}
         self._costly: dict[str, list[int]] = {}
         for source in self._sources:
@@ -29,11 +32,22 @@ class Shared:
                 check_kernel_size(size)
                 self._costly[source] = size
             else:
-                self._kernels[source] = _read_kernel(source, self._background)
-        if not self._costly:
-            _ = self.kernel  # so that kernels which do not go together are refused now
+                self._kernels[source] = _read_kernel(source, settings.kernel_background)
+        if len(self._sources) > 1 and len({one.pixels.ndim for one in self._kernels.values()}) > 1:
+            raise ValueError("kernels for single channels must be grey, and either all 2-D or all 3-D")
         self.mask = _read_map(settings.mask) > 0 if settings.mask else None
         self.edge_weights = _read_map(settings.edge_weights) if settings.edge_weights else None
+        self.variance = _read_map(settings.variance, in_counts=True) if settings.variance else None
+        levels = settings.background if isinstance(settings.background, list) else [settings.background]
+        self.backgrounds = {one: _read_map(one, in_counts=True) for one in levels if isinstance(one, Path)}
+        for path, level in self.backgrounds.items():
+            if not np.isfinite(level).all():
+                raise ValueError(f"{path}: the background has values that are not finite")
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            console.warn(message)
 
     def check_room(self, picture: Picture) -> None:
         """Refuse a picture that is smaller than a costly shape along every axis. An outline will do."""
@@ -49,9 +63,8 @@ class Shared:
                 )
 
     @cached_property
-    def kernel(self) -> Picture | None:
-        kernels = [self._kernels.get(source) or read_kernel(source) for source in self._sources]
-        return _by_channel(kernels) if len(kernels) > 1 else next(iter(kernels), None)
+    def kernels(self) -> list[tuple[str, Picture]]:
+        return [(source, self._kernels.get(source) or read_kernel(source)) for source in self._sources]
 
 
 def _read_kernel(source: str, background: float | str) -> Picture:
@@ -61,24 +74,9 @@ def _read_kernel(source: str, background: float | str) -> Picture:
     return kernel
 
 
-def _by_channel(kernels: list[Picture]) -> Picture:
-    if len({kernel.pixels.ndim for kernel in kernels}) > 1 or any(
-        kernel.axes[0] == "S" for kernel in kernels
-    ):
-        raise ValueError("kernels for single channels must be grey, and either all 2-D or all 3-D")
-    size = np.max([kernel.pixels.shape for kernel in kernels], axis=0)
-    padded = []
-    for kernel in kernels:
-        before = size // 2 - np.array(kernel.pixels.shape) // 2
-        padded.append(
-            np.pad(kernel.pixels, list(zip(before, size - kernel.pixels.shape - before, strict=True)))
-        )
-    return Picture(np.stack(padded), "S" + "ZYX"[-len(size) :])
-
-
-def _read_map(path: Path) -> np.ndarray:
-    picture = read_image(path)
+def _read_map(path: Path, *, in_counts: bool = False) -> np.ndarray:
+    picture = read_image(*split_unit(path))
     values = picture.colour
     if "S" in picture.axes and not np.ptp(values, axis=picture.axes.index("S")).any():
         values = values.take(0, axis=picture.axes.index("S"))
-    return np.divide(values, picture.scale, dtype=np.float32)
+    return np.divide(values, 1 if in_counts else picture.scale, dtype=np.float32)

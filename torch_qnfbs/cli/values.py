@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from ..options import GAMMAS
+
 Reader = Callable[[str], Any]
 
 BYTES_BY_PREFIX = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
@@ -73,6 +75,50 @@ def path(text: str) -> Path:
     if not text:
         raise ValueError("must not be empty")
     return Path(text).expanduser()
+
+
+def or_file(read: Reader) -> Reader:
+    """What `read` takes, or the name of a file, which is told from a slip by its suffix."""
+
+    def either(text: str) -> Any:
+        try:
+            return read(text)
+        except ValueError as error:
+            if re.search(r"[^\d\s]\.[A-Za-z]|\.[A-Za-z]{2}", text):
+                return path(text)
+            raise ValueError(str(error).replace(", not ", " or a file, not ", 1)) from None
+
+    return either
+
+
+def wavelength(text: str) -> float:
+    """In micrometres. No light is both, so nanometres are told by their size."""
+    expected = "a wavelength in micrometres or nanometres, such as 0.52 or 520"
+    read = number(expected, lambda value: 0.1 <= value <= 20 or 100 <= value <= 20000)
+    value = read(re.sub(r"(?<=\d) ?[nuμ]m$", "", keyword(text)))
+    return value if value <= 20 else value / 1000
+
+
+def gamma(text: str) -> float | str:
+    words = {word: word for word in GAMMAS}
+    return number("a power from 0.2 to 5", lambda value: 0.2 <= value <= 5, **words)(text)
+
+
+def collapsed(values: list[Any]) -> Any:
+    """A list of one value for each channel, or the value itself if all are the same."""
+    return values[0] if all(value == values[0] for value in values) else values
+
+
+def each_channel(value: Any, count: int, flag: str) -> list[Any]:
+    """The reverse of `collapsed`."""
+    if not isinstance(value, list):
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(
+            f"{flag} has {len(value)} values, but the image has {count} channel{'s' * (count != 1)}; "
+            "give one, or one for each, and --axes if the image's axes are misnamed"
+        )
+    return value
 
 
 def size_in_bytes(text: str) -> int | None:

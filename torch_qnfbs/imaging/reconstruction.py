@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor
+from ..checks import as_tensor, with_saturation
 from ..devices import full_precision
 from ..formulations.building import build_problem
 from ..formulations.problem import Problem
@@ -59,7 +59,7 @@ def reconstruct(
     settings = Settings(method, metric, tol, max_iter, fused, callback)
     is_array = not (isinstance(y, Tensor) or hasattr(y, "x"))
     operator, y = read_operator(operator, y)
-    data = as_tensor(y, "the data")
+    data, model = as_tensor(y, "the data"), with_saturation(model, y)
     added = max(0 if operator.spatial_dims is None else operator.spatial_dims + 2 - data.ndim, 0)
     weight = Weight(mu, smoothing, noise_level)
     with torch.no_grad() if is_array else contextlib.nullcontext():

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor
+from ..checks import as_real_tensor, with_saturation
 from ..operators import Blur, LinearOperator
 from ..options import BOUNDARIES, Bounds, require_choice, takes_model
 from ..solvers.loop import Progress, warn_unless_converged
@@ -69,7 +69,7 @@ def deblur(
         Weight(mu, smoothing, noise_level),
     )
     data, is_array = as_real_tensor(b, "the image"), not isinstance(b, Tensor)
-    sharp = None
+    sharp, model = None, with_saturation(model, b)
     if isinstance(kernel, str):
         kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), model)
         weight.factor = weight.factor * ~sharp

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..checks import as_real_tensor
+from ..checks import as_real_tensor, with_saturation
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import NOTHING_MEASURED, measured_pixels
 from ..functions import as_data_term
@@ -68,7 +68,7 @@ def deblur_tiled(
         progress: Called with the number of tiles done and their total.
         **options: The other options of `deblur`.
     """
-    data, sharp = as_real_tensor(b, "the image"), None
+    data, sharp, options = as_real_tensor(b, "the image"), None, with_saturation(options, b)
     if isinstance(kernel, str):
         kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), options)
     blur, cropped = read_blur(kernel, options.get("boundary", "unknown"), data.device)

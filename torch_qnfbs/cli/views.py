@@ -1,0 +1,91 @@
+"""What a comparison shows of a picture, and how values become greys."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from ..io import Picture
+
+WINDOW_PERCENTILES = (0.05, 99.95)
+FAINT_PERCENTILE, FAINT, LIFTED = 90, 0.12, 0.3
+"""Data whose percentile is below FAINT of white is stretched, so that it shows at LIFTED."""
+MOST_VALUES = 2**20
+
+
+def views(picture: Picture, depth_axis: int | None) -> dict[str, np.ndarray]:
+    """By name, (rows, columns, channels). A volume shows its brightest values from the top and the side."""
+    axes = picture.axes
+    if depth_axis is not None:
+        axes = axes.replace("Z", "Q")[:depth_axis] + "Z" + axes.replace("Z", "Q")[depth_axis + 1 :]
+    lengths = dict(zip(axes, picture.colour.shape, strict=True))
+    channel = next((axis for axis in "SC" if lengths.get(axis, 1) > 1), "")
+    shown = "Z" * ("Z" in axes) + "YX" + channel
+    index = tuple(
+        slice(None) if a in shown else n // 2 for a, n in zip(axes, picture.colour.shape, strict=True)
+    )
+    left = [axis for axis in axes if axis in shown]
+    block = picture.colour[index].transpose([left.index(axis) for axis in shown])
+    block = block[(*[None] * ("Z" not in axes), ..., slice(3) if channel else None)]
+    if len(block) == 1:
+        return {"": block[0]}
+    side = {"from the side": np.fmax.reduce(block, 1)}
+    return side if block.shape[1] == 1 else {"from the top": np.fmax.reduce(block, 0)} | side
+
+
+@dataclass(frozen=True)
+class Greys:
+    """Each channel's values of black and white, and the curve between them."""
+
+    low: np.ndarray | float
+    high: np.ndarray | float
+    knee: np.ndarray | float = math.inf
+    """Of an asinh curve, over white: values below it show in proportion, and larger ones ever less."""
+
+    @classmethod
+    def fitting(cls, before: np.ndarray, after: np.ndarray, *, each_channel: bool) -> "Greys":
+        """Deep files seldom fill their range, and a few stars or beads outshine all else."""
+        parts = range(before.shape[-1]) if each_channel else [slice(None)]
+        low, high, knee = np.array([_fit(before[..., one], after[..., one]) for one in parts]).T
+        return cls(low, high, knee)
+
+    @property
+    def is_stretched(self) -> bool:
+        return bool(np.isfinite(self.knee).any())
+
+    def show(self, plane: np.ndarray) -> Image.Image:
+        knee = np.minimum(self.knee, 1e3)
+        levels = np.empty(plane.shape, np.uint8)
+        for start in range(0, len(plane), 256):  # to spare memory
+            share = (plane[start : start + 256] - np.float64(self.low)) / (self.high - self.low)
+            share = np.nan_to_num(share).clip(0, 1)
+            levels[start : start + 256] = np.rint(
+                255 * _curve(share, knee) if self.is_stretched else 255 * share
+            )
+        # Two channels come out in magenta and green.
+        return Image.fromarray(levels[..., [i % plane.shape[-1] for i in range(3)]].copy())
+
+
+def finite_sample(plane: np.ndarray) -> np.ndarray:
+    step = 1 + int(math.sqrt(plane.size / MOST_VALUES))
+    values = plane[::step, ::step].astype(np.float64)
+    return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+
+
+def _fit(before: np.ndarray, after: np.ndarray) -> tuple[float, float, float]:
+    old, new = finite_sample(before), finite_sample(after)
+    low, high = np.percentile(np.concatenate([old, new]), WINDOW_PERCENTILES).tolist()
+    low = max(low, 2 * np.percentile(old, WINDOW_PERCENTILES[0]) - np.percentile(old, FAINT_PERCENTILE))
+    high = high if high > low else max(old.max(), new.max())
+    if not high > low:
+        return low - 1, low + 1, math.inf
+    faint = max((np.percentile(old, FAINT_PERCENTILE) - low) / (high - low), 1e-3)
+    if faint > FAINT:
+        return low, high, math.inf
+    knees = np.geomspace(1e-5, 1, 100)
+    return low, high, knees[np.abs(_curve(faint, knees) - LIFTED).argmin()]
+
+
+def _curve(share: np.ndarray | float, knee: np.ndarray) -> np.ndarray:
+    return np.arcsinh(share / knee) / np.arcsinh(1 / knee)
