@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import interpolate
 from benchmarking import weight_problems as problems
 from benchmarking.photographs import psnr, read
+from scipy import interpolate
 
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
@@ -43,9 +43,25 @@ class Route(NamedTuple):
 
 LEARNED = {"regularizer": "learned", "max_iter": 30}
 ROUTES = {
-    "tv": Route(rule.VARIATION, rule.MOST_ERROR["variation"], {}, {problems.textbook: 240, problems.camera: 160, problems.volume: 20}, 1e-3, 2.5),
-    "learned": Route(rule.LEVEL, rule.MOST_ERROR["level"], LEARNED, {problems.textbook: 30, problems.camera: 30}, 0.01, 1.8),
-    "camera": Route(rule.ROBUST_LEVEL, rule.MOST_ERROR["level"], LEARNED | {"noise": "camera"}, {problems.camera: 60}, 0.01, 1.8),
+    "tv": Route(
+        rule.VARIATION,
+        rule.MOST_ERROR["variation"],
+        {},
+        {problems.textbook: 240, problems.camera: 160, problems.volume: 20},
+        1e-3,
+        2.5,
+    ),
+    "learned": Route(
+        rule.LEVEL, rule.MOST_ERROR["level"], LEARNED, {problems.textbook: 30, problems.camera: 30}, 0.01, 1.8
+    ),
+    "camera": Route(
+        rule.ROBUST_LEVEL,
+        rule.MOST_ERROR["level"],
+        LEARNED | {"noise": "camera"},
+        {problems.camera: 60},
+        0.01,
+        1.8,
+    ),
 }
 
 
@@ -124,7 +140,9 @@ def fit(route: Route, made: list[problems.Problem], sweeps: list[Any]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True, help="a folder of sharp colour PNGs, 400 pixels or more a side")
+    parser.add_argument(
+        "--data", type=Path, required=True, help="a folder of sharp colour PNGs, 400 pixels or more a side"
+    )
     parser.add_argument("--cache", type=Path, required=True, help="a folder for the scores of the solves")
     parser.add_argument("--only", choices=ROUTES, help="fit one table")
     arguments = parser.parse_args()

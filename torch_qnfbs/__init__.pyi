@@ -5,6 +5,7 @@ from .functions import TotalVariation as TotalVariation
 from .functions.camera import Camera as Camera
 from .functions.proxes import SoftThreshold as SoftThreshold
 from .imaging.gamma import estimate_gamma as estimate_gamma
+from .imaging.presets import preset as preset
 from .imaging.reconstruction import reconstruct as reconstruct
 from .imaging.restore import deblur as deblur
 from .imaging.restore import denoise as denoise
@@ -58,4 +59,3 @@ from .solvers import solve as solve
 from .tiling.running import deblur_tiled as deblur_tiled
 
 __version__: str
-from .imaging.presets import preset as preset

@@ -60,15 +60,23 @@ def bars(arguments: argparse.Namespace) -> None:
         print("Skipped: pass --data, a folder with microscopy/bars_data.tif.")
         return
     data, kernel, truth = (
-        tifffile.imread(arguments.data / "microscopy" / f"bars_{part}.tif") for part in ("data", "kernel", "actual")
+        tifffile.imread(arguments.data / "microscopy" / f"bars_{part}.tif")
+        for part in ("data", "kernel", "actual")
     )
-    recording = Recording("bars", "widefield", 0, data, kernel / kernel.sum(), truth * data.sum() / truth.sum())
+    recording = Recording(
+        "bars", "widefield", 0, data, kernel / kernel.sum(), truth * data.sum() / truth.sum()
+    )
     qn.deblur(data, recording.kernel, **settings_for(recording) | {"tol": 0, "max_iter": 1})  # compiles
 
     def peer() -> np.ndarray:
-        return next(itertools.islice(richardson_lucy(data, recording.kernel, torch.get_num_threads()), 49, None))
+        return next(
+            itertools.islice(richardson_lucy(data, recording.kernel, torch.get_num_threads()), 49, None)
+        )
 
-    methods: dict[str, Callable[[], np.ndarray]] = {"Peer, 50 iterations": peer, "Ours": lambda: restore(recording).x}
+    methods: dict[str, Callable[[], np.ndarray]] = {
+        "Peer, 50 iterations": peer,
+        "Ours": lambda: restore(recording).x,
+    }
     print("| Method | dB | Seconds | CPU seconds |\n|---|---|---|---|")
     for name, method in methods.items():
         wall, cpu = time.perf_counter(), time.process_time()
@@ -83,7 +91,9 @@ def flux(_: argparse.Namespace) -> None:
         "Beads, confocal": ("spots", qn.microscope_psf(pinhole=1), (24, 64, 64)),
         "Beads, widefield": ("spots", qn.microscope_psf(shape=(17, 33, 33)), (24, 64, 64)),
     }
-    print("| Four sources, on 10 photons a pixel | Photons each | Mean flux kept | Worst | Darkest neighbour |")
+    print(
+        "| Four sources, on 10 photons a pixel | Photons each | Mean flux kept | Worst | Darkest neighbour |"
+    )
     print("|---|---|---|---|---|")
     for (name, (kind, kernel, shape)), photons in itertools.product(sources.items(), (1e5, 1e6)):
         places = list(itertools.product(*([n // 4, 3 * n // 4] if n > 30 else [n // 2] for n in shape)))
@@ -126,7 +136,9 @@ def large(arguments: argparse.Namespace) -> None:
     start = time.perf_counter()
     solve(progress=lambda _, total: totals.append(total))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / math.pow(2, 20)
-    print("| 40 x 2048 x 2048 under a PSF of 79 x 181 x 181 | Tiles | Peak GiB | Seconds |\n|---|---|---|---|")
+    print(
+        "| 40 x 2048 x 2048 under a PSF of 79 x 181 x 181 | Tiles | Peak GiB | Seconds |\n|---|---|---|---|"
+    )
     print(f"| 6 iterations | {totals[0]} | {peak:.1f} | {time.perf_counter() - start:.0f} |")
 
 

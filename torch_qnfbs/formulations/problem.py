@@ -95,7 +95,9 @@ class Problem:
     def with_mu(self, mu: Tensor) -> "Problem":
         """The same problem with another weight for each sample, given in the problem's units."""
         fidelity = self.fidelity.for_noise_level(mu) if self.prior.mu_is_noise_level else self.fidelity
-        return replace(self, fidelity=fidelity, regularizer=replace(self.regularizer, mu=per_sample(mu, self.guess)))
+        return replace(
+            self, fidelity=fidelity, regularizer=replace(self.regularizer, mu=per_sample(mu, self.guess))
+        )
 
     def subset(self, chosen: Tensor) -> "Problem":
         """The problem of some samples."""

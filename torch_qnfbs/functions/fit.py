@@ -70,7 +70,7 @@ class Fit:
 
     @property
     def is_robust(self) -> bool:
-        """Whether it forgives a wrong model, so that the automatic weight need make less allowance for one."""
+        """Whether it forgives a wrong model, so that the automatic weight can allow less for one."""
         return False
 
     @property

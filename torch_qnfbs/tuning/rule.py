@@ -1,8 +1,8 @@
 """From what a picture shows to its weight. scripts/fit_weight.py fits the tables; docs/mu.md explains them.
 
 A weight answers two things, which add as independent errors do. One is the noise. The other is the error of
-the model: a kernel that is a little off, gamma, clipping, JPEG. That error is a share of the scene itself, and
-it betrays itself as "noise" that falls with frequency.
+the model: a kernel that is a little off, gamma, clipping, JPEG. That error is a share of the scene itself,
+and it betrays itself as "noise" that falls with frequency.
 """
 
 from collections.abc import Mapping
@@ -16,7 +16,16 @@ from ..points import Scalar
 Table = Mapping[str, Scalar]
 """The factor on each term of a logarithm."""
 
-VARIATION: Table = {'constant': -0.72, 'gain': 0.43, 'sharpness': 1.26, 'clarity': -1.95, 'channels': 0.37, 'volume': -0.67, 'error': -12.33, 'error gain': -1.23}
+VARIATION: Table = {
+    "constant": -0.72,
+    "gain": 0.43,
+    "sharpness": 1.26,
+    "clarity": -1.95,
+    "channels": 0.37,
+    "volume": -0.67,
+    "error": -12.33,
+    "error gain": -1.23,
+}
 """For TV's mu."""
 LEVEL: Table = {"constant": 0.1, "sharpness": 0, "error": -4.0, "error gain": -0.2}
 """For a mu that stands for the noise's level."""

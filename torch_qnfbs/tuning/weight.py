@@ -4,13 +4,12 @@ At a solution, TV pushes back on the image with a force of about mu, and the noi
 the blur's gain. The two should balance at the frequencies that are just lost in the noise.
 """
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..checks import readable, without_reading
+from ..checks import without_reading
 from ..formulations.building import build_problem
 from ..formulations.formulation import Tuning
 from ..formulations.guesses import fill_missing
@@ -45,7 +44,9 @@ def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tup
     return _variation_weight(problem, evidence) / light, noise_level
 
 
-def gather_evidence(problem: Problem, fused: bool, noise_level: Tensor | None = None) -> tuple[Evidence, Scalar]:
+def gather_evidence(
+    problem: Problem, fused: bool, noise_level: Tensor | None = None
+) -> tuple[Evidence, Scalar]:
     """What the data shows, and the inverse of the data term's typical curvature."""
     convolution, fidelity = problem.operator.convolution, problem.fidelity
     assert convolution is not None
