@@ -125,7 +125,7 @@ class Picture:
         """A view of the pixels without alpha."""
         if not self.alpha:
             return self.pixels
-        return np.split(self.pixels, [-self.alpha], axis=self.axes.index("S"))[0]
+        return self.pixels[(slice(None),) * self.axes.index("S") + (slice(-self.alpha),)]
 
     @property
     def absent(self) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """Reading images in any of the formats."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ from .formats import FITS, FORMATS, READ_ONLY, ZARR, Format, conversion_hint, re
 from .holes import warn_if_wiped
 from .losses import with_extras
 from .picture import Picture, SizeCheck, check_image_size
-from .stored import Stored, are_alike, choose, join
+from .stored import Stored, are_alike, choose, is_lazy, join, left_on_disk
 
 # Scenes that differ in these need different kernels, so they stay apart.
 SHARED_BY_SCENES = ("voxel_size", "pixel_size", "optics", "nodata")
@@ -35,21 +36,24 @@ def read_images(
     images: Sequence[int | str] = (),
     *,
     check: Callable[[list[Picture]], object] | None = None,
+    lazy_from: float = math.inf,
 ) -> list[Picture]:
     """Read all the scenes of a file, or those with the numbers or names in `images`.
 
     Scenes of one shape and calibration come as one picture, along an axis R. Of a FITS file the first image
     is read, unless `images` names others or is `["all"]`. `check` sees the pictures' outlines, which have
-    no pixels yet, and may raise an error to spare the decoding.
+    no pixels yet, and may raise an error to spare the decoding. From `lazy_from` values on, the pixels of
+    an OME-Zarr or an uncompressed TIFF stay on disk: slices of them are read by `np.asarray`.
     """
     with ExitStack() as resources:
         with reading(path):
-            format, stored = resources.enter_context(open_images(Path(path), images))
+            format, stored = resources.enter_context(open_images(Path(path), images, lazy_from))
             outlines = [one.outline for one in stored]
             stacked = format is not FITS and are_alike(outlines, *SHARED_BY_SCENES)
             outlines = [join(outlines, outlines=True)] if stacked else outlines
             for outline in outlines:
-                check_image_size(outline.pixels.shape)
+                if not (is_lazy(outline) and outline.pixels.size):
+                    check_image_size(outline.pixels.shape)
         if check is not None:
             check(outlines)
         with reading(path):
@@ -58,7 +62,9 @@ def read_images(
 
 
 @contextmanager
-def open_images(path: Path, wanted: Sequence[int | str] = ()) -> Iterator[tuple[Format, list[Stored]]]:
+def open_images(
+    path: Path, wanted: Sequence[int | str] = (), lazy_from: float = math.inf
+) -> Iterator[tuple[Format, list[Stored]]]:
     """The file's format and its chosen images, not yet decoded."""
     format = recognise(path)
     if format is None:
@@ -74,6 +80,7 @@ def open_images(path: Path, wanted: Sequence[int | str] = ()) -> Iterator[tuple[
         if not stored:
             raise ValueError(f"the {format.name} file holds no image")
         chosen = choose(stored, wanted) if wanted else stored[:1] if format is FITS else stored
+        chosen = left_on_disk(chosen, lazy_from) or chosen
         if len(chosen) < len(stored) and format is not FITS:  # which carries its other units along
             load = chosen[0].load
             chosen[0] = replace(

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..lazy import LazyArray, stack
 from .picture import Picture, check_image_size
 
 SCENE_AXIS = "R"
@@ -20,11 +22,28 @@ class Stored:
         outline: Has the shape, axes, type, name and calibration, but its pixels take no memory.
         load: Decodes the image, while the file is open.
         number: By which users choose it, if that is not its place in the list.
+        view: Gives the picture with a `LazyArray` for its pixels, which outlives the open file. None, or
+            a result of None, if the pixels can only be decoded whole.
     """
 
     outline: Picture
     load: Callable[[], Picture]
     number: int | None = None
+    view: Callable[[], Picture | None] | None = None
+
+
+def left_on_disk(images: list[Stored], least_values: float) -> list[Stored] | None:
+    """The images with `load` giving lazy pixels, if they have that many values and their file allows it."""
+    if sum(one.outline.pixels.size for one in images) < least_values:
+        return None
+    views = [view for one in images if one.view and (view := one.view())]
+    if len(views) < len(images):
+        return None
+    return [Stored(view, partial(replace, view), one.number) for one, view in zip(images, views, strict=True)]
+
+
+def is_lazy(picture: Picture) -> bool:
+    return isinstance(picture.pixels, LazyArray)
 
 
 def blank(shape: Sequence[int], dtype: Any) -> np.ndarray:
@@ -75,7 +94,10 @@ def join(scenes: Sequence[Picture], *, outlines: bool = False) -> Picture:
     """One picture with the scenes along its first axis. It remembers each one's facts for `split`."""
     first = scenes[0]
     shape, dtype = first.pixels.shape, first.pixels.dtype
-    pixels = blank((len(scenes), *shape), dtype) if outlines else np.stack([one.pixels for one in scenes])
+    arrays: Any = [one.pixels for one in scenes]
+    pixels: Any = stack(arrays)
+    if not is_lazy(first):
+        pixels = blank(pixels.shape, dtype) if outlines else np.stack(arrays)
     valid = None
     if any(one.valid is not None for one in scenes):
         masks = [np.ones((1,) * len(shape), bool) if one.valid is None else one.valid for one in scenes]

@@ -1,17 +1,20 @@
 """OME-Zarr 0.4 and 0.5, from and to a local folder. The full resolution of each image in it is read."""
 
 import copy
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 from zarr.storage import LocalStore
 
+from ..lazy import LazyArray, blocks
+from .formats import reading
 from .losses import with_extras
 from .npy import guess_axes
 from .ome.facts import facts_of, parse
@@ -25,6 +28,7 @@ VERSIONS = {2: "0.4", 3: "0.5"}  # of OME-Zarr, by Zarr's own
 ORDER = "TCZYX"
 KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 CHUNK = {"Z": 16, "Y": 256, "X": 256}
+FEW_AT_ONCE = {"async.concurrency": 2}  # chunks, as each may be large
 NAME = "the OME-Zarr's display settings and other attributes"
 
 
@@ -32,35 +36,81 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     root = zarr.open(LocalStore(path, read_only=True), mode="r")
     if isinstance(root, zarr.Array):
         outline = Picture(blank(root.shape, root.dtype), guess_axes(root.shape))
-        return [Stored(outline, partial(_load, root, outline))]
+        return [_stored(path, root, outline)]
     images, record = list(_images(root, {})), path / "OME" / "METADATA.ome.xml"
     if record.is_file():  # as bioformats2raw leaves it: the optics of the images 0, 1, ...
         xml = parse(record.read_bytes())
         optics = {str(i): facts_of(xml, image)["optics"] for i, image in enumerate(xml.findall("Image"))}
         for i, (array, outline) in enumerate(images):
             images[i] = array, replace(outline, optics=optics.get(outline.name or "") or outline.optics)
-    return [Stored(outline, partial(_load, array, outline)) for array, outline in images]
+    return [_stored(path, array, outline) for array, outline in images]
 
 
 def write(folder: Path, *pictures: Picture) -> list[str]:
-    scenes, dropped = [scene for picture in pictures for scene in split(picture)], []
-    kept = [scene.metadata.get("zarr", {}) for scene in scenes]
-    version = kept[0].get("format", 3)
+    create(folder, pictures)
+    return describe(folder, pictures, [fill(folder, pictures)])
+
+
+def create(folder: Path, pictures: Sequence[Picture]) -> None:
+    """Make the empty arrays. They are no OME-Zarr until they are described."""
+    scenes, version, places, _ = _arrangement(pictures)
     root = zarr.open_group(LocalStore(folder), mode="w", zarr_format=version)
-    places = [one.get("path") for one in kept]
+    for scene, place in zip(scenes, places, strict=True):
+        letters, _, pixels = _in_order(scene)
+        layout: dict[str, Any] = (
+            {"dimension_names": list(letters.lower()), "compressors": ZstdCodec(checksum=True)}
+            if version == 3
+            else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+        )
+        chunks = tuple(min(n, CHUNK.get(letter, 1)) for letter, n in zip(letters, pixels.shape, strict=True))
+        _group(root, place).create_array(
+            "0", shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, fill_value=0, **layout
+        )
+
+
+def fill(folder: Path, pictures: Sequence[Picture], rank: int = 0, ranks: int = 1) -> list[float]:
+    """Write the chunks that fall to one of several processes. Returns each scene's largest value in them."""
+    scenes, _, places, _ = _arrangement(pictures)
+    root, peaks, turns = zarr.open_group(LocalStore(folder), mode="r+"), [], itertools.count()
+    for scene, place in zip(scenes, places, strict=True):
+        array, pixels, peak = _group(root, place)["0"], _in_order(scene)[2], 1.0
+        for block in blocks(array.shape, array.chunks):
+            if next(turns) % ranks == rank:
+                array[block] = values = np.asarray(pixels[block])
+                peak = max(peak, float(values.max(initial=1, where=np.isfinite(values))))
+        peaks.append(peak)
+    return peaks
+
+
+def describe(folder: Path, pictures: Sequence[Picture], peaks: Sequence[list[float]]) -> list[str]:
+    """Add OME's attributes, given what each `fill` returned. Returns the names of what was dropped."""
+    scenes, version, places, parents = _arrangement(pictures)
+    root = zarr.open_group(LocalStore(folder), mode="r+")
+    for place, attributes in parents.items():
+        _group(root, place).attrs.update(attributes)
+    for scene, place, peak in zip(scenes, places, np.max(peaks, 0).tolist(), strict=True):
+        _group(root, place).attrs.update(_attributes(scene, version, peak))
+    has_samples = any(scene.size("S") > 1 for scene in scenes)
+    return ["the meaning of the colour samples, which became channels"] * has_samples
+
+
+def _arrangement(pictures: Sequence[Picture]) -> tuple[list[Picture], Any, list[str], dict[str, Attributes]]:
+    """The scenes, Zarr's version, each scene's group, and the attributes of the groups above those."""
+    scenes = [scene for picture in pictures for scene in split(picture)]
+    kept = [scene.metadata.get("zarr", {}) for scene in scenes]
+    version, places = kept[0].get("format", 3), [one.get("path") for one in kept]
     # A plate's own list of wells holds only if all of them are written.
     is_cut = any("the other images in the file" in scene.metadata.get("extras", ()) for scene in scenes)
     if None not in places and len(set(places)) == len(places) and not is_cut:
-        for place, attributes in sorted({k: v for one in kept for k, v in one["parents"].items()}.items()):
-            (root.require_group(place) if place else root).attrs.update(attributes)
-    elif len(scenes) > 1:
-        places = [str(number) for number in range(len(scenes))]
-        root.attrs.update(_wrapped({"bioformats2raw.layout": 3}, version))
-    else:
-        places = [""]
-    for scene, place in zip(scenes, places, strict=True):
-        dropped += _write_image(root.require_group(place) if place else root, scene, version)
-    return dropped
+        return scenes, version, places, {k: v for one in kept for k, v in one["parents"].items()}
+    if len(scenes) > 1:
+        numbers = [str(number) for number in range(len(scenes))]
+        return scenes, version, numbers, {"": _wrapped({"bioformats2raw.layout": 3}, version)}
+    return scenes, version, [""], {}
+
+
+def _group(root: Any, place: str) -> Any:
+    return root.require_group(place) if place else root
 
 
 def _own(attributes: Attributes) -> Attributes:
@@ -116,8 +166,17 @@ def _images(
     yield array, outline
 
 
-def _load(array: Any, outline: Picture) -> Picture:
-    return replace(outline, pixels=native(array[...]))
+def _stored(path: Path, array: Any, outline: Picture) -> Stored:
+    def read_region(region: tuple[slice, ...]) -> Any:
+        with reading(path), zarr.config.set(FEW_AT_ONCE):
+            return native(array[region])
+
+    lazy: Any = LazyArray(read_region, array.shape, outline.pixels.dtype)
+    return Stored(
+        outline,
+        lambda: replace(outline, pixels=native(array[...])),
+        view=lambda: replace(outline, pixels=lazy),
+    )
 
 
 def _letter(axis: Attributes) -> str:
@@ -153,23 +212,18 @@ def _named_axes(picture: Picture) -> str:
     return "".join(letter or "-" for letter in letters)
 
 
-def _write_image(group: Any, picture: Picture, version: int) -> list[str]:
-    named, own = _named_axes(picture), picture.metadata.get("zarr", {})
-    letters = [letter for letter in ORDER if letter in named]
+def _in_order(picture: Picture) -> tuple[str, list[int], Any]:
+    """OME-Zarr's letters for the axes, where the picture has each, and the pixels in that order."""
+    named = _named_axes(picture)
+    letters = "".join(letter for letter in ORDER if letter in named)
     order = [named.index(letter) for letter in letters]
     rest = [i for i, letter in enumerate(named) if letter == "-"]
     pixels = picture.pixels.transpose(order + rest).reshape([picture.pixels.shape[i] for i in order])
-    names = [letter.lower() for letter in letters]
-    layout = (
-        {"dimension_names": names, "compressors": ZstdCodec(checksum=True)}
-        if version == 3
-        else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
-    )
-    chunks = tuple(min(n, CHUNK.get(letter, 1)) for letter, n in zip(letters, pixels.shape, strict=True))
-    group.create_array("0", shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, fill_value=0, **layout)[
-        ...
-    ] = pixels
+    return letters, order, pixels
 
+
+def _attributes(picture: Picture, version: int, peak: float) -> Attributes:
+    (letters, order, _), own = _in_order(picture), picture.metadata.get("zarr", {})
     attributes = copy.deepcopy(own.get("attributes") or _wrapped({"multiscales": [{}]}, version))
     ome = _own(attributes)
     old = ome["multiscales"][0]
@@ -183,25 +237,16 @@ def _write_image(group: Any, picture: Picture, version: int) -> list[str]:
     image |= {"name": name} if (name := old.get("name") or picture.name) else {}
     ome["multiscales"] = [image | ({"version": VERSIONS[2]} if version == 2 else {})]
     if picture.optics and "omero" not in ome:
-        window = {
-            "min": 0,
-            "start": 0,
-            "max": picture.scale,
-            "end": float(pixels.max(initial=1, where=pixels == pixels)),
-        }
-        window["max"] = max(window["max"], window["end"])
+        window = {"min": 0, "start": 0, "max": max(picture.scale, peak), "end": peak}
         ome["omero"] = {"channels": [_channel(optics, window) for optics in picture.optics]}
-    group.attrs.update(attributes)
-    return ["the meaning of the colour samples, which became channels"] * (picture.size("S") > 1)
+    return attributes
 
 
 def _calibrated_axes(
-    picture: Picture, letters: list[str], old: Attributes
+    picture: Picture, letters: str, old: Attributes
 ) -> tuple[list, list[float], list[float]]:
     """The axes' records, steps and starts: the input's own if they still hold."""
-    if picture.metadata.get("zarr", {}).get("axes") == "".join(letters) and isinstance(
-        old.get("axes", [""])[0], dict
-    ):
+    if picture.metadata.get("zarr", {}).get("axes") == letters and isinstance(old.get("axes", [""])[0], dict):
         return (
             old["axes"],
             _transform(old, "scale", len(letters)),

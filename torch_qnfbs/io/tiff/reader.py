@@ -20,7 +20,7 @@ from ..ome.facts import as_text, child, facts_of, parse, remove
 from ..ome.writing import page_layout
 from ..picture import Picture, calibration, cast, positive
 from ..stored import Stored, blank
-from . import damage, imagej, tags
+from . import damage, imagej, pieces, tags
 
 LOSSLESS = {COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD}
 UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
@@ -60,7 +60,8 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
             with_extras(_outline(one, own), None, *unread) for one, own in zip(series, facts, strict=True)
         ]
     return [
-        Stored(one, partial(_load, path, own, one, masks)) for one, own in zip(outlines, series, strict=True)
+        Stored(one, partial(_load, path, own, one, masks), view=partial(_view, path, own, one, masks))
+        for one, own in zip(outlines, series, strict=True)
     ]
 
 
@@ -152,14 +153,20 @@ def _outline(series: Any, facts: dict[str, Any]) -> Picture:
     return outline
 
 
-def _load(path: Path, series: Any, outline: Picture, masks: list[Any]) -> Picture:
+def _view(path: Path, series: Any, outline: Picture, masks: list[Any]) -> Picture | None:
+    pixels = pieces.view(path, series)
+    return None if pixels is None else _load(path, series, outline, masks, pixels)
+
+
+def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: Any = None) -> Picture:
     page, tiff = series.keyframe, series.parent
     with damage.as_error():
         if page.compression == COMPRESSION.JPEG:
             damage.check_jpeg(tiff, [one for one in series.pages if one is not None])
         if series.nbytes > SUSPECT_RATIO * tiff.filehandle.size:  # try a piece before the memory is taken
             next(page.segments(maxworkers=1))
-        shown = _as_shown(series.asarray(), series.axes, page, lookup_table=tiff.is_imagej)
+        pixels = series.asarray() if pixels is None else pixels
+        shown = _as_shown(pixels, series.axes, page, lookup_table=tiff.is_imagej)
         valid = _valid(series, shown, masks)
     found, orientation = tags.photo_records(path, page), page.tags.valueof("Orientation", 1)
     options = _write_options(page) | outline.metadata.get("tiff", {})

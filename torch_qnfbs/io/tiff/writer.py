@@ -13,7 +13,7 @@ from ..ome.writing import TYPES, record_of
 from ..picture import Picture, sizes_of
 from ..records.exif import Exif
 from ..stored import split
-from . import imagej, tags
+from . import imagej, pieces, tags
 from .reader import NOTED_FIELDS
 
 MAX_CLASSIC_BYTES = 2**32 - 2**25
@@ -73,7 +73,7 @@ def _write_ome(tiff: Any, scenes: list[Picture], record: Exif | None) -> list[st
         extra_tags = options.pop("extratags")
         first |= {"extratags": extra_tags} if first else {}
         for index in np.ndindex(scene.pixels.shape[: -len(page)]):
-            tiff.write(scene.pixels[index], metadata=None, **options | {"description": None} | first)
+            pieces.write(tiff, scene.pixels[index], metadata=None, **options | {"description": None} | first)
             first = {}
         if scene.valid is not None and scene.valid.shape[-len(page) :] != (1,) * len(page):
             dropped.append("the mask of missing pixels")
@@ -95,7 +95,7 @@ def _write_plain(tiff: Any, picture: Picture, record: Exif | None, *, as_imagej:
         others = [scene.metadata.get("tiff", {}) for scene in picture.metadata.get("scenes", ())]
         if any(one.get(key) != own.get(key) for one in others for key in ("description", "notes")):
             dropped.append("the descriptions of single pages")
-    tiff.write(picture.pixels, metadata={**notes, "axes": picture.axes}, **options)
+    pieces.write(tiff, picture.pixels, metadata={**notes, "axes": picture.axes}, **options)
     if picture.valid is not None:
         plane = (picture.size("Y"), picture.size("X"))
         if as_imagej or picture.valid.size != plane[0] * plane[1]:
