@@ -10,10 +10,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..operators import Gradient
 from ..operators.fourier import Fourier, Isometric, Transform, fast_size
 from ..points import Point, per_sample, sample_sum
 from ..quasi_newton.bfgs import BFGS
 from ..regularizers.terms import SmoothTerm
+from ..solvers.conjugate_gradients import conjugate_gradients
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
 from .formulation import Formulation, Tuning
@@ -22,6 +24,8 @@ from .problem import Problem
 
 FLOOR, BOUNDED_FLOOR = 1e-4, 3e-3
 """In the metric, over the data term's curvature: for frequencies that nothing sees, and for the penalty."""
+SMOOTHING, FIRST_STEPS = 0.03, 8
+"""For the first picture: the squared gradient's weight, and the steps. Less weight lets in noise."""
 INERTIA = {"ifbs": 0.6, "iqn": 0.1}
 
 
@@ -38,7 +42,7 @@ class Smooth(Formulation):
         self.problem, self.metric, guess = problem, metric, problem.guess
         self.term = term or problem.regularizer.as_smooth()
         self.size = tuple(guess.shape[2:])
-        self.fourier, self.power = self._spectrum(transform)
+        self.fourier, self.power, self.exact = self._spectrum(transform)
         self.maps, self.basis = problem.operator.maps(transform), self.term.basis(guess)
         if self.basis is not None:
             self.power = self.power.mean(1, keepdim=True)
@@ -73,7 +77,7 @@ class Smooth(Formulation):
         )
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
-        return (self._to_spectrum(x),)
+        return (self._to_spectrum(self._sharpened(x) if x is self.problem.guess else x),)
 
     def image(self, z: Point) -> Tensor:
         return self.problem.clip(self._to_image(z[0]))
@@ -98,16 +102,39 @@ class Smooth(Formulation):
             value, gradient = value + 0.5 * sample_sum(push * excess), gradient + push
         return value, gradient
 
-    def _spectrum(self, transform: Transform) -> tuple[Fourier, Tensor]:
-        """The transform of the variable, and the operator's power at its frequencies."""
+    def _spectrum(self, transform: Transform) -> tuple[Fourier, Tensor, bool]:
+        """The variable's transform, the operator's power at its frequencies, and whether that is exact."""
         convolution = self.problem.operator.convolution
         if convolution is None or convolution.margins is None:
             periodic = make_periodic(self.problem, transform, isometric=True)
-            return periodic.fourier, periodic.power
+            return periodic.fourier, periodic.power, periodic.exact
         # The image is smaller than the convolution's grid.
         fourier = Isometric(transform([fast_size(n) for n in self.size], self.problem.guess))
         transfer = fourier.transfer(convolution.kernel, convolution.centre)
-        return fourier, (transfer * transfer.conj()).real
+        return fourier, (transfer * transfer.conj()).real, False
+
+    def _sharpened(self, x: Tensor) -> Tensor:
+        """Conjugate gradients on least squares plus a squared gradient: for a blur, about Wiener's picture.
+
+        They fill in the scene past the frame and raise the edges, at a fraction of the cost of a step.
+        """
+        fit, maps = self.problem.fidelity, self.maps
+        differences = Gradient("circular" if self.problem.setting.circular else "neumann")
+        trust = fit.mask if fit.weights is None else fit.weights.clamp_max(1)
+        inverse = self.power + SMOOTHING * self.fourier.laplacian([1.0] * len(self.size)) + FLOOR
+        step = as_reals(inverse.reciprocal())
+
+        def slope(v: Tensor, error: Tensor) -> Tensor:
+            fitting = maps.adjoint(error if trust is None else trust * error)
+            return fitting.add(differences.adjoint(differences(v)), alpha=SMOOTHING)
+
+        change = conjugate_gradients(
+            lambda v: slope(v, maps.forward(v)),
+            slope(x, maps.forward(x) - fit.signal()),
+            lambda v: self._to_image(step * self._to_spectrum(v)),
+            1 if self.exact and trust is None else FIRST_STEPS,
+        )
+        return self.problem.clip(x - change)
 
     def _evaluate(self, term: SmoothTerm, z: Point) -> tuple[Tensor, Point]:
         value, gradient = self.objective(term, self._to_image(z[0]))

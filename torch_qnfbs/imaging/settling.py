@@ -20,7 +20,7 @@ class Settling:
         guess = problem.guess.detach()
         # The mean deviation, which a hot pixel hardly moves.
         deviation = sample_mean((guess - per_sample(sample_mean(guess), guess)).abs())
-        self._scale = CAUTION / (1.25 * deviation + 1e-3).square()
+        self._scale = CAUTION / problem.regularizer.leniency() / (1.25 * deviation + 1e-3).square()
         self._change = torch.zeros_like(deviation)
 
     def __call__(self, x: Tensor, state: State) -> tuple[Tensor, Tensor]:

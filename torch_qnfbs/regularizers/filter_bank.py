@@ -17,7 +17,7 @@ from torch import Tensor
 from ..checks import concrete, require_images
 from ..operators.fourier import Fourier
 from ..operators.padding import fold, pad
-from ..points import per_sample
+from ..points import per_sample, sample_mean
 from .base import Regularizer
 from .patch_energy import REACH, PatchEnergy, opponent_colours
 from .terms import Setting, SmoothTerm, Term
@@ -156,6 +156,10 @@ class BankTerm(SmoothTerm):
 
     def basis(self, like: Tensor) -> Tensor | None:
         return self.bank.basis(like, self.setting.coupled)
+
+    def leniency(self) -> Tensor:
+        """The more noise, the larger the error that remains, and the less a late change adds."""
+        return (100 * sample_mean(self.mu.detach())).clamp(2.5, 20)
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         if not hasattr(backend, "FusedFilterBank"):

@@ -88,6 +88,10 @@ class Term:
         """The term as `tv.Variation`, which has fused kernels, if it is that."""
         return None
 
+    def leniency(self) -> Scalar:
+        """For each sample, a factor on the squared change at which its picture counts as settled."""
+        return 1.0
+
     def as_dual(self) -> "DualTerm | None":
         return None
 

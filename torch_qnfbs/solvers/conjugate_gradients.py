@@ -1,0 +1,28 @@
+"""A fixed number of preconditioned conjugate-gradient steps, for each sample."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..points import per_sample, sample_sum
+
+
+def conjugate_gradients(
+    matrix: Callable[[Tensor], Tensor], right: Tensor, precondition: Callable[[Tensor], Tensor], steps: int
+) -> Tensor:
+    """About the `x` with `matrix(x) = right`. `precondition` is near the inverse; both are symmetric."""
+    x, residual, direction = torch.zeros_like(right), right, precondition(right)
+    square = sample_sum(residual * direction)
+    # Once only rounding is left the steps fade out, and so their derivatives stay finite.
+    guard = 1e-9 * square + 1e-15
+    for remaining in reversed(range(steps)):
+        bent = matrix(direction)
+        length = per_sample(square / (sample_sum(direction * bent) + guard), x)
+        x = torch.addcmul(x, length, direction)
+        if remaining:
+            residual = torch.addcmul(residual, -length, bent)
+            eased = precondition(residual)
+            square, previous = sample_sum(residual * eased), square
+            direction = torch.addcmul(eased, per_sample(square / (previous + guard), x), direction)
+    return x
