@@ -5,8 +5,10 @@ import torch
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
+from torch_qnfbs.formulations.spectral import Spectral
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper, start_stepper
 from torch_qnfbs.fused.trust import backend_for
+from torch_qnfbs.nn.schedule import FusedRecording, Recording, Schedule
 
 OPTIONS = {
     "plain": lambda b: {},
@@ -47,3 +49,30 @@ def check_problem(problem, method, tolerance, metric="spectral", backend=None, c
         if tuning.mu == 1:
             measured = fused.measure_regularizer(x), plain.measure_regularizer(x)
             torch.testing.assert_close(*measured, rtol=0, atol=tolerance * float(measured[1][0].max()))
+
+
+def check_same_gradients(b, operator, options, tolerance, backend=None, count=3, method="auto", order=1):
+    """Of a loss on the last point, for the data, the steps, and the tensors of the operator and options."""
+    b, factors = b.clone().requires_grad_(), b.real.new_tensor([0.8, 2.0, 0.7, 1.5]).requires_grad_()
+    options = {"mu": 0.02, "spacing": (2, 1, 1.5)[5 - b.ndim :], **options}
+    maps = [value for value in options.values() if torch.is_tensor(value) and value.is_floating_point()]
+    leaves = [b, factors, *operator.parameters(), *(value.requires_grad_() for value in maps)]
+
+    def results(record):
+        problem = build_problem(b, operator, **options)
+        recording = record(
+            Schedule(problem, problem.guess, method, "spectral", [Tuning(*factors)], count, True)
+        )
+        last = recording.finish()
+        primal, dual, *others = recording.form.export(last.z)
+        point = recording.form.image(last.estimate), primal, dual, *others
+        found = point
+        for _ in range(order):
+            loss = sum((block.square() + block.roll(1, -1) * block).real.sum() for block in found)
+            found = torch.autograd.grad(loss, leaves, create_graph=order > 1)
+        return *point, *found
+
+    fused = results(lambda schedule: FusedRecording(schedule, backend or backend_for(b.device)))
+    plain = results(lambda schedule: Recording(schedule, Spectral(schedule.problem)))
+    for index, (actual, expected) in enumerate(zip(fused, plain, strict=True)):
+        assert (actual - expected).norm() <= tolerance * expected.norm(), f"tensor {index}"

@@ -1,12 +1,13 @@
 """The Triton kernels against the plain step, on a GPU and in the interpreter, and compiled ahead of time."""
 
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 import torch
-from iterates import OPTIONS, check_problem, check_same_iterates
+from iterates import OPTIONS, check_problem, check_same_gradients, check_same_iterates
 from modes import StaysOnDevice
 
 import torch_qnfbs as qn
@@ -14,6 +15,7 @@ from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
 from torch_qnfbs.fused import trust
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper
+from torch_qnfbs.nn.schedule import FusedRecording, Schedule
 
 triton = pytest.importorskip("triton")
 from torch_qnfbs.fused import cuda  # noqa: E402
@@ -57,6 +59,19 @@ def test_same_iterates(triton_device, metric, boundary, shape, options, dtype):
     tolerance = 1e-5 if dtype == torch.float32 else 1e-11
     settings = {"metric": metric, "backend": cuda, "counts": (2, 1)}
     check_same_iterates(b, kernel, boundary, OPTIONS[options](b), "auto", tolerance, **settings)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "shape", "options", "dtype"),
+    [
+        ("circular", (1, 9, 67), "plain", torch.float32),
+        ("valid", (2, 3, 3, 5), "box and infconv", torch.float64),
+    ],
+)
+def test_same_iterates_and_gradients_in_training(triton_device, boundary, shape, options, dtype):
+    b = torch.rand(2, *shape).to(triton_device, dtype)
+    blur = qn.Blur(torch.rand((2, 2, 3)[1 - len(shape) :]).to(b), boundary)
+    check_same_gradients(b, blur, OPTIONS[options](b), 1e-4 if dtype == torch.float32 else 1e-10, cuda, 2)
 
 
 def test_same_iterates_for_a_user_operator(triton_device):
@@ -108,6 +123,7 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
         return lambda: None
 
     monkeypatch.setattr(launch, "bind_packed", record)
+    monkeypatch.setattr("torch_qnfbs.fused.run.is_batched", lambda _: False)  # as meta tensors seem
     shapes = {"circular": (1, 1, 16, 16), "symmetric": (2, 3, 5, 7, 9), "valid": (3, 3, 40_000, 40_000)}
     for boundary, shape in shapes.items():
         b = torch.empty(shape, dtype=dtype, device="meta")
@@ -118,9 +134,17 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
                 stepper = kind(cuda, problem, "auto", problem.guess, None, Tuning())
                 stepper.advance(2, Tuning())
                 stepper.measure_regularizer(stepper.image())
+        problem = build_problem(b.requires_grad_(), blur, 0.01)
+        schedule = Schedule(problem, problem.guess, "auto", "spectral", [Tuning()], 2, True)
+        FusedRecording(schedule, cuda).finish().estimate[0].sum().backward()
     assert sorted(source.__name__ for source, _ in signatures) == sorted(set(cuda.__all__) - {"fourier"})
     for source, types in signatures:
         binary = launch.build(source, types, GPUTarget("cuda", architecture, 32))
         assert binary.asm["cubin"] and f"sm_{architecture}" in binary.asm["ptx"]
-        offsets = [line for line in binary.asm["ttir"].splitlines() if "arith.muli" in line]
-        assert offsets and not any("i32" in line.split(" loc(")[0].split(":")[-1] for line in offsets)
+        # Offsets have 64 bits. Only a program's number, which fits in 32, is divided.
+        lines = [line.split(" loc(")[0] for line in binary.asm["ttir"].splitlines()]
+        products = [line for line in lines if "arith.muli" in line and "tensor<" in line]
+        assert products and not any("i32" in line.split(":")[-1] for line in products)
+        assert not re.search(r"\b(div|rem)\.[su]64", binary.asm["ptx"])
+        if source.__name__ == "update_spectrum":
+            assert re.search(r"ld\.global\.v2", binary.asm["ptx"])

@@ -81,7 +81,7 @@ def test_the_fused_backward_equals_autograd_on_plain_torch(shape, options):
     b, psf = torch.rand(shape, dtype=torch.float64), torch.rand((2, 3, 3)[5 - len(shape) :]).double()
     arguments = {"mu": 0.1 * torch.rand_like(b[:, :1]), "operator": psf / psf.sum(), "x0": torch.rand_like(b)}
     fused, plain = (qn.QNPDHGLayer(iterations=4, fused=fused, **options) for fused in (True, False))
-    assert "_AscentBackward" in nodes_of(fused(b, **arguments)) - nodes_of(plain(b, **arguments))
+    assert "_FusedRunBackward" in nodes_of(fused(b, **arguments)) - nodes_of(plain(b, **arguments))
     # Forward mode turns off every hand-written backward pass.
     with forward_ad.dual_level():
         expected = gradients(plain, b, **arguments)
@@ -100,10 +100,10 @@ def nodes_of(x):
 
 
 def test_a_wrong_backward_kernel_is_caught_at_first_use(monkeypatch):
-    from torch_qnfbs.fused import recorded, trust
+    from torch_qnfbs.fused import cpu, trust
 
-    right = recorded.RecordedAscent.backward
-    monkeypatch.setattr(recorded.RecordedAscent, "backward", lambda *args: [1.5 * g for g in right(*args)])
+    right = cpu.reverse_regularizer
+    monkeypatch.setattr(cpu, "reverse_regularizer", lambda y, *args: right(1.5 * y, *args))
     monkeypatch.setattr(trust, "_passed", set())
     monkeypatch.setattr(trust, "_failures", {})
     with pytest.warns(RuntimeWarning, match="plain step"):

@@ -19,6 +19,7 @@ class Backend(Protocol):
     update_pointwise: Callable[..., Launch]
     divergence: Callable[..., Launch]
     measure_regularizer: Callable[..., Launch]
+    reverse_regularizer: Callable[..., Launch]
 
     def fourier(self, grid: Sequence[int], like: Tensor) -> Fourier: ...
 

@@ -33,6 +33,19 @@ def ball_factor(squared: Any, sigma: Any, mu: Any, softness: Any) -> Any:
     return mu / maximum(sqrt(squared), maximum(mu * (1.0 + sigma * softness), 1e-30))
 
 
+def ball_slopes(squared: Any, paired: Any, sigma: Any, mu: Any, softness: Any) -> Any:
+    """For the backward pass of `factor * v`, where `paired` is the inner product of `v` and the gradient.
+
+    The factor; the multiple of `v` that the gradient loses; the gradients of mu and of `sigma * softness`.
+    """
+    edge = maximum(mu * (1.0 + sigma * softness), 1e-30)
+    length = maximum(sqrt(squared), edge)
+    inverse = 1.0 / length
+    outside = minimum((length - edge) * inverse * 1e30, 1.0)
+    factor, radial = mu * inverse, outside * paired * inverse
+    return factor, radial * inverse, radial, (outside - 1.0) * paired * factor * factor
+
+
 def regularizer_value(squared: Any, mu: Any, softness: Any) -> Any:
     length = sqrt(squared)
     slope = minimum(length / maximum(softness, 1e-30), mu)

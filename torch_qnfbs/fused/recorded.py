@@ -1,123 +1,108 @@
-"""The CPU kernels with backward passes, for training: the FFT, and the regulariser's dual step."""
+"""The spectral TV step for training: the runs of `run.py`, and whatever else the problem has, in autograd."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..autodiff import linear
-from ..internals import is_batched
-from ..operators.fourier import Fourier
-from ..points import Point, per_sample
-from ..regularizers.tv import Variation
+from ..formulations.formulation import Tuning
+from ..formulations.periodic import as_reals
+from ..formulations.spectral import Spectral
+from ..operators.padding import crop
+from ..points import Point, lerp, per_sample
+from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
-from . import cpu
-from .cpu.fft import PanelFourier
-from .cpu.reverse import reverse_regularizer
-from .duals import FusedDuals
-
-
-def recorded_fourier(grid: Sequence[int], like: Tensor) -> Fourier:
-    return (RecordedFourier if PanelFourier.suits(grid) else Fourier)(grid, like)
-
-
-class RecordedFourier(PanelFourier):
-    """Each direction is the other's adjoint, up to a weight on each frequency."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        size = x.shape[2:]
-        return linear(super().forward, lambda g: self.inverse(_single(g) * self._weights[1], size), x)
-
-    def inverse(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
-        transform = partial(super().inverse, size=size)
-        return linear(transform, lambda g: self.forward(_single(g)).mul_(self._weights[0]), spectrum)
-
-    @cached_property
-    def _weights(self) -> tuple[Tensor, Tensor]:
-        weights = self.weights().to(self.dtype.to_complex())
-        return weights, 1 / weights
+from ..solvers.step import State
+from .backend import Backend
+from .run import Inputs, Run
 
 
 @dataclass(frozen=True, kw_only=True)
 class RecordedSplitting(PrimalDual):
-    """`images` is `operator` without the differences of the first dual block, which `ascend` takes itself."""
+    """Least squares under a convolution is one node of autograd's graph, however many steps it takes.
 
-    images: Callable[[Tensor], Point]
-    ascend: Callable[[Tensor, Tensor], Tensor]
+    Bounds, an anchor, inertia, other data terms and other operators need a node for each step.
+    """
 
-    def complete(self, z: Point, w_dual: Point, x_next: Tensor) -> Point:
-        assert not w_dual
-        x, *others = self.images(z[0].lerp(x_next, 2.0))
-        blocks: Iterable[Any] = zip(self.prox_f[1:], self.sigma[1:], z[2:], others, strict=True)
-        rest = (prox(torch.addcmul(y, sigma, change), sigma) for prox, sigma, y, change in blocks)
-        return x_next, self.ascend(z[1], x), *rest
+    form: Spectral
+    run: Run
 
+    @classmethod
+    def of(cls, form: Spectral, tuning: Tuning, backend: Backend) -> Self:
+        plain, guess = form.splitting(tuning), form.problem.guess
+        assert isinstance(plain.sigma[0], Tensor)
+        run = Run(backend, form, form.term.variation().scaled(tuning.mu), per_sample(plain.sigma[0], guess))
+        return cls(**vars(plain), form=form, run=run)
 
-class RecordedAscent(FusedDuals):
-    """The regulariser's dual prox at `y + sigma D x`, for an `x` like `image` and one `sigma` per sample."""
+    def take(self, method: Method, state: State, count: int) -> State:
+        """`count` steps of a stationary method. The estimate has its primal block alone."""
+        inertia, relaxation = method.inertia, method.relaxation
+        assert isinstance(inertia, int | float | None) and isinstance(relaxation, int | float)
+        constants = self._constants(relaxation)
+        length = count if self._is_self_contained and not inertia else 1
+        for _ in range(count // length):
+            centre = lerp(state.z, state.previous, -inertia) if inertia else state.z
+            z, estimate = self._advance(centre, constants, relaxation, length)
+            state = State(state.iteration + length, z, state.z, (estimate,))
+        return state
 
-    def __init__(self, regularizer: Variation, sigma: Tensor, image: Tensor) -> None:
-        # The infimal convolution's prox is the projection onto a larger ball, shrunk.
-        softness = regularizer.softness
-        self._shrink = None if softness is None else 1 + per_sample(sigma, softness) * softness
-        radius = regularizer.mu if self._shrink is None else regularizer.mu * self._shrink
-        self._term, self._sigma, self._radius = replace(regularizer, softness=None), sigma, radius
-        super().__init__(cpu, replace(self._term, mu=radius.detach()), regularizer.zero_dual(image))
-        self.steps[:, 0], self.steps[:, 3] = sigma.detach(), 1
+    @property
+    def _convolves(self) -> bool:
+        """Whether a run applies the operator to the data's dual block."""
+        return self.form.data_in_dual and self.form.periodic.transfer is not None
 
-    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
-        projected = _Ascent.apply(self, y, x, self._sigma, self._radius)
-        return (
-            projected
-            if self._shrink is None
-            else (projected.unflatten(1, (-1, self._group)) / self._shrink[:, :, None, None]).flatten(1, 2)
-        )
+    @property
+    def _is_diagonal(self) -> bool:
+        """Whether the primal gradient is a multiplier and a constant."""
+        return self.form.target is not None and self.form.problem.anchor is None
 
-    def plain(self, y: Tensor, x: Tensor, sigma: Tensor, radius: Tensor) -> Tensor:
-        return replace(self._term, mu=radius).conjugate_prox(
-            y + per_sample(sigma, y) * self._term.gradient(x), 0.0
-        )
+    @property
+    def _is_self_contained(self) -> bool:
+        affine = self._convolves and self.form.problem.fidelity.quadratic and self.gradient is None
+        return (affine or self._is_diagonal) and not self.form.constrained
 
-    def forward(self, y: Tensor, x: Tensor) -> Tensor:
-        y = y.clone(memory_format=torch.contiguous_format)
-        self._bind_regularizer(y, y, _whole_rows(x), False)()
-        return y
+    def _constants(self, relaxation: float) -> Inputs:
+        form, fit, term = self.form, self.form.problem.fidelity, self.run.term
+        assert isinstance(self.tau, Tensor)
+        given = Inputs(stride=-2 * self.tau, sigma=self.run.sigma, mu=term.mu, softness=term.softness)
+        if self._is_diagonal:
+            assert form.target is not None
+            given = given._replace(
+                power=as_reals(form.periodic.power), target=torch.view_as_real(form.target)
+            )
+        if self._convolves:
+            given = given._replace(transfer=form.periodic.transfer)
+        if self._convolves and fit.quadratic:
+            sigma, weight = self.sigma[1], fit.weighted(1.0)  # type: ignore[arg-type]
+            slope = weight / (weight + sigma) * relaxation
+            given = given._replace(keep=slope + (1 - relaxation), gain=slope * sigma, data=fit.data)
+        return given
 
-    def backward(self, g: Tensor, y: Tensor, x: Tensor) -> Point:
-        to_y = y.new_empty(y.shape)
-        to_radius = y.new_empty((len(y), y.shape[1] // self._group, *self.size))
-        to_sigma = y.new_empty(to_radius.numel() // self.size[-1])
-        inputs = *(self._directions(_whole_rows(t)) for t in (g, y)), self._volume(_whole_rows(x))
-        outputs = self._directions(to_y), self._volume(to_radius), to_sigma
-        options = self.steps, self._weights, self._group, self._circular
-        reverse_regularizer(*inputs, self._spread(self.mu), *outputs, *options)()
-        to_x = self._term.gradient.adjoint(to_y).mul_(per_sample(self.steps[:, 0], x))
-        return to_y, to_x, to_sigma.view(len(y), -1).sum(1), to_radius
+    def _advance(self, z: Point, given: Inputs, relaxation: float, count: int) -> tuple[Point, Tensor]:
+        form, (x, y, *others) = self.form, z
+        pushes = [others[-1]] if form.constrained else []
+        if form.data_in_dual and not self._convolves:
+            pushes.append(form.periodic.maps.adjoint(others[0]))
+        given = given._replace(x=x, y=y, push=sum(pushes[1:], pushes[0]) if pushes else None)
+        if self._convolves:
+            given = given._replace(d=others[0])
+        if self.gradient is not None and not self._is_diagonal:
+            given = given._replace(target=-self.gradient(z)[0])
+        x, y, estimate, image, data = self.run(given, relaxation, count)
 
+        def ascend(block: int, change: Tensor) -> Tensor:
+            old, sigma = others[block], self.sigma[1:][block]
+            assert isinstance(sigma, Tensor)
+            new = self.prox_f[1:][block](torch.addcmul(old, sigma, change), sigma)
+            return new if relaxation == 1 else old.lerp(new, relaxation)
 
-class _Ascent(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, ascent: RecordedAscent, *inputs: Tensor) -> Tensor:
-        ctx.ascent = ascent
-        ctx.save_for_backward(*inputs)
-        return ascent.forward(*inputs[:2])
-
-    @staticmethod
-    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = ctx.saved_tensors
-        if torch.is_grad_enabled():  # for second derivatives
-            return None, *torch.func.vjp(ctx.ascent.plain, *inputs)[1](g)
-        return None, *ctx.ascent.backward(g, *inputs[:2])
-
-
-def _whole_rows(x: Tensor) -> Tensor:
-    return x if x.stride(-1) == 1 else x.contiguous()
-
-
-def _single(g: Tensor) -> Tensor:
-    if is_batched(g):
-        raise RuntimeError("the fused backward takes one gradient at a time: use torch.func, or fused=False")
-    return g
+        if given.gain is not None:
+            others[0] = data
+        elif form.data_in_dual:
+            others[0] = ascend(
+                0, data if self._convolves else form.periodic.maps.forward(crop(image, form.size))
+            )
+        if form.constrained:
+            others[-1] = ascend(-1, image)
+        return (x, y, *others), estimate

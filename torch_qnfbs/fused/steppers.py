@@ -188,7 +188,7 @@ def fast_transform(like: Tensor) -> Transform:
     backend = available_backend(like) if like.is_cpu else None
     if backend is None:
         return Fourier
-    from .recorded import recorded_fourier
+    from .recorded_fft import recorded_fourier
 
     def trial() -> tuple[Point, Point]:
         x = chirp(like.new_empty((2, 2, *(3, 9, 72)[2 - like.ndim :])))

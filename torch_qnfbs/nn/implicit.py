@@ -17,8 +17,8 @@ from ..quasi_newton.low_rank import underflow_guard
 from ..solvers.loop import ConvergenceWarning
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
-from ..solvers.step import State, init, step
-from .schedule import Schedule, record
+from ..solvers.step import State, init
+from .schedule import Recording, Schedule, record
 
 UNSETTLED = 0.05
 """The relative distance from a fixed point beyond which its gradient says little about the output."""
@@ -43,7 +43,7 @@ def implicit(schedule: Schedule) -> tuple[Formulation, State]:
             z = form.resume(stepper.form.export(stepper.estimate))
             del stepper  # Its buffers would add to the peak.
         else:
-            z = recording.finish().estimate
+            z = Recording(recording.schedule, form).finish().estimate
         z = tuple(block.detach() for block in z)
 
     solver: AdjointSolver = _sum_series
@@ -52,7 +52,7 @@ def implicit(schedule: Schedule) -> tuple[Formulation, State]:
     def fixed_point_map(*z: Tensor) -> Point:
         if splitting.evaluate is not None:
             return subtract(z, splitting.forward(z))
-        return step(splitting, method, init(splitting, method, z)).z
+        return recording.take(splitting, method, init(splitting, method, z), 1).z
 
     following = fixed_point_map(*z)
     move = subtract(following, z)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,9 @@ from ..formulations.choice import formulate
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.problem import Problem
 from ..formulations.spectral import Spectral
+from ..fused.backend import Backend
 from ..fused.miniature import Traits, miniature, traits_of
+from ..fused.recorded import RecordedSplitting
 from ..fused.steppers import Stepper, fast_transform, start_stepper
 from ..fused.trust import agrees, available_backend
 from ..operators.fourier import Fourier
@@ -68,44 +71,46 @@ class Recording:
 
     def advance(self, state: State, span: range) -> State:
         tunings = self.schedule.tunings
+        if len(tunings) == 1:
+            return self.take(self.splitting, self.method, state, len(span))
         for k in span:
-            splitting = self.splitting
-            if 0 < k < len(tunings):
-                splitting = self._splitting(tunings[k])
-                state = with_objective(splitting, state)
-            state = step(splitting, self.method, state)
+            splitting = self._splitting(tunings[k]) if k else self.splitting
+            state = self.take(splitting, self.method, with_objective(splitting, state) if k else state, 1)
         return state
 
     def finish(self) -> State:
         return self.advance(self.start(), range(self.schedule.iterations))
+
+    def take(self, splitting: Any, method: Method, state: State, count: int) -> State:
+        """`count` steps with one of this recording's splittings."""
+        for _ in range(count):
+            state = step(splitting, method, state)
+        return state
 
     def _splitting(self, tuning: Tuning) -> PrimalDual:
         return self.form.splitting(tuning)
 
 
 class FusedRecording(Recording):
-    """The same for TV in the spectral metric, with the CPU kernels that have a backward pass."""
+    """The same for TV in the spectral metric, on a backend's kernels."""
 
     form: Spectral
 
-    def __init__(self, schedule: Schedule) -> None:
-        from ..fused.recorded import recorded_fourier
+    def __init__(self, schedule: Schedule, backend: Backend) -> None:
+        self.backend = backend
+        super().__init__(schedule, Spectral(schedule.problem, fast_transform(schedule.start)))
 
-        super().__init__(schedule, Spectral(schedule.problem, recorded_fourier))
+    def take(self, splitting: RecordedSplitting, method: Method, state: State, count: int) -> State:
+        return splitting.take(method, state, count)
 
     def _splitting(self, tuning: Tuning) -> PrimalDual:
-        from ..fused.recorded import RecordedAscent, RecordedSplitting
-
-        form, x = self.form, self.schedule.start
-        sigma = form.steps(tuning).regularizer.expand(len(x))
-        ascend = RecordedAscent(form.term.variation().scaled(tuning.mu), sigma, x)
-        return RecordedSplitting(**vars(form.splitting(tuning)), images=form.images, ascend=ascend)
+        return RecordedSplitting.of(self.form, tuning, self.backend)
 
 
 def record(schedule: Schedule) -> Recording:
     """As much of the fused path as has a backward pass and has passed its check."""
     problem, x, method = schedule.problem, schedule.start, schedule.method
-    suits = schedule.fused and x.is_cpu and x.ndim in (4, 5) and schedule.metric == "spectral"
+    suits = schedule.fused and x.ndim in (4, 5) and schedule.metric == "spectral"
     backend = available_backend(x) if suits else None
     if backend is None:
         return Recording(schedule, formulate(problem, method, schedule.metric))
@@ -113,22 +118,23 @@ def record(schedule: Schedule) -> Recording:
     if simple and not problem.is_smooth and problem.regularizer.variation() is not None:
         # The other terms have no kernels here.
         traits = traits_of(problem, backend)._replace(formula="gaussian", masked=False, bounded=False)
-        if agrees(backend, x, ("recorded", traits), lambda: _trial(traits, x.detach())):
-            return FusedRecording(schedule)
+        if agrees(backend, x, ("recorded", traits), lambda: _trial(backend, traits, x.detach())):
+            return FusedRecording(schedule, backend)
     return Recording(schedule, formulate(problem, method, schedule.metric, fast_transform(x)))
 
 
-def _trial(traits: Traits, like: Tensor) -> tuple[Point, Point]:
-    """The fused and the plain image and gradients on a miniature."""
+def _trial(backend: Backend, traits: Traits, like: Tensor) -> tuple[Point, Point]:
+    """The fused and the plain image and gradients on a miniature. Three steps reach every kernel."""
     # Hooks of our own keep these steps out of a checkpoint that the caller may have around the layer.
     hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with torch.inference_mode(False), torch.enable_grad(), hooks:
         problem = miniature(traits, like)
         start, factors = problem.guess.clone().requires_grad_(), like.new_ones(2, requires_grad=True)
-        schedule = Schedule(problem, start, "auto", "spectral", [Tuning(*factors)], 2, True)
+        schedule = Schedule(problem, start, "auto", "spectral", [Tuning(*factors)], 3, True)
 
         def results(recording: Recording) -> Point:
             x = recording.form.image(recording.finish().estimate)
             return x.detach(), *torch.autograd.grad(x, (start, factors), problem.guess, retain_graph=True)
 
-        return results(FusedRecording(schedule)), results(Recording(schedule, Spectral(problem, Fourier)))
+        plain = Recording(schedule, Spectral(problem, Fourier))
+        return results(FusedRecording(schedule, backend)), results(plain)

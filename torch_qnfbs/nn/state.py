@@ -40,6 +40,8 @@ def resume_state(form: Formulation, state: LayerState, x0: Tensor | None) -> Poi
         raise ValueError(
             "the state comes from a call with another shape of data, another model or another metric"
         )
+    if duals and (variation := problem.regularizer.variation()) is not None:
+        exported = primal, variation.within_image(duals[0]), *others
     return form.resume(
         exported, None if x0 is None else problem.from_caller(x0) - problem.from_caller(state.x)
     )

@@ -44,10 +44,12 @@ class Variation(Lengths):
         return x.new_zeros(()).expand(*x.shape[:2], x.ndim - 2, *x.shape[2:])
 
     def feasible(self, y: Tensor) -> Tensor:
-        y = super().feasible(y)
+        return self.within_image(super().feasible(y))
+
+    def within_image(self, y: Tensor) -> Tensor:
+        """A copy without the differences past the image's end, which the kernels would never shed."""
+        y = y.clone(memory_format=torch.contiguous_format)
         if self.gradient.boundary == "neumann":
-            # A start from a circular problem has last differences, which the kernels would never shed.
-            y = y.clone()
             for axis in range(y.shape[2]):
                 y.select(2, axis).select(2 + axis, -1).zero_()
         return y

@@ -8,6 +8,7 @@ from ...operators.fourier import Fourier
 from .fft import PanelFourier
 from .filters import FusedFilterBank
 from .kernels import divergence, measure_regularizer, update_pointwise, update_regularizer, update_spectrum
+from .reverse import reverse_regularizer
 from .root_curvature import roughness
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "divergence",
     "fourier",
     "measure_regularizer",
+    "reverse_regularizer",
     "roughness",
     "update_pointwise",
     "update_regularizer",

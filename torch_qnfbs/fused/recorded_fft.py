@@ -1,0 +1,38 @@
+"""The CPU's own FFT with a backward pass, for training."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+from torch import Tensor
+
+from ..autodiff import linear
+from ..internals import is_batched
+from ..operators.fourier import Fourier
+from .cpu.fft import PanelFourier
+
+
+def recorded_fourier(grid: Sequence[int], like: Tensor) -> Fourier:
+    return (RecordedFourier if PanelFourier.suits(grid) else Fourier)(grid, like)
+
+
+class RecordedFourier(PanelFourier):
+    """Each direction is the other's adjoint, up to a weight on each frequency."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        size = x.shape[2:]
+        return linear(super().forward, lambda g: self.inverse(_single(g) * self._weights[1], size), x)
+
+    def inverse(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
+        transform = partial(super().inverse, size=size)
+        return linear(transform, lambda g: self.forward(_single(g)).mul_(self._weights[0]), spectrum)
+
+    @cached_property
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        weights = self.weights().to(self.dtype.to_complex())
+        return weights, 1 / weights
+
+
+def _single(g: Tensor) -> Tensor:
+    if is_batched(g):
+        raise RuntimeError("the fused backward takes one gradient at a time: use torch.func, or fused=False")
+    return g
