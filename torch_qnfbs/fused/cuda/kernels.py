@@ -56,42 +56,32 @@ def _in_tiles(y: Tensor, group: int = 1, **_: Any) -> tuple[Size, int]:
 
 @triton.jit
 def _divide(task: Value, count: Value) -> Any:
-    """The quotient, and the remainder as an index. In 64 bits, divisions would be most of a kernel."""
-    count = count.to(tl.uint32)
-    quotient = task // count
-    return quotient, (task - quotient * count).to(tl.int64)
+    """The quotient and the remainder. Without signs, that takes fewer instructions."""
+    quotient = (task.to(tl.uint32) // count.to(tl.uint32)).to(tl.int32)
+    return quotient, task - quotient * count
 
 
 @triton.jit
-def _strip(task: Value, channels: Value, group: Value, depth: Value, height: Value) -> Any:
-    task, strip = _divide(task, _blocks(height, ROWS))
+def _strip(task: Value, channels: Value, depth: Value, height: Value) -> Any:
+    task, strip = _divide(task, tl.cdiv(height, ROWS))
     task, z = _divide(task, depth)
-    b, c = _divide(task, _divide(channels.to(tl.uint32), group)[0])
-    return b.to(tl.int64), c, z, strip * ROWS + tl.arange(0, ROWS)[:, None]
+    b, c = _divide(task, channels)
+    return b, c, z, strip * ROWS + tl.arange(0, ROWS)[:, None]
 
 
 @triton.jit
-def _tile(channels: Value, group: Value, depth: Value, height: Value, width: Value) -> Any:
+def _tile(channels: Value, depth: Value, height: Value, width: Value) -> Any:
     """This program's indices, and which of its pixels lie inside the image."""
-    task, tile = _divide(_task(), _blocks(width, COLUMNS))
-    b, c, z, rows = _strip(task, channels, group, depth, height)
+    task, tile = _divide(tl.program_id(0), tl.cdiv(width, COLUMNS))
+    b, c, z, rows = _strip(task, channels, depth, height)
     columns = tile * COLUMNS + tl.arange(0, COLUMNS)[None, :]
     return b, c, z, rows, columns, (rows < height) & (columns < width)
 
 
 @triton.jit
-def _task() -> Any:
-    return tl.program_id(0).to(tl.uint32)
-
-
-@triton.jit
-def _blocks(length: Value, block: tl.constexpr) -> Any:
-    return (length + (block - 1)).to(tl.uint64) // block
-
-
-@triton.jit
 def _address(x: Buffer, at: Indices) -> Any:
-    return x[0] + (at[0] * x[1] + at[1] * x[2] + at[2] * x[3]) + at[3] * x[4] + at[4]
+    """The slice's offset, which all threads share, has 64 bits. Each pixel's place in it has 32."""
+    return x[0] + (at[0] * x[1] + at[1] * x[2] + at[2] * x[3]) + (at[3] * x[4].to(tl.int32) + at[4])
 
 
 @triton.jit
@@ -168,9 +158,9 @@ def update_spectrum(
     record: Value,
 ) -> None:
     _, channels, length = shape
-    plane, block = _divide(_task(), _blocks(length, 2 * FREQUENCIES))
+    plane, block = _divide(tl.program_id(0), tl.cdiv(length, 2 * FREQUENCIES))
     b, c = _divide(plane, channels)
-    b, i = b.to(tl.int64), 2 * (block * FREQUENCIES + tl.arange(0, FREQUENCIES))
+    i = 2 * (block * FREQUENCIES + tl.arange(0, FREQUENCIES))
     inside = i < length
     xr, xi = _load_complex(_pairs(x, b, c, i), inside)
     kr, ki = _load_complex(_pairs(transfer, b, c, i), inside)
@@ -230,7 +220,7 @@ def update_regularizer(
     record: Value,
 ) -> None:
     _, channels, dims, depth, height, width = shape
-    b, g, z, rows, columns, inside = _tile(channels, group, depth, height, width)
+    b, g, z, rows, columns, inside = _tile(channels // group, depth, height, width)
     sigma, rho, shared = _step(steps, b, 0), _step(steps, b, 3), (b, g, z, rows, columns)
     mus, softnesses = _load(mu, shared, inside), _load(softness, shared, inside)
     squared = tl.zeros_like(mus)
@@ -265,7 +255,7 @@ def update_pointwise(
     record: Value,
 ) -> None:
     _, channels, depth, height, width = shape
-    b, c, z, rows, columns, inside = _tile(channels, tl.full((), 1, tl.int64), depth, height, width)
+    b, c, z, rows, columns, inside = _tile(channels, depth, height, width)
     at, sigma = (b, c, z, rows, columns), _step(steps, b, column)
     old = _load(y, at, inside)
     v = old + sigma * _load(x, at, inside)
@@ -278,7 +268,7 @@ def update_pointwise(
 @kernel(_in_tiles)
 def divergence(shape: Indices, out: Buffer, y: Buffer, extra: Buffer, weights: Buffer, add: Value) -> None:
     _, channels, dims, depth, height, width = shape
-    b, c, z, rows, columns, inside = _tile(channels, tl.full((), 1, tl.int64), depth, height, width)
+    b, c, z, rows, columns, inside = _tile(channels, depth, height, width)
     at = (b, c, z, rows, columns)
     wd, wh, ww = _weights(weights)
     pd, ph, pw = _directions(y, dims)
@@ -303,7 +293,7 @@ def measure_regularizer(
     circular: Value,
 ) -> None:
     _, channels, dims, depth, height, width = shape
-    b, g, z, rows = _strip(_task(), channels, group, depth, height)
+    b, g, z, rows = _strip(tl.program_id(0), channels // group, depth, height)
     value = tl.zeros((ROWS, COLUMNS), x[0].dtype.element_ty)
     gap = value
     for start in range(0, width, COLUMNS):
@@ -321,6 +311,6 @@ def measure_regularizer(
         term = regularizer_value(squared, _load(mu, shared, inside), soft)
         value, gap = value + term, gap + (term - paired)
     # One program sums a whole row, so the result does not depend on the order in which programs run.
-    totals = sums[0] + ((b * _divide(channels.to(tl.uint32), group)[0] + g) * depth + z) * height + rows
+    totals = sums[0] + ((b.to(tl.int64) * (channels // group) + g) * depth + z) * height + rows
     tl.store(totals, tl.sum(value, 1, keep_dims=True), rows < height)
     tl.store(totals + sums[1], tl.sum(gap, 1, keep_dims=True), rows < height)

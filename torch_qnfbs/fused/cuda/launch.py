@@ -58,11 +58,12 @@ def bind_packed(source: Any, device: torch.device, programs: int, arguments: tup
 
 
 def signature(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(signature, value))
-    if isinstance(value, Tensor):
-        return {torch.float32: "*fp32", torch.float64: "*fp64"}[value.dtype]
-    return "u1" if isinstance(value, bool) else "i64"
+    """Sizes and indices have 32 bits. Strides have 64, and so has every offset."""
+    if not isinstance(value, tuple):
+        return "u1" if isinstance(value, bool) else "i32"
+    if isinstance(value[0], Tensor):
+        return {torch.float32: "*fp32", torch.float64: "*fp64"}[value[0].dtype], *["i64"] * (len(value) - 1)
+    return tuple(map(signature, value))
 
 
 def build(source: Any, types: tuple[Any, ...], target: Any = None) -> Any:

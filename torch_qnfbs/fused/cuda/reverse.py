@@ -48,7 +48,7 @@ def reverse_regularizer(
     soft: Value,
 ) -> None:
     _, channels, dims, depth, height, width = shape
-    b, first, z, rows, columns, inside = _tile(channels, group, depth, height, width)
+    b, first, z, rows, columns, inside = _tile(channels // group, depth, height, width)
     sigma, rho, shared = _step(steps, b, 0), _step(steps, b, 3), (b, first, z, rows, columns)
     mus, softnesses = _load(mu, shared, inside), _load(softness, shared, inside)
     squared = tl.zeros_like(mus)
