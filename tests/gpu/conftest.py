@@ -1,31 +1,41 @@
 """A test that takes `device` runs on the CPU and on CUDA. `QNFBS_REQUIRE_GPU=1` fails without a GPU."""
 
 import os
+from pathlib import Path
 
 import pytest
 import torch
 
 
-def require_gpu():
+@pytest.fixture
+def gpu():
+    """With several, one that is not the current device."""
     if not torch.cuda.is_available():
         if os.environ.get("QNFBS_REQUIRE_GPU", "0") != "0":
             pytest.fail("QNFBS_REQUIRE_GPU is set, but PyTorch finds no CUDA device", pytrace=False)
         pytest.skip("PyTorch finds no CUDA device; the same test runs on the CPU")
+    return torch.device("cuda", torch.cuda.device_count() - 1)
 
 
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):
-    """With several GPUs, one that is not the current device."""
-    if request.param == "cpu":
-        return torch.device("cpu")
-    require_gpu()
-    return torch.device("cuda", torch.cuda.device_count() - 1)
+    return torch.device("cpu") if request.param == "cpu" else request.getfixturevalue("gpu")
 
 
 @pytest.fixture
-def triton_device():
+def triton_device(request):
     """Where Triton's kernels can run: a GPU, or the CPU in its interpreter."""
-    if os.environ.get("TRITON_INTERPRET") == "1":
-        return torch.device("cpu")
-    require_gpu()
-    return torch.device("cuda", torch.cuda.device_count() - 1)
+    return (
+        torch.device("cpu") if os.environ.get("TRITON_INTERPRET") == "1" else request.getfixturevalue("gpu")
+    )
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """The CPU's tensors take the CUDA path."""
+    pytest.importorskip("triton")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    from benchmarking.simulation import SimulatedGPU
+
+    with SimulatedGPU().installed() as simulated:
+        yield simulated

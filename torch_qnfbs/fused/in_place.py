@@ -14,6 +14,7 @@ from ..points import Point
 from .backend import Backend, Launch, chain
 from .duals import FusedDuals
 from .formulas import INTERVAL
+from .graphs import Repeated
 
 
 class FusedSpectralStep(FusedDuals):
@@ -38,13 +39,21 @@ class FusedSpectralStep(FusedDuals):
         self._data_spectrum = torch.empty_like(spectrum) if form.target is None else form.target.contiguous()
         self._prediction = torch.empty_like(self.z[2]) if self.data_in_dual else None
         self._laplacian = as_reals(form.symbol.expand(spectrum.shape[2:])).flatten()
-        self._step, self._recorded_step = self._bind()
+        self._step, self._recorded_step = (self._repeated(step) for step in self._bind())
 
     def advance(self, count: int) -> None:
         """Take `count` steps, and leave the resolvent's last output in `estimate`."""
         for _ in range(count - 1):
             self._step()
         self._recorded_step()
+
+    def _repeated(self, step: Launch) -> Launch:
+        """A step that calls an operator may run the caller's code, which a graph must not hold."""
+        if self.data_in_dual and self.form.periodic.transfer is None:
+            return step
+        return Repeated(
+            step, self.z, (self.dims, self.data_in_dual, self.constrained, self.form.margin is None)
+        )
 
     def _bind(self) -> list[Launch]:
         backend, form, fourier, volume = self.backend, self.form, self.form.fourier, self._volume

@@ -3,7 +3,9 @@
 There is no lock, so a fork cannot inherit a held one. Threads that arrive together each run the check.
 """
 
+import importlib.util
 import os
+import subprocess
 import warnings
 from collections.abc import Callable, Hashable
 
@@ -22,12 +24,17 @@ _passed: set[tuple[object, ...]] = set()
 _failures: dict[torch.device, str] = {}
 
 
+def switched_off(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("0", "false", "no", "off")
+
+
 def backend_for(device: torch.device) -> Backend | None:
     if device.type == "cpu":
         from . import cpu
 
         return cpu
-    if device.type == "cuda":
+    # PyTorch comes without Triton on Windows, which is no fault to warn of.
+    if device.type == "cuda" and importlib.util.find_spec("triton"):
         from . import cuda
 
         return cuda
@@ -36,9 +43,7 @@ def backend_for(device: torch.device) -> Backend | None:
 
 def available_backend(like: Tensor) -> Backend | None:
     """The kernels for this tensor, unless there are none, they have failed, or `QNFBS_FUSED` is 0."""
-    if not concrete(like) or like.device in _failures:
-        return None
-    if os.environ.get("QNFBS_FUSED", "").lower() in ("0", "false", "no", "off"):
+    if not concrete(like) or like.device in _failures or switched_off("QNFBS_FUSED"):
         return None
     try:
         return backend_for(like.device)
@@ -79,6 +84,8 @@ def _compare(actual: Tensor, expected: Tensor) -> None:
 
 def _give_up(device: torch.device, error: Exception) -> None:
     cause = f"{type(error).__name__}: {error}"
+    if isinstance(error, subprocess.CalledProcessError):
+        cause += " Triton needs a C compiler and Python.h, which Debian has in gcc and python3-dev."
     if _failures.setdefault(device, cause) is cause:
         warnings.warn(
             f"the fused kernels do not work on {device}, so the slower plain step is used. "

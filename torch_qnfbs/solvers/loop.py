@@ -1,8 +1,9 @@
 """The one loop. It alone reads convergence back to the host, now and then."""
 
 import enum
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -89,26 +90,24 @@ def run(
     """Iterate until all samples but `stragglers` have stopped. Each keeps the result at which it did."""
     count, wait = 0, first_look if tol > 0 or callback else max_iter
     outcome: Outcome | None = None
+    running: Iterable[bool] = itertools.repeat(True)
     while True:
         wait = min(wait, max_iter - count)
         state, count = iteration.advance(state, wait), count + wait
         report = iteration.inspect(state)
         if callback is not None:
             callback(Progress(count, report.residual))
-        seen, wait = _judge(report, count, tol), report.wait
-        if outcome is not None:
-            running = outcome.status == Status.MAX_ITER
-            seen = Outcome(
-                select(running, seen.point, outcome.point), *select(running, seen[1:], outcome[1:])
-            )
         if count == max_iter:
-            return seen
-        if not readable(seen.status):
+            return _judge(report, count, tol, outcome)
+        if not readable(report.residual):
             raise ValueError("stopping by tolerance reads values, which this call cannot do: pass tol=0")
-        stopped = int((seen.status != Status.MAX_ITER).sum())
-        if stopped >= len(seen.status) - stragglers:
-            return seen
-        if stopped:
+        # NaN is not above anything.
+        going = (report.residual > tol) > report.stalled if tol > 0 else ~report.residual.isnan()
+        wait, left = report.wait, [old and new for old, new in zip(running, going.tolist(), strict=False)]
+        if sum(left) <= stragglers:
+            return _judge(report, count, tol, outcome)
+        if not all(left) and (outcome is None or left != running):
+            seen, running = _judge(report, count, tol, outcome), left
             # Copied, as a fused step overwrites its buffers.
             outcome = seen if outcome else seen._replace(point=tuple(block.clone() for block in seen.point))
 
@@ -128,9 +127,10 @@ def warn_unless_converged(status: Tensor, residual: Tensor, tol: float) -> None:
     }
     if not readable(status):
         return
+    codes = set(status.flatten().tolist())
     for code, reason in reasons.items():
-        failed = status == code
-        if (tol > 0 or code == Status.DIVERGED) and failed.any():
+        if code in codes and (tol > 0 or code == Status.DIVERGED):
+            failed = status == code
             warnings.warn(
                 f"{int(failed.sum())} of {failed.numel()} samples stopped at an error of "
                 f"{float(residual[failed].max()):.1e}, above tol={tol:g}: the solver {reason}",
@@ -139,11 +139,16 @@ def warn_unless_converged(status: Tensor, residual: Tensor, tol: float) -> None:
             )
 
 
-def _judge(report: Report, count: int, tol: float) -> Outcome:
+def _judge(report: Report, count: int, tol: float, earlier: Outcome | None) -> Outcome:
+    """Samples that had stopped `earlier` keep that outcome."""
     residual = report.residual
     status = torch.full_like(residual, Status.MAX_ITER, dtype=torch.int64)
     if tol > 0:
         status = status.masked_fill(report.stalled, Status.PRECISION)
         status = status.masked_fill(residual <= tol, Status.CONVERGED)
     status = status.masked_fill(residual.isnan(), Status.DIVERGED)
-    return Outcome(report.point, status, torch.full_like(status, count), residual)
+    seen = Outcome(report.point, status, torch.full_like(status, count), residual)
+    if earlier is None:
+        return seen
+    running = earlier.status == Status.MAX_ITER
+    return Outcome(select(running, seen.point, earlier.point), *select(running, seen[1:], earlier[1:]))

@@ -7,6 +7,7 @@ double the time to compile, and need a second, serial binary for forked processe
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -57,6 +58,9 @@ def run_on_threads(entry: Callable[..., None], parts: int, arguments: Any) -> No
 @functools.cache
 def _parallel_loop() -> tuple[int, contextlib.AbstractContextManager[Any], object]:
     """The loop's address, what to hold while it runs, and the owner of its code."""
+    if sys.platform == "darwin" and "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
+        # There Numba's OpenMP would be a second runtime beside torch's, and the two crash.
+        numba.config.THREADING_LAYER_PRIORITY = ["tbb", "workqueue", "omp"]
     threads = torch.get_num_threads()
     numba.get_num_threads()
     # That started Numba's pool, which resets the thread count of an OpenMP that it shares with torch.

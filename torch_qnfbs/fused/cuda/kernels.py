@@ -144,7 +144,7 @@ def _store_complex(pairs: Value, inside: Value, real: Value, imaginary: Value) -
     tl.store(pairs, tl.join(real, imaginary), inside[:, None])
 
 
-@kernel(_in_blocks)
+@kernel(_in_blocks, warps=4)
 def update_spectrum(
     shape: Indices,
     x: Buffer,
@@ -240,7 +240,7 @@ def update_regularizer(
             _store_vectors(estimate, dims, at, inside & record, vd, vh, vw)
 
 
-@kernel(_in_tiles)
+@kernel(_in_tiles, warps=4)
 def update_pointwise(
     shape: Indices,
     y: Buffer,
@@ -265,7 +265,7 @@ def update_pointwise(
     tl.store(_address(estimate, at), new, inside & record)
 
 
-@kernel(_in_tiles)
+@kernel(_in_tiles, warps=4)
 def divergence(shape: Indices, out: Buffer, y: Buffer, extra: Buffer, weights: Buffer, add: Value) -> None:
     _, channels, dims, depth, height, width = shape
     b, c, z, rows, columns, inside = _tile(channels, depth, height, width)

@@ -1,8 +1,7 @@
 """Compile and run Triton kernels: one binary for each kernel and dtype, whatever the shapes and options.
 
-Triton's own launcher compiles anew whenever a size or a stride is 1 or a multiple of 16, and gives small
-integers 32 bits. With a fixed signature, the binary that passed the first-use check is the one that runs, and
-no offset overflows.
+Triton's own launcher compiles anew whenever a size or a stride is 1 or a multiple of 16. With a
+fixed signature, the binary that passed the first-use check is the one that runs.
 """
 
 import functools
@@ -17,24 +16,33 @@ from triton.compiler import ASTSource
 
 from ..backend import Launch
 
-WARPS = 8
-"""Two pixels for each thread. With four, the regulariser's kernels use up the registers."""
+LONGEST = 2**31 - 2**12
+"""Of an axis or a slice, with room for a last tile that reaches past it."""
+
+_warps: dict[Any, int] = {}
 
 
 def kernel(
-    programs: Callable[..., tuple[Sequence[int], int]],
+    programs: Callable[..., tuple[Sequence[int], int]], warps: int = 8
 ) -> Callable[[Callable[..., None]], Callable[..., Launch]]:
     """Turn `function(shape, *arguments)` into one that binds the arguments and returns a launch.
 
     `programs` is given the arguments by name, and returns the shape to work on and the number of programs to
-    start. A tensor arrives as `(pointer, *strides)`.
+    start. A tensor arrives as `(pointer, *strides)`. With 8 `warps` a thread has two pixels. Four pixels
+    share the work of finding them better, but use up the registers of the larger kernels.
     """
 
     def decorate(function: Callable[..., None]) -> Callable[..., Launch]:
         source, names = triton.jit(function), list(inspect.signature(function).parameters)[1:]
+        _warps[source] = warps
 
         def bind(*args: Any) -> Launch:
             shape, count = programs(**dict(zip(names, args, strict=True)))
+            slices = (t.shape[-2] * t.stride(-2) for t in args if isinstance(t, Tensor) and t.ndim > 4)
+            if max(count, *shape, *slices) > LONGEST:
+                raise ValueError(
+                    f"the shape {tuple(shape)} is too large for the GPU's kernels: use deblur_tiled"
+                )
             packed = ((arg, *arg.stride()) if isinstance(arg, Tensor) else arg for arg in args)
             return bind_packed(source, args[0].device, count, (tuple(shape), *packed))
 
@@ -58,7 +66,7 @@ def bind_packed(source: Any, device: torch.device, programs: int, arguments: tup
 
 
 def signature(value: Any) -> Any:
-    """Sizes and indices have 32 bits. Strides have 64, and so has every offset."""
+    """Sizes and indices have 32 bits. Strides have 64, so that no tensor is too large for them."""
     if not isinstance(value, tuple):
         return "u1" if isinstance(value, bool) else "i32"
     if isinstance(value[0], Tensor):
@@ -69,7 +77,7 @@ def signature(value: Any) -> Any:
 def build(source: Any, types: tuple[Any, ...], target: Any = None) -> Any:
     """Compile for this target, or for the current device. Triton keeps the result on disk."""
     typed = ASTSource(source, dict(zip(source.arg_names, types, strict=True)))
-    return triton.compile(typed, target, {"num_warps": WARPS})
+    return triton.compile(typed, target, {"num_warps": _warps[source]})
 
 
 @functools.cache

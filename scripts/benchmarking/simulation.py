@@ -1,0 +1,124 @@
+"""A stand-in for a GPU, which runs the CUDA path on the CPU's tensors and counts what it would launch.
+
+Numba's kernels play Triton's, and a graph is a list of operations on the very tensors that were captured. So
+branches, operations, reads and results are those of a GPU. Times, rounding and CUDA's own rules are not.
+"""
+
+import contextlib
+import types
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves
+
+from torch_qnfbs.fused import cpu, cuda, trust
+
+FREE = ("empty", "_unsafe_view", "scalar_tensor", "lift_fresh")
+"""Besides views, the operations that launch nothing."""
+
+
+class SimulatedGPU(TorchDispatchMode):
+    """Inside `with gpu.installed()`, it counts `operations`, and the `reads` that would wait for a GPU."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations = self.reads = self.replays = 0
+        self.capture: list[Callable[[], object]] | None = None
+        self.backend = types.ModuleType("simulated")
+        for name in cuda.__all__:
+            twin = cuda.fourier if name == "fourier" else partial(self._bind, getattr(cpu, name))
+            setattr(self.backend, name, twin)
+        self._binding = False
+
+    @contextlib.contextmanager
+    def installed(self) -> Iterator["SimulatedGPU"]:
+        def reading(method: Any) -> Any:
+            return lambda *args, **options: (self._binding or self._read(), method(*args, **options))[1]
+
+        plans = types.SimpleNamespace(max_size=4096)
+        with (
+            mock.patch.multiple(Tensor, is_cuda=True, is_cpu=False, create=True),
+            mock.patch.multiple(
+                Tensor, tolist=reading(Tensor.tolist), numpy=reading(Tensor.numpy), create=True
+            ),
+            mock.patch.multiple(
+                torch.cuda,
+                CUDAGraph=partial(Graph, self),
+                Stream=object,
+                stream=contextlib.nullcontext,
+                device=contextlib.nullcontext,
+                current_stream=lambda *_: self,
+                is_current_stream_capturing=lambda: self.capture is not None,
+            ),
+            mock.patch.object(torch.backends.cuda, "cufft_plan_cache", {torch.device("cpu"): plans}),
+            mock.patch.object(trust, "backend_for", lambda _: self.backend),
+            self,
+        ):
+            yield self
+
+    def count(self, call: Callable[[], object]) -> tuple[int, int]:
+        """The operations and the reads of a call, once first-use checks and captures are past."""
+        for _ in range(4):
+            self.operations = self.reads = 0
+            call()
+        return self.operations, self.reads
+
+    def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        run = partial(func, *args, **(kwargs or {}))
+        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags):
+            self._read()
+            return run()
+        if func.is_view or any(word in func.__name__ for word in FREE):
+            return run()
+        self.operations += 1
+        if self.capture is None:
+            return run()
+        if func._schema.is_mutable:
+            self.capture.append(run)
+            return (kwargs or {}).get("out", args[0])
+        result = run()
+        self.capture.append(lambda: [*map(Tensor.copy_, tree_leaves(result), tree_leaves(run()))])
+        return result
+
+    def _bind(self, kernel: Any, *args: Any) -> Callable[[], object]:
+        with _disable_current_modes(), mock.patch.object(self, "_binding", True):
+            run = kernel(*args)
+
+        def launch() -> None:
+            self.operations += 1
+            return run() if self.capture is None else self.capture.append(run)
+
+        return launch
+
+    def _read(self) -> None:
+        if self.capture is not None:
+            raise RuntimeError("a read during a capture")
+        self.reads += 1
+
+
+class Graph:
+    """As on a GPU, what is captured has no effect until it is replayed."""
+
+    def __init__(self, gpu: SimulatedGPU) -> None:
+        self.gpu = gpu
+        self.work: list[Callable[[], object]] = []
+
+    def capture_begin(self, pool: object = None, capture_error_mode: str = "global") -> None:
+        self.gpu.capture = self.work
+
+    def capture_end(self) -> None:
+        self.gpu.capture = None
+
+    def pool(self) -> tuple[int, int]:
+        return 0, 1
+
+    def replay(self) -> None:
+        self.gpu.operations, self.gpu.replays = self.gpu.operations + 1, self.gpu.replays + 1
+        with _disable_current_modes():
+            for run in self.work:
+                run()
