@@ -6,11 +6,14 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from torch_qnfbs.cli import job, ledger, main
+from torch_qnfbs.io.ome.writing import SCHEMA
 
 QUICK = "-k gaussian:1 --mu 0.001 --tol 0 --max-iter 3"
 DETOURS = [
@@ -116,3 +119,18 @@ def test_the_report_is_true_of_each_file_after_an_interruption(qnfbs, sharp, mon
     qnfbs(f"deblur photos/a.png {QUICK} -o out/a.png --overwrite")
     qnfbs(f"{line} -k disk:2")
     assert "mu" not in report()["files"][0]
+
+
+@pytest.mark.parametrize("flag", ["--report", "--compare", "-o"])
+def test_a_file_that_an_input_points_to_is_an_input_too(qnfbs, flag):
+    tifffile.imwrite("first.ome.tif", pixels := np.ones((9, 9), "u1"))
+    pointer = '<OME xmlns="{}"><BinaryOnly MetadataFile="first.ome.tif"/></OME>'
+    tifffile.imwrite("a.ome.tif", pixels, description=pointer.format(SCHEMA), metadata=None)
+    before = Path("first.ome.tif").read_bytes()
+    qnfbs(f"deblur a.ome.tif {QUICK} --overwrite {flag} first.ome.tif", fails="never overwritten")
+    assert Path("first.ome.tif").read_bytes() == before
+
+
+def test_a_closed_standard_error_stops_nothing(sharp, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert main(f"deblur photos {QUICK} -o out".split()) == 0 and len(os.listdir("out")) == 3

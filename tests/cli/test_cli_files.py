@@ -1,5 +1,7 @@
 """The command heeds what a file says of its pixels, and its output is true of itself."""
 
+import gzip
+import json
 import time
 import tracemalloc
 from pathlib import Path
@@ -27,10 +29,13 @@ def pixels(name):
     return qn.read_image(name).pixels
 
 
-@pytest.mark.parametrize("name", ["bead.tif", "bead.png", "bead.fits"])
-def test_light_that_does_not_fit_is_counted(qnfbs, name):
-    bead = ndimage.gaussian_filter(np.pad([[4e5]], 16), 2)
-    qn.write_image(name, qn.Picture(np.uint16(bead.round()), "YX"))
+@pytest.mark.parametrize(
+    ("name", "dtype", "light"),
+    [("bead.tif", "u2", 4e5), ("bead.png", "u2", 4e5), ("bead.fits", "i2", 2e5), ("bead.tif", "u1", 6000)],
+)
+def test_light_that_does_not_fit_is_counted(qnfbs, name, dtype, light):
+    bead = ndimage.gaussian_filter(np.pad([[float(light)]], 16), 2)
+    qn.write_image(name, qn.Picture(bead.round().astype(dtype), "YX"))
     line = f"deblur {name} -k gaussian:2 --mu 1e-7 --bounds 0 none --tol 0 --max-iter 300"
     warning = qnfbs(f"{line} -o a.tif").err
     assert not qnfbs(f"{line} -o b.tif --dtype float32").err
@@ -42,6 +47,14 @@ def test_a_photographs_highlights_pass_without_a_warning(qnfbs):
     lamp = ndimage.gaussian_filter(np.pad(np.full((2, 2), 3000.0), 12), 2).clip(0, 255)
     Image.fromarray(np.uint8(lamp)).convert("RGB").save("a.png")
     assert not qnfbs("deblur a.png -k gaussian:2 --mu 1e-4 --bounds 0 none --tol 0 --max-iter 50").err
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+def test_so_does_a_grey_photographs_white_paper(qnfbs, dtype):
+    page = np.tile([1, 1, 1, 0.4], (24, 6)) * np.iinfo(dtype).max
+    qn.write_image("a.png", qn.Picture(page.astype(dtype), "YX"))
+    assert not qnfbs("deblur a.png -k gaussian:0.6 --mu 1e-4 --tol 0 --max-iter 50 --report").err
+    assert json.loads(Path("a_deblurred.json").read_text())["files"][0]["clipped_values"] > page.size / 4
 
 
 def test_a_larger_fits_image_keeps_its_place_on_the_sky(qnfbs):
@@ -130,6 +143,19 @@ def test_what_is_not_data_neither_spreads_nor_changes(qnfbs, name):
     np.testing.assert_array_equal(after.absent, before.absent)
 
 
+@pytest.mark.parametrize(
+    ("stored", "mark", "written"), [("f4", "-9999.9", "float64"), ("u2", "-9999", "same")]
+)
+def test_a_mark_for_no_data_counts_as_its_type_holds_it(qnfbs, stored, mark, written):
+    image = noise(9, 9, dtype=stored)
+    hole = (image > 200) & (stored == "f4")
+    image = np.where(hole, float(mark), image).astype(stored)
+    tifffile.imwrite("a.tif", image, extratags=[(42113, "s", 0, mark, True)])
+    warning = qnfbs(f"deblur a.tif -k disk:1 -o b.tif --dtype {written} {QUICK}").err
+    absent = qn.read_image("b.tif").absent
+    assert np.array_equal(absent, hole) if hole.any() else absent is None and "GDAL_NODATA" in warning
+
+
 def test_a_fourth_band_is_not_opacity(qnfbs):
     bands = np.dstack([noise(9, 9, 3), np.zeros((9, 9), "u2")])
     tifffile.imwrite("a.tif", bands, photometric="rgb", extrasamples=["unspecified"])
@@ -155,6 +181,13 @@ def test_a_volume_along_another_axis_is_warned_of(qnfbs, axis, meaning):
     assert f"stack is {meaning}" in (warning := qnfbs(line).err) and "--axes ZYX" in warning
     assert "stack is" not in qnfbs(f"{line} --axes ZYX").err
     assert qn.read_image("a_deblurred.ome.tif").axes == "ZYX"
+
+
+@pytest.mark.parametrize(("kind", "meaning"), [("FREQ", "a spectrum"), ("TIME", "time")])
+def test_so_is_one_along_a_fits_cubes_spectrum(qnfbs, kind, meaning):
+    fits.writeto("a.fits", noise(5, 9, 9), fits.Header({"CTYPE3": kind}))
+    assert not qnfbs(f"deblur a.fits -k disk:1 {QUICK}").err
+    assert f"stack is {meaning}" in qnfbs(f"deblur a.fits -k gaussian:0.5,1,1 {QUICK} --overwrite").err
 
 
 def test_an_xz_scan_is_deblurred_in_its_own_plane(qnfbs):
@@ -195,6 +228,8 @@ def test_a_zarr_store_is_one_image_and_is_never_written_into(qnfbs):
         ("photo.png -k moffat:300", "too small"),
         ("photo.png -k open.txt", "open.txt"),
         ("huge.jpg -k disk:1", "cut short"),
+        ("huge.fits.gz -k disk:1", "too large"),
+        ("photo.png -k disk:1 --overlap 5000 --tile 16", "overlap"),
         ("stack.npy -k disk:1 -o a.png", "cannot hold a stack"),
     ],
 )
@@ -205,6 +240,10 @@ def test_refusals_take_little_work(qnfbs, sharp, arguments, cause):
     )
     Path("open.txt").write_text("[" + "; ".join([" ".join(["0.25"] * 101)] * 101) + " oops")
     np.lib.format.open_memmap("stack.npy", "w+", "u1", (100, 1000, 1000))
+    header = fits.Header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 2, "NAXIS1": 60000, "NAXIS2": 60000})
+    Path("huge.fits.gz").write_bytes(
+        gzip.compress(header.tostring().encode()) + gzip.compress(bytes(2**20)) * 99
+    )
     started = time.process_time()
     tracemalloc.start()
     qnfbs(f"deblur {arguments}", fails=cause)

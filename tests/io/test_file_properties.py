@@ -155,13 +155,32 @@ def test_zeros_from_any_byte_of_a_stacks_tags_on_lose_no_page(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".pgm", ".npy", ".tif", ".fits"])
-def test_values_that_end_in_zeros_get_a_warning(tmp_path, suffix):
+@pytest.mark.parametrize("end", [700, 1600])
+def test_a_run_of_zeros_among_values_gets_a_warning(tmp_path, suffix, end):
     pixels = np.full((40, 40), 9, np.uint8)
-    pixels[30:] = 0
-    write_image(tmp_path / f"margin{suffix}", Picture(pixels, "YX"))
-    pixels[29, 17:] = 0
+    pixels[11 : end // 40] = 0
+    write_image(tmp_path / f"band{suffix}", Picture(pixels, "YX"))
+    write_image(tmp_path / f"turned{suffix}", Picture(np.uint8(np.tri(40, k=5)[::-1]), "YX"))
+    pixels.flat[417:end] = 0
     write_image(tmp_path / f"wiped{suffix}", Picture(pixels, "YX"))
     with warnings.catch_warnings(action="error"):
-        read_image(tmp_path / f"margin{suffix}")
-    with pytest.warns(UserWarning, match="last 26% is zeros"):
+        read_image(tmp_path / f"band{suffix}")
+        read_image(tmp_path / f"turned{suffix}")
+    with pytest.warns(UserWarning, match=f"{end - 417:,} values in a run are zeros"):
         read_image(tmp_path / f"wiped{suffix}")
+
+
+def test_zeros_in_a_jpegs_header_do_not_lead_to_its_second_picture(tmp_path):
+    first, second = Image.fromarray(data.camera()[100:164, 200:264]), Image.new("L", (8, 8))
+    first.save(path := tmp_path / "a.jpg", "MPO", save_all=True, append_images=[second], comment=b"x" * 99)
+    content = path.read_bytes()
+    for start in range(12, content.index(b"\xff\xda"), 5):
+        pictures = damaged(path, content[:start] + bytes(460) + content[start + 460 :])
+        assert pictures is None, start
+
+
+def test_a_lossless_webp_that_codes_white_as_zeros_is_read(tmp_path):
+    page = np.pad(data.astronaut()[:64, :64], [(0, 200), (0, 200), (0, 0)], constant_values=255)
+    Image.fromarray(page).save(path := tmp_path / "a.webp", lossless=True, method=0)
+    assert bytes(256) in path.read_bytes()
+    np.testing.assert_array_equal(damaged(path, path.read_bytes())[0].pixels, page)

@@ -9,10 +9,10 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import ExifTags, Image, ImageCms, IptcImagePlugin, PngImagePlugin
+from PIL import ExifTags, Image, ImageCms, ImageOps, IptcImagePlugin, PngImagePlugin
 from PIL.TiffImagePlugin import IFDRational
 
-from torch_qnfbs.io import DroppedWarning, Picture, read_image, write_image
+from torch_qnfbs.io import DroppedWarning, Picture, read_image, read_images, write_image
 
 PHOTO, GPS = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -202,3 +202,30 @@ def test_a_phones_heic(shared_data, tmp_path):
     with Image.open(tmp_path / "a.jpg") as image:
         assert image.getexif()[271] == "Apple" and image.getexif().get_ifd(PHOTO)[40962] == 2566
         assert image.info["icc_profile"] == picture.icc_profile
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".webp"])
+def test_an_orientation_that_only_xmp_states_is_heeded(tmp_path, suffix):
+    image = Image.fromarray(np.uint8(np.tri(8, 16) * 255)).convert("RGB")
+    image.save(path := tmp_path / f"a{suffix}", xmp=XMP.format("").encode())
+    write_image(tmp_path / "b.png", read_image(path))
+    shown = [ImageOps.exif_transpose(Image.open(one)) for one in (path, tmp_path / "b.png")]
+    assert shown[0].size == (8, 16) and np.array_equal(*shown)
+
+
+@pytest.mark.parametrize("caption", [None, "A lake"])
+def test_a_tiffs_caption_is_the_photographs_own(tmp_path, caption):
+    exif = Image.Exif()
+    exif.update({270: caption} if caption else {271: "Maker"})
+    Image.new("RGB", (8, 8)).save(tmp_path / "a.jpg", exif=exif)
+    write_image(tmp_path / "a.tif", read_image(tmp_path / "a.jpg"))
+    assert Image.open(tmp_path / "a.tif").getexif().get(270) == caption
+
+
+@pytest.mark.parametrize("suffix", TARGETS)
+def test_the_checks_before_decoding_see_the_upright_size(tmp_path, suffix):
+    exif, seen = Image.Exif(), []
+    exif[274] = 6
+    Image.new("RGB", (16, 8)).save(path := tmp_path / f"a{suffix}", exif=exif)
+    (picture,) = read_images(path, check=seen.extend)
+    assert seen[0].pixels.shape == picture.pixels.shape == (16, 8, 3)

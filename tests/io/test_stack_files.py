@@ -366,3 +366,32 @@ def test_pictures_that_version_0_1_pickled_are_written_whole(tmp_path, name, met
     write_image(tmp_path / name, pickle.loads(pickle.dumps(old)))
     assert b"Q1" in (tmp_path / name).read_bytes()
     np.testing.assert_array_equal(read_image(tmp_path / name).pixels, STACK[0, 0, 0])
+
+
+def write_pages(path, code, kind, values):
+    with tifffile.TiffWriter(path) as tiff:
+        for value in values:
+            tiff.write(STACK[0, 0, 0], metadata=None, extratags=[(code, kind, 1, value, True)])
+    return path
+
+
+def test_the_tags_of_later_pages_are_named(tmp_path):
+    write_image(tmp_path / "b.tif", read_image(write_pages(tmp_path / "a.tif", 285, "s", ["one", "one"])))
+    with pytest.warns(DroppedWarning, match="tags of single pages"):
+        write_image(tmp_path / "c.tif", read_image(write_pages(tmp_path / "a.tif", 285, "s", ["one", "two"])))
+
+
+@pytest.mark.parametrize(("orientation", "turns"), [(3, 2), (6, -1)])
+def test_each_page_is_turned_as_it_says(tmp_path, orientation, turns):
+    pictures = read_images(write_pages(tmp_path / "a.tif", 274, "H", [1, orientation]))
+    pages = [page for one in pictures for page in one.pixels.reshape(-1, *one.pixels.shape[-2:])]
+    assert len(pages) == 2 and all(
+        map(np.array_equal, pages, [STACK[0, 0, 0], np.rot90(STACK[0, 0, 0], turns)])
+    )
+
+
+def test_what_a_fits_header_cannot_keep_is_named(tmp_path):
+    fits.writeto(path := tmp_path / "a.fits", STACK[0, 0, 0], fits.Header({"OBJECT": "10 x"}))
+    path.write_bytes(path.read_bytes().replace(b"10 x", b"10 \xb5"))
+    with pytest.warns(DroppedWarning, match="not ASCII"):
+        write_image(tmp_path / "b.fits", read_image(path))

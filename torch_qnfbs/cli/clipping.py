@@ -9,7 +9,8 @@ from ..io import Picture
 NOTABLE_COUNT = 0.25  # of the values; a black background alone undershoots a little in many pixels
 NOTABLE_PEAKS = 0.1  # of the light in the pixels that were clipped
 NOTABLE_LIGHT = 0.01  # of all the light
-HIGHLIGHT = 0.9  # of white
+HIGHLIGHT, DAYLIGHT = 0.9, 0.15  # of white: the least peak of a photograph, and its usual least mean
+REMEDY = "--dtype float32, in a format such as TIFF,"
 
 
 @dataclass
@@ -19,6 +20,7 @@ class Clipping:
     is_photograph: bool = False
     size: int = 0
     values: int = 0
+    peaks: int = 0
     light: float = 0.0
     light_in_peaks: float = 0.0
     light_lost: float = 0.0
@@ -26,11 +28,18 @@ class Clipping:
     @classmethod
     def of(cls, picture: Picture) -> "Clipping":
         """A photograph's highlights are white anyway, so it loses nothing when they pass white."""
-        is_shown = (
-            picture.size("S") > 2 or picture.exif or picture.transfer or picture.pixels.dtype == np.uint8
+        if picture.pixels.size > picture.size("Y") * picture.size("X") * picture.size("S"):
+            return cls()
+        step = 1 + picture.pixels.size // 2**24
+        seen = np.asarray(
+            picture.colour[tuple(slice(None, None, step if a == "Y" else 1) for a in picture.axes)]
         )
-        is_single = picture.pixels.size == picture.size("Y") * picture.size("X") * picture.size("S")
-        return cls(bool(is_shown and is_single and np.nanmax(picture.colour) >= HIGHLIGHT * picture.scale))
+        peak = np.fmax.reduce(seen, None) / picture.scale
+        # Bare grey values may as well be beads or stars, which are mostly dark and seldom saturated.
+        is_bright = picture.scale > 1 and seen.mean() >= DAYLIGHT * picture.scale
+        is_scene = is_bright or (seen.dtype == np.uint8 and peak == 1)
+        is_shown = picture.size("S") > 2 or picture.exif or picture.transfer or is_scene
+        return cls(bool(is_shown and peak >= HIGHLIGHT))
 
     @property
     def share_lost(self) -> float:
@@ -46,6 +55,7 @@ class Clipping:
         is_clipped = np.abs(excess) > np.maximum(1, 1e-6 * np.abs(wanted))
         peaks = is_clipped & (excess > 0)
         self.values += int(np.count_nonzero(is_clipped))
+        self.peaks += int(np.count_nonzero(peaks))
         self.light += float(wanted.sum(dtype=np.float64, where=wanted > 0))
         self.light_in_peaks += float(wanted[peaks].sum(dtype=np.float64))
         self.light_lost += float(excess[peaks].sum(dtype=np.float64))
@@ -57,8 +67,9 @@ def clipping_warning(pictures: list[Clipping]) -> str | None:
     if not worst.is_photograph and (of_peaks > NOTABLE_PEAKS or worst.share_lost > NOTABLE_LIGHT):
         return (
             f"{100 * worst.share_lost:.2g}% of the light was lost: peaks pass the largest value of the "
-            f"output's type, and keep only {1 - of_peaks:.0%} of their own; --dtype float32 keeps it all"
+            f"output's type, and keep only {1 - of_peaks:.0%} of their own; {REMEDY} keeps it all"
         )
-    if (share := max(one.values / max(one.size, 1) for one in pictures)) > NOTABLE_COUNT:
-        return f"{share:.0%} of the values were clipped; --dtype float32 keeps them"
+    share = max((one.values - one.peaks * one.is_photograph) / max(one.size, 1) for one in pictures)
+    if share > NOTABLE_COUNT:
+        return f"{share:.0%} of the values were clipped; {REMEDY} keeps them"
     return None

@@ -54,7 +54,7 @@ class ProgressBar:
     def __init__(self, label: str, tol: float = 0, max_iter: int = 1, *, shown: bool) -> None:
         self.tol, self.max_iter = tol, max_iter
         self.done, self.tiles = 0, 0
-        self.is_shown = shown and sys.stderr.isatty()
+        self.is_shown = shown and sys.stderr is not None and sys.stderr.isatty()
         self.bar: Any = None
         if self.is_shown:
             from tqdm import tqdm

@@ -236,7 +236,7 @@ def _other_meaning(picture: Picture, axis: str) -> str | None:
     return (
         "scenes"
         if axis == "R" and (picture.name or picture.unit)
-        else {"T": "time", "C": "channels"}.get(axis)
+        else {"T": "time", "C": "channels", "E": "a spectrum"}.get(axis)
     )
 
 

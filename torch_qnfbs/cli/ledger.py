@@ -58,7 +58,7 @@ class Ledger:
     def note(self, task: Task, facts: Record) -> Record:
         record = self._records[resolved(task.output)] = _named(task) | facts
         if self._path is not None:
-            with suppress(OSError):  # the last write will tell
+            with suppress(OSError, ValueError):  # the last write will tell
                 record |= {"settings": _strict(facts.get("settings", self._settings))} | (
                     {} if "error" in facts else _fingerprint(task.output)
                 )
@@ -85,6 +85,7 @@ class Ledger:
 
     def write(self) -> None:
         assert self._path is not None
+        self._plan.inputs.check_writable(self._path, overwrite=True)  # a file may have led to another since
         started, known = time.monotonic(), _by_output(self._read_journal()) | self._records
         tasks = {resolved(task.output): task for task in self._plan.tasks}
         files = [known.get(key) or _named(task) | {"status": "pending"} for key, task in tasks.items()]

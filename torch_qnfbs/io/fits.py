@@ -15,7 +15,7 @@ from astropy.io import fits
 
 from . import fits_header
 from .losses import with_extras
-from .picture import Picture, calibration
+from .picture import Picture, calibration, check_image_size
 from .stored import Stored, blank, native
 
 BLOCK = 2880
@@ -31,6 +31,9 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         with gzip.open(file) as packed:
             if not packed.peek(9).startswith(b"SIMPLE  ="):
                 raise ValueError("only FITS is read through gzip; unpack the file first")
+            header = fits.Header.fromfile(packed)  # a small file may unpack to gigabytes
+            check_image_size([n for n in _lengths(header)[::-1] if n] or [1])
+            packed.seek(0)
             file = io.BytesIO(packed.read())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of damage, which `_Units` turns into errors
@@ -84,7 +87,7 @@ class _Units:
         inherited = [self.list[0].header] * (number > 0)
         return Picture(
             blank(unit.shape, dtype),
-            "YX".rjust(len(unit.shape), "Q"),
+            fits_header.axes(header, len(unit.shape)),
             name=unit.name or None,
             mosaic=fits_header.mosaic([header, *inherited], unit.shape),
             metadata={"fits": (header, [None])},
@@ -106,13 +109,13 @@ class _Units:
         picture = replace(
             outline, pixels=pixels, valid=self._valid(number), metadata={"fits": (header, others)}
         )
-        own = ["the FITS header"] * fits_header.says_more(header) + ["the other FITS units"] * (
-            len(others) > 1
-        )
-        trailer = self._end(len(self.list) - 1) < self.file.seek(0, io.SEEK_END)
-        return with_extras(
-            with_extras(picture, "fits", *own), None, *["the bytes after the last unit"] * trailer
-        )
+        own = {"the FITS header": fits_header.says_more(header), "the other FITS units": len(others) > 1}
+        lost = {
+            "the bytes after the last unit": self._end(len(others) - 1) < self.file.seek(0, io.SEEK_END),
+            "the header's characters that are not ASCII": not self._header_bytes(number).isascii(),
+        }
+        picture = with_extras(picture, "fits", *filter(own.get, own))
+        return with_extras(picture, None, *filter(lost.get, lost))
 
     def _end(self, number: int) -> int:
         return self.places[number]["datLoc"] + self.places[number]["datSpan"]
@@ -126,20 +129,19 @@ class _Units:
             self.kept[number] = self._read(self.places[number]["hdrLoc"], self._end(number))
         return self.kept[number]
 
+    def _header_bytes(self, number: int) -> bytes:
+        return self._read(self.places[number]["hdrLoc"], self.places[number]["datLoc"])
+
     def _stored_header(self, number: int) -> fits.Header:
         """As in the file. That of a compressed image describes a table."""
-        return fits.Header.fromstring(
-            self._read(self.places[number]["hdrLoc"], self.places[number]["datLoc"])
-        )
+        return fits.Header.fromstring(self._header_bytes(number))
 
     def _check_whole(self) -> None:
         last, size = len(self.list) - 1, self.file.seek(0, io.SEEK_END)
         header, end = self._stored_header(last), self._end(last)
-        lengths = [header.get(f"NAXIS{axis + 1}", 0) for axis in range(header.get("NAXIS", 0))]
-        count = math.prod(lengths) * bool(lengths) + header.get("PCOUNT", 0)
-        if (
-            size < self.places[last]["datLoc"] + count * abs(header.get("BITPIX", 8)) // 8
-        ):  # some leave out the padding
+        count = math.prod(_lengths(header) or [0]) + header.get("PCOUNT", 0)
+        # Some programs leave out the last padding.
+        if size < self.places[last]["datLoc"] + count * abs(header.get("BITPIX", 8)) // 8:
             raise ValueError(f"the FITS file is cut short, in unit {last}")
         after = self._read(end, end + 8)
         if size > end and (after.rstrip(b"\0") and b"XTENSION".startswith(after.rstrip(b"\0"))):
@@ -166,6 +168,10 @@ class _Units:
             if is_plain and mask.shape == unit.shape and mask.data.max() == 1:
                 return mask.data == 0
         return None
+
+
+def _lengths(header: fits.Header) -> list[int]:
+    return [header.get(f"NAXIS{axis + 1}", 0) for axis in range(min(header.get("NAXIS", 0), 999))]
 
 
 def _encode(picture: Picture, *, is_first: bool, compress: bool) -> bytes:

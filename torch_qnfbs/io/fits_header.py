@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -18,12 +19,21 @@ SECTIONS = ("DATASEC", "TRIMSEC", "BIASSEC")
 SCALE_CARDS = ("PIXSCALE", "PIXSCAL", "SECPIX", "PIXELSCL", "SCALE")
 ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 SKY_AXIS = re.compile(r"RA|DEC|.LON|.LAT|..LN|..LT")
+SPECTRUM = re.compile(r"FREQ|ENER|WAV[EN]|AWAV|LAMBDA|V(?:RAD|OPT|ELO)|FELO|ZOPT")
+TIME = re.compile(r"TIME|UTC|TAI|TT|TDB|M?JD")
+HISTORY_WIDTH = 72
 ARCSECONDS_PER_MILLIRADIAN = 206.264806
 
 
 def says_more(header: fits.Header) -> bool:
     """Whether there are cards besides those that every image has."""
     return not all(map(STRUCTURE.fullmatch, header))
+
+
+def axes(header: fits.Header, count: int) -> str:
+    """T for time, E for a spectrum and Q for any other stack, before Y and X."""
+    kinds = [str(_card([header], f"CTYPE{axis}")).upper() for axis in range(count, 2, -1)]
+    return "".join("E" if SPECTRUM.match(kind) else "T" if TIME.match(kind) else "Q" for kind in kinds) + "YX"
 
 
 def pixel_size(headers: Sequence[fits.Header]) -> tuple[float | None, float | None]:
@@ -62,7 +72,9 @@ def updated(header: fits.Header, picture: Picture, origin: Sequence[int]) -> fit
         if picture.mosaic:
             header["BAYERPAT"] = picture.mosaic
     for line in picture.metadata.get("history", ()):
-        header.add_history(line.encode("unicode_escape").decode())  # cards take printable ASCII only
+        text = line.encode("unicode_escape").decode()  # cards take printable ASCII only
+        for part in textwrap.wrap(text, HISTORY_WIDTH, subsequent_indent=" ", break_on_hyphens=False):
+            header.add_history(part)
     return header
 
 

@@ -61,9 +61,8 @@ NEVER = rb"(?!)"
 PHOTO = ("icc_profile", "transfer", "exif", "xmp")
 STACK = ("axes", "voxel_size", "pixel_size", "interval")
 BYTES, WORDS = ("uint8",), ("uint8", "uint16")
-RAW_SUFFIXES = (
-    ".dng .cr2 .cr3 .crw .nef .nrw .arw .srf .sr2 .raf .orf .rw2 .rwl .pef .srw .3fr .iiq .erf .mrw"
-)
+RAW_SUFFIXES = ".dng .cr2 .cr3 .crw .nef .nrw .arw .srf .sr2 .raf .orf .rw2 .rwl .pef .srw .3fr .iiq .erf"
+RAW_SUFFIXES += " .mrw .mef .mos .kdc .dcr"
 
 # fmt: off
 TIFF = Format("TIFF", "tiff", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), ALL_TYPES, several=True,
@@ -107,6 +106,7 @@ CONVERSIONS = {
     "save it as OME-TIFF, with Fiji or bfconvert": ".ims .oib .oif .oir .vsi .zvi .lof .ics .ids .mrc .dm3 "
     ".dm4 .dcm .nii .nrrd .h5 .hdf5 .svs .ndpi .scn .mrxs",
     "it is a TIFF, so name it on the command line": ".lsm .stk .btf .tf8",
+    "save the array as .npy": ".npz .mat .pt",
     "unpack it": ".gz .zip .bz2 .xz .z .7z",
     "save its frames as a TIFF stack": ".mp4 .mov .avi .mkv",
 }
@@ -139,7 +139,8 @@ def output_suffix(path: Path) -> str:
     """The suffix of this input's output, unless the user names one."""
     if format := named_format(path):
         return format.written_as or split_name(path)[1]
-    format = recognise(path) if os.path.isfile(path) or is_store(path) else None
+    is_readable = os.access(path, os.R_OK) and (os.path.isfile(path) or is_store(path))
+    format = recognise(path) if is_readable else None
     return (format.written_as or format.suffixes[0]) if format else ".tif"
 
 

@@ -9,28 +9,35 @@ import numpy as np
 
 from .picture import Picture
 
-HOLE = re.compile(rb"\0{256,}")  # far longer than encoders make
+HOLE_BYTES = 256  # far longer than encoders make
+HOLE = re.compile(rb"\0{%d,}" % HOLE_BYTES)
 
 
 def warn_if_wiped(path: Path, picture: Picture) -> None:
-    """Values that turn to zeros for good in the midst of a row. It is no error: aligned frames may too."""
-    row = picture.size("X") * (picture.size("S") if picture.axes[-1] == "S" else 1)
-    if row < 16 or picture.pixels[(-1,) * picture.axes.index("Y")][-2:].any():
+    """A run of zeros from the midst of a row on, between whole rows. No error: a mask may look the same."""
+    width = picture.size("X") * (picture.size("S") if picture.axes[-1] == "S" else 1)
+    if width < 16 or (values := picture.pixels.ravel("K")).all():
         return
-    values = picture.pixels.ravel("K")
-    rows = np.flatnonzero(values.reshape(-1, row).any(1))
-    end = rows[-1] * row + np.flatnonzero(values[rows[-1] * row :][:row])[-1] + 1 if len(rows) else 0
-    if end % row and end > row and values[max(end - 2 * row, 0) : end].all() and picture.absent is None:
-        share = 1 - end / values.size
-        warnings.warn(f"{path} may be damaged: its last {share:.0%} is zeros, from mid-row on", stacklevel=2)
+    rows = values.reshape(-1, width)
+    is_whole = np.append(rows.all(1), True)
+    for first in np.flatnonzero(is_whole[:-2] & (rows[1:, 0] != 0) & (rows[1:, -1] == 0)) + 1:
+        run = np.flatnonzero(rows[first : first + is_whole[first:].argmax()] == 0)
+        is_long = len(run) * values.itemsize >= HOLE_BYTES
+        if is_long and run[-1] - run[0] == len(run) - 1 and run[-1] >= width and picture.absent is None:
+            warnings.warn(f"{path} may be damaged: {len(run):,} values in a run are zeros", stacklevel=2)
+            return
 
 
-def check_webp(data: bytes) -> None:
-    position = 12
+def check_webp(path: Path, pixels: np.ndarray) -> None:
+    """A quick lossless encoder writes zeros too, but only for an area of one colour."""
+    data, position = path.read_bytes(), 12
     while position + 8 <= len(data):
         end = position + 8 + int.from_bytes(data[position + 4 : position + 8], "little")
         if data[position : position + 3] == b"VP8" and HOLE.search(data, position, end):
-            raise ValueError("the picture is damaged: part of it is zeros")
+            changes = np.diff(pixels.reshape(-1, pixels.shape[-1]), axis=0).any(1)
+            if data[position + 3] != ord("L") or not HOLE.search(changes.tobytes()):
+                raise ValueError("the picture is damaged: part of it is zeros")
+            warnings.warn(f"{path} may be damaged: part of it is zeros", stacklevel=2)
         position = end + end % 2
 
 

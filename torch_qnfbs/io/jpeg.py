@@ -18,17 +18,8 @@ from .stored import Stored
 
 XMP, PHOTOSHOP = b"http://ns.adobe.com/xap/1.0/\0", b"Photoshop 3.0\0"
 MAX_SEGMENT_BYTES = 65533
-UNDERSTOOD = (
-    b"JFIF",
-    b"JFXX",
-    b"Exif\0",
-    XMP,
-    b"ICC_PROFILE",
-    PHOTOSHOP,
-    b"Adobe",
-    b"MPF\0",
-    b"http://ns.adobe.com/xmp/ext",
-)
+EXTENDED_XMP = b"http://ns.adobe.com/xmp/ext"
+UNDERSTOOD = (b"JFIF", b"JFXX", b"Exif\0", XMP, EXTENDED_XMP, b"ICC_PROFILE", PHOTOSHOP, b"Adobe", b"MPF\0")
 GAIN_MAP = re.compile(rb"HDRGainMap|hdrgm:|urn:iso:std:iso:ts:21496")
 MARKER = re.compile(rb"\xff[^\0\x01\xd0-\xd8\xff]")
 START_OF_SCAN, END_OF_IMAGE, ARITHMETIC_FRAMES = 0xDA, 0xD9, {0xC9, 0xCA, 0xCB}
@@ -36,6 +27,7 @@ SIGNS_OF_LOSS = re.compile(
     r"premature end|bad huffman|bad arithmetic|instead of RST|inconsistent progr", re.I
 )
 HOLE = bytes(16)
+PADDED = range(0xE0, 0xFF)  # some programs leave zeros after their own segments
 PIXELS_PER_BYTE = 8 * 64  # at most: each block of 8 x 8 takes a bit
 
 
@@ -48,7 +40,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         if not markers & ARITHMETIC_FRAMES:
             require_bytes(path, image.width * image.height / PIXELS_PER_BYTE)
         check_intact(data[:end])
-        segments = [(name, body) for name, body in image.applist]
+        segments = image.applist
         resources = b"".join(body[len(PHOTOSHOP) :] for _, body in segments if body.startswith(PHOTOSHOP))
         iptc, metadata = photoshop.read(resources)
         comments = [body for name, body in segments if name == "COM"]
@@ -72,10 +64,8 @@ def write(file: BinaryIO, picture: Picture) -> list[str]:
         dropped.append("XMP, which is too long for JPEG")
     elif picture.xmp:
         segments.append((0xE1, XMP + picture.xmp))
-    resources, room = (
-        photoshop.write(picture.iptc, picture.metadata.get("photoshop", [])),
-        MAX_SEGMENT_BYTES - 15,
-    )
+    resources = photoshop.write(picture.iptc, picture.metadata.get("photoshop", []))
+    room = MAX_SEGMENT_BYTES - len(PHOTOSHOP) - 1
     segments += [(0xED, PHOTOSHOP + resources[i : i + room]) for i in range(0, len(resources), room)]
     pillow.encode(
         encoded := io.BytesIO(), replace(picture, xmp=None), "JPEG", quality=95, subsampling="4:4:4"
@@ -116,8 +106,9 @@ def _walk(data: bytes) -> tuple[set[int], list[tuple[int, int]], int]:
     while found := MARKER.search(data, position):
         if marker == START_OF_SCAN:
             scans.append((position, found.start()))
-        elif data.startswith(HOLE, position) and marker not in range(0xE0, 0xFF):
-            raise ValueError("the picture is damaged (its tables hold zeros)")
+        elif HOLE in (gap := data[position : found.start()]) and (any(gap) or marker not in PADDED):
+            # Decoders would search on, and might take a preview or a gain map for the picture.
+            raise ValueError("the picture is damaged (its header holds zeros)")
         markers.add(marker := found[0][1])
         if marker == END_OF_IMAGE:
             return markers, scans, found.end()

@@ -42,10 +42,11 @@ def left_out(picture: Picture, format: Format) -> Iterator[str]:
                 yield name
     if "transfer" not in format.holds and picture.transfer not in (None, "srgb") and not picture.icc_profile:
         yield "the transfer curve"
-    if "axes" not in format.holds and any(picture.size(axis) > 1 for axis in "TZC"):
+    has_own_header = format.module in picture.metadata
+    if "axes" not in format.holds and not has_own_header and any(picture.size(axis) > 1 for axis in "TZC"):
         yield "the names of the axes"
-    # The TIFF writer speaks for itself, and FITS keeps its mask as a unit.
-    if picture.valid is not None and format.module != "tiff" and format.module not in picture.metadata:
+    # The TIFF writer speaks for itself. FITS keeps its mask as a unit, which does not grow with the picture.
+    if picture.valid is not None and format.module != "tiff" and (not has_own_header or any(picture.origin)):
         yield "the mask of missing pixels"
     if picture.alpha and format.module != "tiff" and not (format.samples and picture.has_opacity):
         yield "the meaning of the last sample"

@@ -30,9 +30,10 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     def load() -> Picture:
         if is_bitmap and not image.info.get("compression"):
             require_bytes(path, image.width * image.height / 8)
+        picture = decoded(image)
         if not is_bitmap:
-            holes.check_webp(path.read_bytes())
-        return records.heeded(decoded(image))
+            holes.check_webp(path, picture.pixels)
+        return records.heeded(picture)
 
     return [Stored(outline_of(image), load)]
 
@@ -45,7 +46,8 @@ def outline_of(image: Image.Image) -> Picture:
     if getattr(image, "is_animated", False):
         raise ValueError("animations are not supported; save the frames as a TIFF stack")
     samples = {"1": (), "L": (), "RGBA": (4,)}.get(image.mode, (3,))
-    return plain_picture(blank((image.height, image.width, *samples), np.uint8))
+    pixels = blank((image.height, image.width, *samples), np.uint8)
+    return records.heeded(plain_picture(pixels, exif=image.info.get("exif"), xmp=image.info.get("xmp")))
 
 
 def decoded(image: Image.Image) -> Picture:

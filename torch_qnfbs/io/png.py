@@ -41,26 +41,29 @@ RECORDS = {
 
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
-    with open(path, "rb") as file:
-        width, height, depth, kind = struct.unpack_from(">IIBB", file.read(HEADER_BYTES), 16)
+    data = path.read_bytes()
+    chunks = list(_other_chunks(data))
+    found = dict(chunks)
+    if chunks[0][0] != b"IHDR" or len(chunks[0][1]) != 13:
+        raise ValueError("the PNG header is damaged")
+    width, height, depth, kind = struct.unpack_from(">IIBB", chunks[0][1])
     if kind not in SAMPLES_BY_COLOUR_TYPE or depth not in (1, 2, 4, 8, 16):
         raise ValueError("the PNG header is damaged")
+    if int.from_bytes(found.get(b"acTL", b"")[:4]) > 1:
+        raise ValueError("animations are not supported; save the frames as a TIFF stack")
+    if (kind == 3 or depth < 8) and b"bKGD" in found:  # it counts in the palette or the old depth
+        chunks = [(b"bKGD", _background(found, depth)) if c[0] == b"bKGD" else c for c in chunks]
     samples = SAMPLES_BY_COLOUR_TYPE[kind]
     shape = (height, width, samples) if samples > 1 else (height, width)
 
+    def picture_of(pixels: np.ndarray) -> Picture:
+        return records.heeded(_with_curve(_described(plain_picture(pixels), chunks), found))
+
     def load() -> Picture:
         require_bytes(path, width * height * depth / 8 * (1 if kind == 3 else samples) / MAX_DEFLATE_RATIO)
-        data = path.read_bytes()
-        chunks = list(_other_chunks(data))
-        found = dict(chunks)
-        if int.from_bytes(found.get(b"acTL", b"")[:4]) > 1:
-            raise ValueError("animations are not supported; save the frames as a TIFF stack")
-        if (kind == 3 or depth < 8) and b"bKGD" in found:  # it counts in the palette or the old depth
-            chunks = [(b"bKGD", _background(found, depth)) if c[0] == b"bKGD" else c for c in chunks]
-        picture = _described(plain_picture(imagecodecs.png_decode(data)), chunks)
-        return records.heeded(_with_curve(picture, found))
+        return picture_of(imagecodecs.png_decode(data))
 
-    return [Stored(plain_picture(blank(shape, np.uint16 if depth == 16 else np.uint8)), load)]
+    return [Stored(picture_of(blank(shape, np.uint16 if depth == 16 else np.uint8)), load)]
 
 
 def write(file: BinaryIO, picture: Picture) -> list[str]:

@@ -11,6 +11,7 @@ import tifffile
 from PIL import Image
 
 from . import records
+from .appearance import upright
 from .losses import with_extras
 from .picture import Picture, plain_picture
 from .stored import Stored, blank
@@ -21,11 +22,11 @@ ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}  # EXIF's, by Li
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     raw = resources.enter_context(rawpy.imread(resources.enter_context(path.open("rb"))))
+    orientation = ORIENTATIONS.get(raw.sizes.flip, 1)
 
     def load() -> Picture:
         if min(raw.black_level_per_channel) > 0 and not raw.raw_image_visible.any(1).all():
             raise ValueError("the raw file is damaged: whole rows are zeros, below the sensor's black")
-        orientation = ORIENTATIONS.get(raw.sizes.flip, 1)
         pixels = raw.postprocess(
             gamma=(1, 1),
             no_auto_bright=True,
@@ -37,7 +38,8 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         picture = plain_picture(pixels, transfer="linear", **_records(path, raw))
         return records.heeded(with_extras(picture, None, *["EXIF"] * (not picture.exif)), orientation)
 
-    return [Stored(plain_picture(blank((raw.sizes.height, raw.sizes.width, 3), np.uint16)), load)]
+    outline = plain_picture(blank((raw.sizes.height, raw.sizes.width, 3), np.uint16))
+    return [Stored(upright(outline, orientation), load)]
 
 
 def _records(path: Path, raw: rawpy.RawPy) -> dict[str, Any]:

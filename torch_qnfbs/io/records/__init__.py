@@ -9,20 +9,19 @@ from ..formats import Format
 from ..losses import with_extras
 from ..picture import Picture
 from . import colour, photoshop, xmp
-from .exif import Exif
-from .thumbnail import thumbnail
+from .exif import ORIENTATION, Exif
 
 
 def heeded(picture: Picture, orientation: int | None = None, *, already_turned: bool = False) -> Picture:
     """A picture fresh from its file, turned upright and with its transfer curve.
 
-    `orientation` is the container's own, which outranks EXIF's.
+    `orientation` is the container's own, which outranks EXIF's, as that does XMP's.
     """
-    stated, curve, record = 1, None, None
+    stated, curve, record = xmp.orientation(picture.xmp or b""), None, None
     if picture.exif:
         try:
             exif = Exif(picture.exif)
-            stated, curve = exif.orientation, exif.transfer
+            stated, curve = exif.number(ORIENTATION) or stated, exif.transfer
             exif.turn(orientation or stated)
             record = exif.tobytes()
         except (struct.error, ValueError):  # viewers show the picture in spite of it
@@ -60,7 +59,7 @@ def brought_up_to_date(picture: Picture, format: Format) -> Picture:
             exif.resize(picture.size("X"), picture.size("Y"), picture.shift("X"), picture.shift("Y"))
             if picture.transfer not in (None, "srgb"):
                 exif.mark_uncalibrated()
-            if exif.remove_thumbnail() and not exif.add_thumbnail(thumbnail(picture)):
+            if not exif.renew_thumbnail(picture):
                 picture = with_extras(picture, None, "EXIF's thumbnail")
             picture = replace(picture, exif=exif.tobytes())
     return picture

@@ -3,16 +3,15 @@
 import struct
 from collections.abc import Iterator
 
-from PIL import Image
-
-from .thumbnail import as_jpeg
+from ..picture import Picture
+from .thumbnail import as_jpeg, thumbnail
 
 PREFIX = b"Exif\0\0"
 MAX_JPEG_BYTES = 65527
 ENTRY_BYTES = 12
 BYTES_BY_TYPE = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}
 SHORT, LONG, RATIONAL, DIRECTORY = 3, 4, 5, 13
-WIDTH, HEIGHT, COMPRESSION, ORIENTATION = 256, 257, 259, 274
+WIDTH, HEIGHT, ORIENTATION = 256, 257, 274
 THUMBNAIL_START, THUMBNAIL_BYTES = 513, 514
 PHOTO, GPS, INTEROPERABILITY = 34665, 34853, 40965
 COLOUR_SPACE, PIXELS_X, PIXELS_Y, GAMMA = 40961, 40962, 40963, 42240
@@ -45,10 +44,6 @@ class Exif:
             size = count * BYTES_BY_TYPE.get(kind, 0)
             if 0 < size <= len(self.data) - start:
                 yield tag, kind, count, bytes(self.data[start : start + size])
-
-    @property
-    def orientation(self) -> int:
-        return self.number(ORIENTATION) or 1
 
     @property
     def transfer(self) -> str | float | None:
@@ -93,10 +88,10 @@ class Exif:
     def mark_uncalibrated(self) -> None:
         self._set(self.tags.get(COLOUR_SPACE), 0xFFFF)
 
-    def remove_thumbnail(self) -> bool:
-        """Whether there was one."""
+    def renew_thumbnail(self, picture: Picture) -> bool:
+        """Put a preview of `picture` in place of the old one. Returns False if that could only be removed."""
         if self._link + 4 > len(self.data) or not (offset := self._unpack("I", self._link)[0]):
-            return False
+            return True
         preview = self._directory(offset)
         start = self.number(THUMBNAIL_START, preview)
         if self.data[start : start + 2] == b"\xff\xd8":
@@ -104,33 +99,17 @@ class Exif:
             self.data[start:end] = bytes(end - start)
             if not any(self.data[end:]):
                 del self.data[start:]
+            jpeg = as_jpeg(image := thumbnail(picture))
+            if len(self.data) + len(jpeg) <= MAX_JPEG_BYTES:
+                place = {THUMBNAIL_START: len(self.data), THUMBNAIL_BYTES: len(jpeg)}
+                for tag, value in (
+                    place | {WIDTH: image.width, HEIGHT: image.height, ORIENTATION: 1}
+                ).items():
+                    self._set(preview.get(tag), value)
+                self.data += jpeg
+                return True
         struct.pack_into("I", self.data, self._link, 0)
-        return True
-
-    def add_thumbnail(self, image: Image.Image) -> bool:
-        """Whether there was room for it."""
-        jpeg, offset = as_jpeg(image), len(self.data) + len(self.data) % 2
-        start = offset + 2 + 3 * ENTRY_BYTES + 4
-        if start + len(jpeg) > MAX_JPEG_BYTES:
-            return False
-        entries = (
-            COMPRESSION,
-            SHORT,
-            1,
-            6,
-            THUMBNAIL_START,
-            LONG,
-            1,
-            start,
-            THUMBNAIL_BYTES,
-            LONG,
-            1,
-            len(jpeg),
-        )
-        directory = struct.pack(self.order + "H HHIH2x HHII HHII I", 3, *entries, 0)
-        self.data = self.data.ljust(offset, b"\0") + directory + jpeg
-        struct.pack_into(self.order + "I", self.data, self._link, offset)
-        return True
+        return False
 
     @property
     def _link(self) -> int:

@@ -12,6 +12,12 @@ STALE = {
     "XMP's thumbnail": (rb"x[ma]p:Thumbnails",),
 }
 REGIONS = (rb"mwg-rs:Regions", rb"MP:RegionInfo", rb"Iptc4xmpExt:ImageRegion")
+NUMBER = rb"""((?:%s)(?:\s*=\s*["']|>)\s*)(\d{1,10})"""  # as an attribute or an element
+
+
+def orientation(packet: bytes) -> int:
+    found = re.search(NUMBER % rb"tiff:Orientation", packet)
+    return int(found[2]) if found else 1
 
 
 def updated(packet: bytes, picture: Picture) -> tuple[bytes, list[str]]:
@@ -22,7 +28,7 @@ def updated(packet: bytes, picture: Picture) -> tuple[bytes, list[str]]:
         rb"tiff:ImageLength|exif:PixelYDimension": picture.size("Y"),
     }
     for names, value in values.items():
-        packet = re.sub(rb"""((?:%s)(?:\s*=\s*["']|>)\s*)\d+""" % names, rb"\g<1>%d" % value, packet)
+        packet = re.sub(NUMBER % names, rb"\g<1>%d" % value, packet)
     removed = []
     for name, properties in STALE.items():
         if (shorter := _without(packet, properties)) != packet:

@@ -13,7 +13,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from .. import records
-from ..appearance import INKS, cmyk_to_rgb
+from ..appearance import INKS, cmyk_to_rgb, upright
 from ..losses import with_extras
 from ..ome import sets
 from ..ome.facts import as_text, child, facts_of, parse, remove
@@ -60,7 +60,11 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
             with_extras(_outline(one, own), None, *unread) for one, own in zip(series, facts, strict=True)
         ]
     return [
-        Stored(one, partial(_load, path, own, one, masks), view=partial(_view, path, own, one, masks))
+        Stored(
+            upright(one, _orientation(own)),
+            partial(_load, path, own, one, masks),
+            view=partial(_view, path, own, one, masks),
+        )
         for one, own in zip(outlines, series, strict=True)
     ]
 
@@ -93,9 +97,8 @@ def _series(tiff: Any, pages: list[Any]) -> list[Any]:
     """Without a record, pages that differ stand alone. tifffile would sort them, or see a pyramid."""
     full = [page for page in pages if not (page.keyframe.is_reduced or page.keyframe.is_mask)]
     has_record = tiff.flags - {"uniform", "geotiff", "gdal", "tiled", "multipage"}
-    if len({page.hash for page in full}) > 1 and (
-        not has_record or tiff.series[0].kind in ("generic", "uniform")
-    ):
+    kinds = {(page.hash, _orientation(page)) for page in full}
+    if len(kinds) > 1 and (not has_record or tiff.series[0].kind in ("generic", "uniform")):
         return [tifffile.TiffPageSeries([page], parent=tiff, kind="generic") for page in full]
     return [
         one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)
@@ -111,9 +114,11 @@ def _unread_pages(series: list[Any], pages: list[Any]) -> list[str]:
     if any(one.is_pyramidal or one.keyframe.subifds for one in series) or any(p.is_reduced for p in others):
         names = ["the pyramid's smaller levels or previews"]
     firsts = {one.keyframe.offset for one in series}
-    later = [page for page in pages if page.offset not in firsts and page.keyframe is page]
-    if any(page.description not in ("", pages[0].description) for page in later if not page.is_reduced):
+    later = [one for one in pages if one.offset not in firsts and one.keyframe is one and not one.is_reduced]
+    if any(page.description not in ("", pages[0].description) for page in later):
         names.append("the descriptions of single pages")
+    if any(tags.own_notes(page) - tags.own_notes(pages[0]) for page in later):
+        names.append("the tags of single pages")
     return names
 
 
@@ -168,7 +173,7 @@ def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: A
         pixels = series.asarray() if pixels is None else pixels
         shown = _as_shown(pixels, series.axes, page, lookup_table=tiff.is_imagej)
         valid = _valid(series, shown, masks)
-    found, orientation = tags.photo_records(path, page), page.tags.valueof("Orientation", 1)
+    found, orientation = tags.photo_records(path, page), _orientation(page)
     options = _write_options(page) | outline.metadata.get("tiff", {})
     if orientation in (5, 6, 7, 8) and "resolution" in options:
         options["resolution"] = options["resolution"][::-1]
@@ -184,7 +189,7 @@ def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: A
     }
     picture = with_extras(picture, "tiff", *(name for name, is_there in own.items() if is_there))
     unread = tags.unread(page) + [imagej.NAME] * ("ome" in metadata and "IJMetadata" in page.tags)
-    return records.heeded(with_extras(picture, None, *unread), int(orientation))
+    return records.heeded(with_extras(picture, None, *unread), orientation)
 
 
 def _valid(series: Any, picture: Picture, masks: list[Any]) -> np.ndarray | None:
@@ -255,6 +260,10 @@ def _write_options(page: Any) -> dict[str, Any]:
     if page.software and page.software != "tifffile.py":
         options["software"] = page.software.encode()
     return options
+
+
+def _orientation(pages: Any) -> int:
+    return int(pages.keyframe.tags.valueof("Orientation", 1))
 
 
 def _dpi(page: Any) -> tuple[float, float] | None:

@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..picture import Picture
 from ..records import exif, photoshop
 
@@ -38,7 +40,14 @@ def carried(page: Any) -> list[Tag]:
 def unread(page: Any) -> list[str]:
     """The names of the tags that no output keeps."""
     others = [tag for tag in page.tags if tag.code not in CONSUMED and not _is_carried(tag.code, tag.dtype)]
+    others += [page.tags[NODATA]] if NODATA in page.tags and nodata(page) is None else []
     return [f"the tag {tag.name}" for tag in others]
+
+
+def own_notes(page: Any) -> set[tuple[int, bytes]]:
+    """All that a page says besides how its pixels are stored."""
+    notes = [tag for tag in page.tags if tag.code not in CONSUMED or tag.code in (XMP, IPTC, PHOTOSHOP)]
+    return {(tag.code, _raw(page, tag)) for tag in notes}
 
 
 def _is_carried(code: int, kind: int) -> bool:
@@ -47,8 +56,13 @@ def _is_carried(code: int, kind: int) -> bool:
 
 
 def nodata(page: Any) -> float | None:
-    with suppress(TypeError, ValueError):
-        return float(page.tags.valueof(NODATA))
+    """As the page's type rounds it. A value that the type cannot hold marks nothing."""
+    with suppress(TypeError, ValueError), np.errstate(over="ignore"):
+        value = float(page.tags.valueof(NODATA))
+        if page.dtype.kind == "f":
+            return float(page.dtype.type(value))
+        if value.is_integer() and np.iinfo(page.dtype).min <= value <= np.iinfo(page.dtype).max:
+            return value
     return None
 
 

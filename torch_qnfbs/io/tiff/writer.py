@@ -54,7 +54,7 @@ def write(file: BinaryIO, *pictures: Picture, variant: str | None = None) -> lis
             dropped += _write_ome(tiff, scenes, record)
         else:
             for number, scene in enumerate(scenes):
-                dropped += _write_plain(tiff, scene, None if number else record, as_imagej=as_imagej)
+                dropped += _write_plain(tiff, scene, None if number else record, as_imagej, len(scenes) == 1)
     if not as_imagej and own.get("imagej", {}).keys() - imagej.ORDINARY:
         dropped.append(imagej.NAME)
     return dropped
@@ -82,7 +82,9 @@ def _write_ome(tiff: Any, scenes: list[Picture], record: Exif | None) -> list[st
     return dropped + ["the description"] * bool(own.get("description") or own.get("notes"))
 
 
-def _write_plain(tiff: Any, picture: Picture, record: Exif | None, *, as_imagej: bool) -> list[str]:
+def _write_plain(
+    tiff: Any, picture: Picture, record: Exif | None, as_imagej: bool, is_alone: bool
+) -> list[str]:
     own, options = picture.metadata.get("tiff", {}), _options(picture, record)
     if as_imagej:
         notes, dropped = imagej.updated(own["imagej"], picture)
@@ -93,9 +95,17 @@ def _write_plain(tiff: Any, picture: Picture, record: Exif | None, *, as_imagej:
         if facts := {name: value for name in NOTED_FIELDS if (value := getattr(picture, name))}:
             notes["qnfbs"] = facts
         others = [scene.metadata.get("tiff", {}) for scene in picture.metadata.get("scenes", ())]
-        if any(one.get(key) != own.get(key) for one in others for key in ("description", "notes")):
-            dropped.append("the descriptions of single pages")
-    pieces.write(tiff, picture.pixels, metadata={**notes, "axes": picture.axes}, **options)
+        for key, name in {
+            "description": "descriptions",
+            "notes": "descriptions",
+            "extratags": "tags",
+        }.items():
+            if any(one.get(key) != own.get(key) for one in others):
+                dropped.append(f"the {name} of single pages")
+    # Our notes take the place of a description, which photo programs show as the caption.
+    is_plain_photo = is_alone and picture.axes in ("YX", "YXS") and not (as_imagej or notes)
+    metadata = None if is_plain_photo else {**notes, "axes": picture.axes}
+    pieces.write(tiff, picture.pixels, metadata=metadata, **options)
     if picture.valid is not None:
         plane = (picture.size("Y"), picture.size("X"))
         if as_imagej or picture.valid.size != plane[0] * plane[1]:
