@@ -15,7 +15,7 @@ import numpy as np
 from . import records
 from .formats import require_bytes
 from .losses import with_extras
-from .picture import Picture, plain_picture
+from .picture import Picture, check_image_size, plain_picture
 from .records import colour, photoshop
 from .stored import Stored, blank
 
@@ -42,13 +42,12 @@ RECORDS = {
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     data = path.read_bytes()
-    chunks = list(_other_chunks(data))
-    found = dict(chunks)
-    if chunks[0][0] != b"IHDR" or len(chunks[0][1]) != 13:
-        raise ValueError("the PNG header is damaged")
-    width, height, depth, kind = struct.unpack_from(">IIBB", chunks[0][1])
+    width, height, depth, kind = struct.unpack_from(">IIBB", data, 16)
     if kind not in SAMPLES_BY_COLOUR_TYPE or depth not in (1, 2, 4, 8, 16):
         raise ValueError("the PNG header is damaged")
+    check_image_size((height, width))
+    chunks = list(_other_chunks(data))
+    found = dict(chunks)
     if int.from_bytes(found.get(b"acTL", b"")[:4]) > 1:
         raise ValueError("animations are not supported; save the frames as a TIFF stack")
     if (kind == 3 or depth < 8) and b"bKGD" in found:  # it counts in the palette or the old depth
