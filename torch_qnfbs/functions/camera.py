@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..checks import readable
 from ..operators.maps import Maps
 from ..options import require_positive
 from ..points import Scalar, per_sample, sample_sum
 from .data_term import DataTerm
-from .fit import Fit, Measurement
+from .fit import Fit, Measurement, Objective
 from .transfer import Curve, read_curve
 
 CLIPPED = (0.98, 1.001)
@@ -22,6 +23,10 @@ CONTRAST = 0.25
 TOLERANCE, LEAST_TOLERANCE = 0.05, 0.01
 """Over white: where the noise's level is not known, and the least where it is."""
 NOISES_TOLERATED = 4.0
+LAMP, DARK = (0.95, 0.6), 0.25
+"""Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
+SHARES_IN_REACH, MOST_DOUBT = (0.08, 0.02), 20.0
+"""With these shares of lamp and of darkness around it, a pixel's variance counts as this much larger."""
 
 
 class Camera(DataTerm):
@@ -102,11 +107,38 @@ class Photograph(Fit):
         signal = self.curve.encode(light.clamp_min(0))[0] / CONTRAST
         return signal if self.mask is None else signal * self.mask
 
-    def evaluate_through(self, maps: Maps, x: Tensor) -> tuple[Tensor, Tensor]:
-        light, decoding = self.curve.decode(CONTRAST * x)
-        light = maps.forward(light)
-        value, encoding = self.curve.encode(light if self.glare is None else light + self.glare)
-        error = torch.add(-self.data, value, alpha=1 / CONTRAST).minimum(self.ceiling)
-        excess = (error / self.tolerance).square()
-        cost = sample_sum(self.weighted(0.5 * self.tolerance**2 * excess.log1p()))
-        return cost, maps.adjoint(self.weighted(error / (1 + excess)) * encoding) * decoding
+    def through(self, maps: Maps) -> Objective:
+        trust = self._trust(maps)
+
+        def weighted(values: Tensor) -> Tensor:
+            return self.weighted(values if trust is None else trust * values)
+
+        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+            light, decoding = self.curve.decode(CONTRAST * x)
+            light = maps.forward(light)
+            value, encoding = self.curve.encode(light if self.glare is None else light + self.glare)
+            error = (value / CONTRAST - self.data).minimum(self.ceiling)
+            easing = 1 + (error / self.tolerance).square()
+            cost = sample_sum(weighted(0.5 * self.tolerance**2 * easing.log()))
+            return cost, maps.adjoint(weighted(error / easing) * encoding) * decoding
+
+        return evaluate
+
+    def _trust(self, maps: Maps) -> Tensor | None:
+        """Low where the blur reaches both a lamp and darkness, as the kernel's least error rings there."""
+        value = CONTRAST * self.data.detach()
+        grey = value.mean(1, keepdim=True)
+        lamps = ((value.amax(1, keepdim=True) > LAMP[0]) & (grey > LAMP[1])).to(grey.dtype)
+        darkness = (grey < DARK).to(grey.dtype) * (1 if self.mask is None else self.mask)
+        if readable(grey) and not (lamps.any() and darkness.any()):
+            return None
+
+        def spread(marks: Tensor) -> Tensor:
+            return maps.forward(maps.adjoint(marks.expand(self.data.shape).contiguous()))
+
+        everything = spread(torch.ones_like(grey)).clamp_min(1e-6)
+        near_lamp, near_darkness = (
+            (spread(marks) / (share * everything)).clamp(0, 1)
+            for marks, share in zip((lamps, darkness), SHARES_IN_REACH, strict=True)
+        )
+        return 1 / (1 + MOST_DOUBT * near_lamp * near_darkness)

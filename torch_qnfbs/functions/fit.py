@@ -1,5 +1,6 @@
 """A data term bound to its data, in the problem's units: what it costs that a prediction `z` differs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ from torch import Tensor
 from ..operators.maps import Maps
 from ..options import Model
 from ..points import Scalar, per_sample, sample_sum
+
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Gives the value and the gradient."""
 
 
 class Measurement(NamedTuple):
@@ -126,10 +130,14 @@ class Fit:
         """The value and the gradient, for terms that can share work between the two."""
         return self(z), self.gradient(z)
 
-    def evaluate_through(self, maps: Maps, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The value and the gradient at an image, for the smooth route. `maps` are the operator's."""
-        value, slope = self.evaluate(maps.forward(x))
-        return value, maps.adjoint(slope)
+    def through(self, maps: Maps) -> Objective:
+        """The term as a function of the image, for the smooth route. `maps` are the operator's."""
+
+        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+            value, slope = self.evaluate(maps.forward(x))
+            return value, maps.adjoint(slope)
+
+        return evaluate
 
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         """The prox of `sigma` times the convex conjugate."""
