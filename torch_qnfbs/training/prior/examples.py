@@ -12,15 +12,17 @@ from torch.nn import functional
 from ...operators.fourier import Fourier
 from ...psf.shapes import disk_kernel, gaussian_kernel, motion_kernel
 
-# Reduced pictures are sharper and cleaner than the originals. Enlarged ones are as soft as many photographs.
-ZOOMS = (0.4, 0.55, 0.75, 1.0, 1.3)
+# Reduced pictures are sharper and cleaner than the originals. Enlarged ones are as soft as most photographs.
+ZOOMS = (0.55, 2.3)
+# A kernel is seldom known exactly. This share of them have taps that are off by up to this relative error.
+INEXACT, MOST_ERROR = 0.6, 0.3
 
 
 class Batch(NamedTuple):
     sharp: Tensor
     blurred: Tensor
     transfer: Tensor
-    """The spectrum of each circular blur."""
+    """The spectrum of each circular blur, as the solver is told it."""
     noise_level: Tensor
     """`(B, 1, 1, 1)`"""
 
@@ -31,13 +33,7 @@ class Examples:
     def __init__(
         self, pictures: Sequence[Tensor], side: int, noise_range: Sequence[float], seed: int
     ) -> None:
-        self.pictures = [
-            functional.interpolate(picture[None], scale_factor=zoom, mode="bicubic", antialias=True)[0]
-            for picture in pictures
-            for zoom in ZOOMS
-            if zoom * min(picture.shape[1:]) >= side
-        ]
-        self.side, self.log_noise = side, np.log(noise_range)
+        self.pictures, self.side, self.log_noise = pictures, side, np.log(noise_range)
         self.random, self.fourier = np.random.default_rng(seed), Fourier((side, side), pictures[0])
 
     def batch(self, count: int, colours: Tensor) -> Batch:
@@ -45,20 +41,28 @@ class Examples:
         patches = torch.stack([self._patch() for _ in range(count)])
         sharp = self._periodic(torch.einsum("pc,bchw->bphw", colours, patches))
         kernels = [random_kernel(self.random) for _ in range(count)]
-        transfer = torch.stack([self.fourier.transfer(k, [n // 2 for n in k.shape]) for k in kernels])[
-            :, None
-        ]
+        true = self._transfer([self._inexact(kernel) for kernel in kernels])
         # One level from each equal part of the range, for a steadier gradient.
         shares = (np.arange(count) + self.random.random(count)) / count
         level = torch.from_numpy(np.exp(np.interp(shares, (0, 1), self.log_noise))).float().view(-1, 1, 1, 1)
         noise = torch.from_numpy(self.random.standard_normal(sharp.shape, np.float32))
-        blurred = self.fourier.inverse(transfer * self.fourier.forward(sharp), self.fourier.grid)
-        return Batch(sharp, blurred + level * noise, transfer, level)
+        blurred = self.fourier.inverse(true * self.fourier.forward(sharp), self.fourier.grid)
+        return Batch(sharp, blurred + level * noise, self._transfer(kernels), level)
+
+    def _transfer(self, kernels: Sequence[Tensor]) -> Tensor:
+        return torch.stack([self.fourier.transfer(k, [n // 2 for n in k.shape]) for k in kernels])[:, None]
+
+    def _inexact(self, kernel: Tensor) -> Tensor:
+        error = self.random.uniform(0, MOST_ERROR) * (self.random.random() < INEXACT)
+        kernel = kernel * torch.from_numpy(self.random.lognormal(0, error, kernel.shape)).float()
+        return kernel / kernel.sum()
 
     def _patch(self) -> Tensor:
         picture = self.pictures[self.random.integers(len(self.pictures))]
-        top, left = (self.random.integers(n - self.side + 1) for n in picture.shape[1:])
-        patch = picture[:, top : top + self.side, left : left + self.side]
+        span = min(round(self.side / math.exp(self.random.uniform(*np.log(ZOOMS)))), *picture.shape[1:])
+        top, left = (self.random.integers(n - span + 1) for n in picture.shape[1:])
+        window = picture[None, :, top : top + span, left : left + span]
+        patch = functional.interpolate(window, (self.side, self.side), mode="bicubic", antialias=True)[0]
         patch = patch.flip([axis for axis in (1, 2) if self.random.random() < 0.5])
         if len(patch) == 3 and self.random.random() < 0.3:  # Hues that the pictures lack.
             patch = patch[self.random.permutation(3)]
@@ -78,14 +82,14 @@ class Examples:
 
 def random_kernel(random: np.random.Generator) -> Tensor:
     """Shake half of the time. Else defocus, steady motion, or a Gaussian that may be all but sharp."""
-    kind = random.random()
+    kind, size = random.random(), 2 if random.random() < 0.25 else 1
     if kind < 0.5:
-        return shake_kernel(random.uniform(5, 27), random)
+        return shake_kernel(size * random.uniform(5, 27), random)
     if kind < 0.75:
-        return disk_kernel(random.uniform(1, 6.5))
+        return disk_kernel(size * random.uniform(1, 6.5))
     if kind < 0.85:
-        return motion_kernel(random.uniform(3, 21), random.uniform(0, 180))
-    return gaussian_kernel(random.uniform(0.3, 2.2))
+        return motion_kernel(size * random.uniform(3, 21), random.uniform(0, 180))
+    return gaussian_kernel(size * random.uniform(0.3, 2.2))
 
 
 def shake_kernel(extent: float, random: np.random.Generator) -> Tensor:
