@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..operators import Gradient
 from ..operators.fourier import Fourier, Isometric, Transform, fast_size
-from ..points import Point, per_sample, sample_sum
+from ..points import Point, per_sample, sample_mean, sample_sum
 from ..quasi_newton.bfgs import BFGS
 from ..regularizers.terms import SmoothTerm
 from ..solvers.conjugate_gradients import conjugate_gradients
@@ -24,8 +24,8 @@ from .problem import Problem
 
 FLOOR, BOUNDED_FLOOR = 1e-4, 3e-3
 """In the metric, over the data term's curvature: for frequencies that nothing sees, and for the penalty."""
-SMOOTHING, FIRST_STEPS = 0.03, 8
-"""For the first picture: the squared gradient's weight, and the steps. Less weight lets in noise."""
+SMOOTHING, FIRST_STEPS = 0.03, 6
+"""For the first picture: the squared gradient's least weight, and the steps. Less weight lets in noise."""
 INERTIA = {"ifbs": 0.6, "iqn": 0.1}
 
 
@@ -122,12 +122,14 @@ class Smooth(Formulation):
         fit, maps = self.problem.fidelity, self.maps
         differences = Gradient("circular" if self.problem.setting.circular else "neumann")
         trust = fit.mask if fit.weights is None else fit.weights.clamp_max(1)
-        inverse = self.power + SMOOTHING * self.fourier.laplacian([1.0] * len(self.size)) + FLOOR
+        noise = sample_mean(self.term.mu) * self.problem.prior.mu_is_noise_level
+        weight = per_sample((2 * noise).clamp_min(SMOOTHING), x)
+        inverse = self.power + weight * self.fourier.laplacian([1.0] * len(self.size)) + FLOOR
         step = as_reals(inverse.reciprocal())
 
         def slope(v: Tensor, error: Tensor) -> Tensor:
             fitting = maps.adjoint(error if trust is None else trust * error)
-            return fitting.add(differences.adjoint(differences(v)), alpha=SMOOTHING)
+            return fitting.addcmul(weight, differences.adjoint(differences(v)))
 
         change = conjugate_gradients(
             lambda v: slope(v, maps.forward(v)),

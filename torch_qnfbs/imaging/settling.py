@@ -8,32 +8,33 @@ from ..points import per_sample, sample_mean, sample_sum
 from ..solvers.step import State
 
 SHORTEST_STEP = 1e-5
-CAUTION = 10.0
-"""On the squared change, so that a `tol` gives about the accuracy that it gives on the other route."""
 
 
 class Settling:
-    """The mean squared change since the last look, over the square of the first image's contrast."""
+    """The mean squared change since the last look, over the regulariser's yardstick for it."""
 
     def __init__(self, problem: Problem, x: Tensor) -> None:
-        self.problem, self._last = problem, problem.seen(problem.clip(x.detach()))
-        guess = problem.guess.detach()
-        # The mean deviation, which a hot pixel hardly moves.
-        deviation = sample_mean((guess - per_sample(sample_mean(guess), guess)).abs())
-        self._scale = CAUTION / problem.regularizer.leniency() / (1.25 * deviation + 1e-3).square()
-        self._change = torch.zeros_like(deviation)
+        self.problem, self._last, self._looked = problem, problem.seen(problem.clip(x.detach())), 0
+        # From the mean deviation, which a hot pixel hardly moves.
+        self._variance = (1.25 * sample_mean(_centred(problem.guess.detach()).abs()) + 1e-3).square()
+        self._change = torch.zeros_like(self._variance)
 
     def __call__(self, x: Tensor, state: State) -> tuple[Tensor, Tensor]:
         """The relative change, and whether the steps have shrunk to nothing."""
-        x = self.problem.seen(x.detach())
-        change, self._last = sample_mean((x - self._last).square()), x
-        if getattr(self.problem.regularizer, "floor", None) is not None:
+        x, term = self.problem.seen(x.detach()), self.problem.regularizer
+        change = sample_mean((x - self._last).square())
+        yardstick = term.yardstick(self._variance, state.iteration - self._looked)
+        self._last, self._looked = x, state.iteration
+        if getattr(term, "floor", None) is not None:
             # In the root, points go on sharpening in fits and starts, far past the first image's contrast.
             change, self._change = change.maximum(self._change / 3), change
-            self._scale = 1 / (sample_mean((x - per_sample(sample_mean(x), x)).square()) + 1e-6)
+            yardstick = sample_mean(_centred(x).square()) + 1e-6
         if state.search is None:
-            return self._scale * change, self._scale * change < CAUTION * (4 * torch.finfo(x.dtype).eps) ** 2
-        # A picture that stands still because its step was refused has not settled.
+            return change / yardstick, change < (4 * torch.finfo(x.dtype).eps) ** 2 * self._variance
+        # A picture that stands still because its steps are refused or cut short has not settled.
         wanted = sample_sum((state.search.aim[0] - state.z[0]).detach().square()) / x[0].numel()
-        change = torch.where(state.search.accepted, change, change.maximum(wanted))
-        return self._scale * change, state.search.length < SHORTEST_STEP
+        return change.maximum(wanted) / yardstick, state.search.length < SHORTEST_STEP
+
+
+def _centred(x: Tensor) -> Tensor:
+    return x - per_sample(sample_mean(x), x)

@@ -157,9 +157,13 @@ class BankTerm(SmoothTerm):
     def basis(self, like: Tensor) -> Tensor | None:
         return self.bank.basis(like, self.setting.coupled)
 
-    def leniency(self) -> Tensor:
-        """The more noise, the larger the error that remains, and the less a late change adds."""
-        return (100 * sample_mean(self.mu.detach())).clamp(2.5, 20)
+    def yardstick(self, variance: Tensor, steps: int) -> Tensor:
+        """A change far below the noise cannot be seen, even on an empty sky.
+
+        The picture drifts from one minimum to the next for ever, and gains nothing by it. So the change counts
+        for each step since the last look, not in all.
+        """
+        return (variance + (8 * sample_mean(self.mu.detach())).square()) * max(steps, 2) / 4
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         if not hasattr(backend, "FusedFilterBank"):

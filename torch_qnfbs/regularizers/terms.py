@@ -88,9 +88,12 @@ class Term:
         """The term as `tv.Variation`, which has fused kernels, if it is that."""
         return None
 
-    def leniency(self) -> Scalar:
-        """For each sample, a factor on the squared change at which its picture counts as settled."""
-        return 1.0
+    def yardstick(self, variance: Tensor, steps: int) -> Tensor:
+        """What the mean squared change over some steps is divided by, in a picture with this variance.
+
+        A tenth, so that a `tol` gives about the accuracy that it gives on the other route.
+        """
+        return variance / 10
 
     def as_dual(self) -> "DualTerm | None":
         return None
