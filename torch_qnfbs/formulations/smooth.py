@@ -21,6 +21,7 @@ from ..solvers.splitting import PrimalDual
 from .formulation import Formulation, Tuning
 from .periodic import as_reals, as_spectrum, make_periodic
 from .problem import Problem
+from .straight import straightened
 
 FLOOR, BOUNDED_FLOOR = 1e-4, 3e-3
 """In the metric, over the data term's curvature: for frequencies that nothing sees, and for the penalty."""
@@ -78,7 +79,7 @@ class Smooth(Formulation):
         )
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
-        return (self._to_spectrum(self._sharpened(x) if x is self.problem.guess else x),)
+        return (self._to_spectrum(self._sharpened() if x is self.problem.guess else x),)
 
     def image(self, z: Point) -> Tensor:
         return self.problem.clip(self._to_image(z[0]))
@@ -114,12 +115,13 @@ class Smooth(Formulation):
         transfer = fourier.transfer(convolution.kernel, convolution.centre)
         return fourier, (transfer * transfer.conj()).real, False
 
-    def _sharpened(self, x: Tensor) -> Tensor:
+    def _sharpened(self) -> Tensor:
         """Conjugate gradients on least squares plus a squared gradient: for a blur, about Wiener's picture.
 
         They fill in the scene past the frame and raise the edges, at a fraction of the cost of a step.
         """
-        fit, maps = self.problem.fidelity, self.maps
+        straight, back = straightened(self.problem)
+        fit, x, maps = straight.fidelity, straight.guess, self.maps
         differences = Gradient("circular" if self.problem.setting.circular else "neumann")
         trust = fit.mask if fit.weights is None else fit.weights.clamp_max(1)
         noise = sample_mean(self.term.mu) * self.problem.prior.mu_is_noise_level
@@ -133,11 +135,11 @@ class Smooth(Formulation):
 
         change = conjugate_gradients(
             lambda v: slope(v, maps.forward(v)),
-            slope(x, maps.forward(x) - fit.signal()),
+            slope(x, maps.forward(x) - fit.data),
             lambda v: self._to_image(step * self._to_spectrum(v)),
             1 if self.exact and trust is None else FIRST_STEPS,
         )
-        return self.problem.clip(x - change)
+        return back(x - change)
 
     def _evaluate(self, term: SmoothTerm, z: Point) -> tuple[Tensor, Point]:
         value, gradient = self.objective(term, self._to_image(z[0]))

@@ -15,7 +15,7 @@ from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
 from ..solvers.methods import Method
 from .accuracy import ErrorEstimate, Reading
 from .settling import Settling
-from .sketch import SKETCH_STEPS, needs_sketch, sketch_of
+from .sketch import SKETCH_STEPS, sketch
 
 WARM_AGE = 20
 HEAVY_BATCH = 2**17
@@ -41,10 +41,9 @@ def minimise(
 ) -> tuple[Outcome, Stepper]:
     """The outcome's point is the image and any dual variable of the regulariser, in the problem's units."""
     tol, max_iter, guess = settings.tol, int(settings.max_iter), problem.guess
-    if x is None and needs_sketch(problem):
-        x = minimise(sketch_of(problem), Settings(tol=0, max_iter=SKETCH_STEPS, fused=settings.fused))[
-            0
-        ].point[0]
+    if x is None:
+        brief = Settings(tol=0, max_iter=SKETCH_STEPS, fused=settings.fused)
+        x = sketch(problem, lambda convex: minimise(convex, brief)[0].point[0])
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
     term = None if problem.is_smooth else problem.regularizer.as_dual()
     iteration = (

@@ -160,8 +160,8 @@ class BankTerm(SmoothTerm):
     def yardstick(self, variance: Tensor, steps: int) -> Tensor:
         """A change far below the noise cannot be seen, even on an empty sky.
 
-        The picture drifts from one minimum to the next for ever, and gains nothing by it. So the change counts
-        for each step since the last look, not in all.
+        The picture drifts from one minimum to the next for ever, and gains nothing by it. So the change
+        counts for each step since the last look, not in all.
         """
         return (variance + (8 * sample_mean(self.mu.detach())).square()) * max(steps, 2) / 4
 
