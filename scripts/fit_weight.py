@@ -41,24 +41,24 @@ class Route(NamedTuple):
     """The factor from one to the next."""
 
 
-LEARNED = {"regularizer": "learned", "max_iter": 30}
+LEARNED = {"regularizer": "learned", "max_iter": 40}
 ROUTES = {
     "tv": Route(
         rule.VARIATION,
         rule.MOST_ERROR["variation"],
-        {},
-        {problems.textbook: 240, problems.camera: 160, problems.volume: 20},
+        {"tol": 1e-3, "max_iter": 300},
+        {problems.textbook: 200, problems.camera: 150, problems.volume: 16},
         1e-3,
         2.5,
     ),
     "learned": Route(
-        rule.LEVEL, rule.MOST_ERROR["level"], LEARNED, {problems.textbook: 30, problems.camera: 30}, 0.01, 1.8
+        rule.LEVEL, rule.MOST_ERROR["level"], LEARNED, {problems.textbook: 50, problems.camera: 60}, 0.01, 1.8
     ),
     "camera": Route(
         rule.ROBUST_LEVEL,
         rule.MOST_ERROR["level"],
-        LEARNED | {"noise": "camera"},
-        {problems.camera: 60},
+        qn.preset("photo") | LEARNED,
+        {problems.camera: 120},
         0.01,
         1.8,
     ),
@@ -72,10 +72,8 @@ def sweep(problem: problems.Problem, route: Route) -> list[tuple[float, float]]:
     for place, direction in ((0, 1), (-1, -1)):
         while abs(place) < 7:
             mu = route.start * route.step**place
-            scores[place] = psnr(
-                qn.deblur(problem.blurred, problem.kernel, mu, tol=1e-3, **model).x, problem.truth
-            )
-            if scores[place] < max(scores.values()) - 0.5:
+            scores[place] = psnr(qn.deblur(problem.blurred, problem.kernel, mu, **model).x, problem.truth)
+            if scores[place] < max(scores.values()) - 0.3:
                 break
             place += direction
     return [(route.start * route.step**place, score) for place, score in sorted(scores.items())]

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from benchmark_quality import Case, photographs, psnr, scenes, synthetic
 from skimage import data as samples
 
 import torch_qnfbs as qn
@@ -17,7 +16,7 @@ from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.fused.steppers import start_stepper
 
 from .cases import median_times
-from .photographs import from_pixels, photograph
+from .photographs import Case, from_pixels, photograph, photographs, psnr, scenes, synthetic
 
 NOISE_LEVELS = (0.01, 0.03)
 MOST_GRADIENTS = 400

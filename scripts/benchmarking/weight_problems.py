@@ -37,10 +37,12 @@ def volume(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
 
 
 def camera(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
-    """8 bits and often a wrong kernel, with any of a soft lens, gamma, clipping and JPEG."""
+    """8 bits and often a wrong kernel, with any of a soft lens, gamma, clipping, grain and JPEG."""
     error = rng.choice([0, 0.04, 0.12])
     true, given = _kernels(rng, error)
-    scene = _scene(pictures, rng, true, colour=rng.random() < 0.5)
+    if error and rng.random() < 0.5:  # a kernel that was estimated is often too wide
+        given = ndimage.gaussian_filter(np.pad(given, 2), 0.4 + 5 * error, mode="constant", radius=2)
+    scene = _scene(pictures, rng, true, colour=rng.random() < 0.4)
     if rng.random() < 0.4:
         scene = ndimage.gaussian_filter(scene, (0, *2 * [rng.uniform(0.5, 0.9)]))
     in_light = rng.random() < 0.6
@@ -51,6 +53,7 @@ def camera(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
         in_light=in_light,
         exposure=2.5 if in_light and rng.random() < 0.3 else 1,
         quality=int(rng.integers(85, 97)) if rng.random() < 0.5 else None,
+        grain=rng.uniform(0.5, 0.9) if rng.random() < 0.4 else 0,
         seed=int(rng.integers(2**31)),
     )
     return Problem(f"camera, error {error}", blurred, given, truth, "srgb" if in_light else "linear")
@@ -59,7 +62,7 @@ def camera(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
 def _scene(
     pictures: Sequence[np.ndarray], rng: np.random.Generator, kernel: np.ndarray, colour: bool
 ) -> np.ndarray:
-    picture, side = pictures[rng.integers(len(pictures))], 160 + max(kernel.shape)
+    picture, side = pictures[rng.integers(len(pictures))], 127 + max(kernel.shape)
     if rng.random() < 0.5:  # halved, it is sharper and busier
         channels, height, width = picture.shape
         picture = picture[:, : height // 2 * 2, : width // 2 * 2]

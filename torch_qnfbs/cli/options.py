@@ -86,7 +86,7 @@ GROUPS = {
         _one_of("noise", NOISES, "gaussian", "the kind of noise"),
         Option("gamma", values.gamma, None, "CURVE",
                "for camera noise: srgb, linear, a power such as 2.2, or auto for the better fit "
-               "(default: from the file, or else auto)"),
+               "(default: linear for a raw file, or else auto)"),
         Option("gain", positive(auto="auto"), 1.0, "COUNTS|auto",
                "stored counts per photon, for Poisson noise; repeat it for each channel", EACH_CHANNEL),
         Option("background", values.or_file(number("a number", math.isfinite, auto="auto", map="map")), 0.0,

@@ -1,0 +1,137 @@
+"""`noise="camera"`: its formula, and the pictures that it gives."""
+
+import numpy as np
+import pytest
+import torch
+from benchmarking.blind_scenes import shake
+from benchmarking.photographs import decode, encode, from_pixels, photograph, psnr
+from scipy import signal
+from skimage import data
+
+import torch_qnfbs as qn
+from torch_qnfbs.formulations.building import build_problem
+from torch_qnfbs.functions import camera
+from torch_qnfbs.functions.transfer import read_curve
+
+SCENE = from_pixels(data.coffee()[200:296, 270:366])
+SHAKE = shake(3, 11)
+PHOTO = qn.preset("photo")
+
+
+def term(b, kernel, **model):
+    """The data term as a function of an image in the caller's units."""
+    problem = build_problem(torch.tensor(b)[None], qn.Blur(torch.tensor(kernel), "valid"), 0.0, **model)
+    evaluate, unit = problem.fidelity.through(problem.operator.maps()), problem.units.image
+
+    def in_callers_units(x):
+        value, gradient = evaluate(x[None] / unit)
+        return value * unit.flatten() ** 2, (gradient * unit)[0]
+
+    return in_callers_units
+
+
+@pytest.mark.parametrize("gamma", ["srgb", "linear", 1.8, 0.5])
+def test_a_curve_is_invertible_and_knows_its_slope(gamma):
+    value = torch.linspace(-0.2, 3, 200, dtype=torch.float64, requires_grad=True)
+    curve = read_curve(gamma, value[:1])
+    light, decoding = curve.decode(value)
+    back, encoding = curve.encode(light)
+    torch.testing.assert_close(back, value)
+    torch.testing.assert_close(torch.autograd.grad(light.sum(), value)[0], decoding + 0 * value)
+    torch.testing.assert_close(decoding * encoding + 0 * value, torch.ones_like(value))
+
+
+def test_the_value_is_the_documented_one():
+    rng = np.random.default_rng(0)
+    x, b, kernel = (
+        rng.uniform(0.1, 1.6, (1, 12, 12)),
+        rng.uniform(0.4, 1.2, (1, 10, 10)).clip(0, 1),
+        rng.random((3, 3)),
+    )
+    kernel /= kernel.sum()
+    error = encode(signal.convolve(decode(x), kernel[None], "valid") + decode(np.array(0.1))) - b
+    error = np.where(b >= 0.98, error.clip(max=0), error)
+    value, _ = term(b, kernel, noise=qn.Camera(0.2), gamma="srgb", background=0.1)(torch.tensor(x))
+    assert float(value) == pytest.approx(np.sum(0.2**2 / 2 * np.log1p((error / 0.2) ** 2)), rel=1e-3)
+
+
+@pytest.mark.parametrize("gamma", ["srgb", "linear"])
+def test_the_gradient_is_that_of_the_value(gamma):
+    rng = np.random.default_rng(0)
+    b = rng.uniform(0, 1.3, (1, 8, 9)).clip(0, 1).repeat(3, 0)
+    evaluate = term(b, np.full((3, 2), 1 / 6), noise="camera", gamma=gamma, mask=rng.random((8, 9)) > 0.1)
+    x, direction = (torch.tensor(rng.uniform(-0.1, 1.5, (3, 10, 10))) for _ in range(2))
+    slope = (evaluate(x + 1e-6 * direction)[0] - evaluate(x - 1e-6 * direction)[0]) / 2e-6
+    assert float((evaluate(x)[1] * direction).sum()) == pytest.approx(float(slope), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("taking", "gamma", "gain"),
+    [
+        ({}, "srgb", 3),
+        ({"quality": 92}, "srgb", 1.5),
+        ({"exposure": 2.5}, "srgb", 3),
+        ({"in_light": False}, "linear", 0.3),
+    ],
+)
+def test_the_preset_finds_the_curve_and_beats_the_textbook_model(taking, gamma, gain):
+    b, sharp = photograph(SCENE, SHAKE, **taking)
+    assert qn.estimate_gamma(b, SHAKE) == gamma
+    assert psnr(qn.deblur(b, SHAKE, **PHOTO).x, sharp) > psnr(qn.deblur(b, SHAKE).x, sharp) + gain
+
+
+@pytest.mark.parametrize(
+    ("true", "given"),
+    [("disk:5", "disk:5.5"), ("motion:15,30", "motion:17,30"), ("motion:15,30", "motion:15,40")],
+)
+def test_a_slightly_wrong_kernel_still_helps(true, given):
+    b, sharp = photograph(SCENE, qn.read_kernel(true).pixels, quality=92)
+    assert psnr(qn.deblur(b, qn.read_kernel(given).pixels, **PHOTO).x, sharp) > psnr(b, sharp) + 1
+
+
+def test_lamps_ring_less_for_being_doubted(monkeypatch):
+    night = np.full((1, 80, 80), 0.15)
+    night[:, 30:44, 34:42] = 2.0
+    b, sharp = photograph(night, qn.motion_kernel(11, 0).numpy())
+
+    def ringing():
+        x = qn.deblur(b, qn.motion_kernel(13, 8), 0.015, gamma="srgb", **PHOTO).x
+        return np.abs(x - sharp)[b < 0.2].mean()
+
+    doubting = ringing()
+    monkeypatch.setattr(camera, "MOST_DOUBT", 0.0)
+    assert doubting < 0.8 * ringing()
+
+
+@pytest.mark.parametrize("white", [255, 65535])
+def test_counts_give_the_same_picture(white):
+    b = photograph(SCENE[:, :48, :48], SHAKE, exposure=2.5)[0]
+    few = PHOTO | {"tol": 0, "max_iter": 4}
+    unit, counts = (qn.deblur(scale * b, SHAKE, **few) for scale in (1, white))
+    np.testing.assert_allclose(counts.x / white, unit.x, atol=2e-3)
+    assert float(counts.mu) == pytest.approx(white * float(unit.mu), rel=0.03)
+
+
+def test_the_chosen_mu_repeats_the_result():
+    b = photograph(SCENE[:, :48, :48], SHAKE)[0]
+    first = qn.deblur(b, SHAKE, **PHOTO)
+    np.testing.assert_allclose(qn.deblur(b, SHAKE, first.mu, **PHOTO).x, first.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.5, 1.0])
+def test_a_blank_picture_stays_blank(level):
+    np.testing.assert_allclose(qn.deblur(np.full((3, 24, 24), level), SHAKE, **PHOTO).x, level, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        ({"gamma": "srgb"}, "need noise='camera'"),
+        ({"noise": "camera", "gamma": "log"}, "gamma must be"),
+        ({"noise": "camera", "gamma": [2.2, 1.8]}, "one for each of 1 samples"),
+        ({"noise": "camera", "white": 0}, "white must be"),
+    ],
+)
+def test_a_bad_camera_is_named(model, cause):
+    with pytest.raises(ValueError, match=cause):
+        qn.deblur(SCENE, SHAKE, **model)
