@@ -1,6 +1,7 @@
 """A kernel of any form, such as camera shake: searched for at several sizes, then polished."""
 
 import math
+from functools import partial
 from statistics import fmean
 
 import torch
@@ -11,7 +12,7 @@ from .canvas import Canvas
 from .found import FoundBlur
 from .pyramid import STEP, Pyramid
 from .scene import Belief, Scene, scene_costs
-from .search import first_level, search
+from .search import first_level, page_cost, search
 from .spectrum import Spectrum
 from .taps import centred, pruned, rescaled, with_room
 
@@ -87,8 +88,9 @@ def _searched(pyramids: list[Pyramid], size: int, ink: int) -> Tensor:
         for rank, side in enumerate(sizes)
     ]
     widest = max(max(kernel.shape) for kernel, _, _ in entries)
-    spectra = [Spectrum(pyramid.canvas(CONTEST_LEVEL, widest)) for pyramid in pyramids]
-    kernel, pyramid, _ = min(entries, key=lambda entry: fmean(s.cost(entry[0]) for s in spectra) + entry[2])
+    canvases = [pyramid.canvas(CONTEST_LEVEL, widest) for pyramid in pyramids]
+    judges = [partial(page_cost, one, ink=ink) if ink else Spectrum(one).cost for one in canvases]
+    kernel, pyramid, _ = min(entries, key=lambda entry: fmean(cost(entry[0]) for cost in judges) + entry[2])
     return centred(search(pyramid, size, range(CONTEST_LEVEL - 1, -1, -1), ink, kernel))
 
 

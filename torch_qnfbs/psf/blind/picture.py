@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-WHITE, NEAR_WHITE = 0.998, 0.98
+WHITE = 0.998
+LIGHTS = (0.7, 0.98)
+"""From where a pixel belongs to a light. Cameras flatten all above the first, so it holds if enough is left."""
 LEAST_WHITES = 2e-4
 """A picture with a smaller share of pixels at its highest value is not clipped."""
 CELL, GLARE_CELLS = 4, 2
@@ -57,14 +59,16 @@ def linear_grey(b: Tensor, gamma: float) -> Tensor:
     greys, lights, whites = [], [], 0
     for strip in strips:
         strip = ((strip - black) / scale).float().nan_to_num_(math.nan, math.nan, math.nan)
-        lights.append(max_pool2d((strip >= NEAR_WHITE).any(0, keepdim=True).float(), CELL, ceil_mode=True))
+        lights.append(max_pool2d(strip.nan_to_num().amax(0, keepdim=True), CELL, ceil_mode=True))
         whites += int((strip >= WHITE).count_nonzero())
         greys.append((strip if gamma == 1 else strip.clamp_min_(0).pow_(gamma)).mean(0))
     picture = torch.cat(greys)
     if whites < max(LEAST_WHITES * picture.numel(), 20):
         return picture
-    glare = max_pool2d(torch.cat(lights, 1), 2 * GLARE_CELLS + 1, 1, GLARE_CELLS)[0]
-    if glare.mean() < MOST_GLARE and picture[::CELL, ::CELL].cpu().nanmedian() < MOST_MEDIAN**gamma:
-        hidden = glare.bool().repeat_interleave(CELL, 0).repeat_interleave(CELL, 1)
-        picture.masked_fill_(hidden[: picture.shape[0], : picture.shape[1]], math.nan)
+    brightest = max_pool2d(torch.cat(lights, 1), 2 * GLARE_CELLS + 1, 1, GLARE_CELLS)[0]
+    if picture[::CELL, ::CELL].cpu().nanmedian() < MOST_MEDIAN**gamma:
+        for glare in (brightest >= level for level in LIGHTS):
+            if glare.float().mean() < MOST_GLARE:
+                hidden = glare.repeat_interleave(CELL, 0).repeat_interleave(CELL, 1)
+                return picture.masked_fill_(hidden[: picture.shape[0], : picture.shape[1]], math.nan)
     return picture

@@ -66,6 +66,11 @@ def search(pyramid: Pyramid, size: int, levels: range, ink: int, kernel: Tensor 
     return identity() if kernel is None else kernel
 
 
+def page_cost(canvas: Canvas, kernel: Tensor, ink: int) -> float:
+    """What the search for a page minimises. It sees a kernel's faint tail, which the spectrum misses."""
+    return _Page(canvas, PAGE[-1], ink).cost(kernel)
+
+
 class _Cartoon:
     def __init__(self, canvas: Canvas, recipe: Recipe) -> None:
         self.canvas, self.couplings = canvas, [recipe.coupling * growth for growth in GROWTHS]
@@ -122,6 +127,15 @@ class _Page(_Cartoon):
 
     def final_edges(self, x: Tensor) -> Tensor:
         return gradient(self._inked(x, self.couplings[-1]))
+
+    def cost(self, kernel: Tensor) -> float:
+        canvas, blur, coupling = self.canvas, self.canvas.transfer(kernel), self.couplings[-1]
+        self._draw(blur)  # which fills the margins in
+        x = self._draw(blur)
+        inked, edges = self._inked(x, coupling), squared_length(self._edges(x, coupling))
+        misfit = canvas.image(blur * torch.fft.rfft2(inked)) - canvas.start
+        costs = misfit.square() + self.ink_weight * (inked != self.paper) + self.edge_weight * (edges > 0)
+        return float((costs * canvas.known).sum() / canvas.known.sum().clamp_min(1))
 
     def _inked(self, x: Tensor, coupling: float) -> Tensor:
         """`x` where it is clearly ink, and bare paper elsewhere."""

@@ -18,14 +18,14 @@ MOST_GRAIN = 0.15
 """Of the picture's spread. With more, a sharp picture's detail could pass for noise."""
 STEPS = 7
 PRIORS = {
-    "grain's level": (-9.0, 1e-5),
-    "grain's fall": (2.0, 0.001),
-    "scene's level": (0.0, 1e-6),
-    "scene's slope": (-0.3, 0.01),
-    "scene's fall": (0.5, 0.005),
-    "a wave with the direction": (0.0, 0.01),
+    "grain's level": (-9.0, 1e-5, -math.inf, 2 * math.log(MOST_GRAIN)),
+    "grain's fall": (2.0, 0.001, 0.0, 6.0),
+    "scene's level": (0.0, 1e-6, -math.inf, math.inf),
+    "scene's slope": (-0.3, 0.01, -math.inf, math.inf),
+    "scene's fall": (0.5, 0.005, -math.inf, math.inf),
+    "a wave with the direction": (0.0, 0.01, -math.inf, math.inf),
 }
-"""For each number of the model's logarithm: its usual value, and how firmly it is held there."""
+"""For each number of the model's logarithm: its usual value, how firmly it is held there, and its limits."""
 
 
 class Fit(NamedTuple):
@@ -63,7 +63,7 @@ class Powers:
         level, fall = torch.ones_like(self.radius), -10 * self.radius.square()
         basis = torch.stack([level, fall, level, (self.radius / 0.05 + 0.05).log(), fall, *self.waves])
         *priors, wave = PRIORS.values()
-        usual, firmness = basis.new_tensor([*priors, *[wave] * len(self.waves)]).T
+        usual, firmness, least, most = basis.new_tensor([*priors, *[wave] * len(self.waves)]).T
         # The priors weigh against the frequencies that stand above the noise, however few those are.
         clear = weights * (1 - 2 * white / (observed + white)).clamp_min(0).square() + 1e-12
         firmness = firmness * clear.sum()
@@ -87,9 +87,10 @@ class Powers:
             weighted = slopes * weights
             force = (weighted @ excess[..., None])[..., 0] - 2 * firmness * (numbers - usual)
             matrix = weighted @ slopes.mT + (2 * firmness + 1e-4 * clear.sum()).diag()
-            numbers = numbers + torch.linalg.solve(matrix, force).clamp(-1.5, 1.5)
-            numbers[:, 0].clamp_(max=2 * math.log(MOST_GRAIN))
-            numbers[:, 1].clamp_(0, 6)
+            # A number that presses on its limit stays out of the step. Else the others swing to and fro.
+            held = ((numbers <= least) & (force < 0)) | ((numbers >= most) & (force > 0))
+            step = torch.linalg.solve(matrix + torch.diag_embed(1e6 * held), force).clamp(-1.5, 1.5)
+            numbers = (numbers + step).clamp(least, most)
         scene, grain = parts()
         model = gains * scene + grain + white
         cost = self.cost(model) + (numbers - usual).square() @ firmness / 2
