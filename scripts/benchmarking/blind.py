@@ -1,9 +1,14 @@
-"""Blind deblurring: the quality with an estimated kernel, the harm to sharp pictures, and the time."""
+"""`qnfbs deblur` with no flag: its quality, its harm to sharp pictures, and the time to find a kernel."""
 
 import argparse
+import contextlib
+import io
+import json
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,13 +18,13 @@ from PIL import Image
 from skimage import color, data, util
 
 import torch_qnfbs as qn
+from torch_qnfbs import cli
 from torch_qnfbs.psf.blind import find_blur
 
 from . import blind_scenes as scenes
 
-PHOTO: dict[str, Any] = {"regularizer": "learned", "noise": "camera", "tol": 1e-3}
-"""What the command does with a photograph. It looks for the blur with `FILE_GAMMA`."""
 FILE_GAMMA = 2.2
+"""With which the command looks for a photograph's blur."""
 SAMPLES = ("camera", "astronaut", "coffee", "chelsea", "rocket", "coins")
 HARD_SAMPLES = ("brick", "grass", "gravel", "moon", "page", "text", "checkerboard", "hubble_deep_field")
 DRAWINGS = (scenes.text, scenes.chart, scenes.fence, scenes.sky, scenes.noise)
@@ -59,8 +64,13 @@ def aligned_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
     return -10 * np.log10(error(shift))
 
 
-def restored(b: np.ndarray, kernel: np.ndarray, **model: Any) -> np.ndarray:
-    return b if kernel.size == 1 else np.asarray(qn.deblur(b, kernel, **model).x)
+def command(b: np.ndarray) -> tuple[np.ndarray, str]:
+    """What the command makes of `b` as an 8-bit PNG, and the kind of blur that it found."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        source, output, report = (Path(folder, name) for name in ("in.png", "out.png", "report.json"))
+        Image.fromarray(np.uint8((255 * b).round())).save(source)
+        cli.main(["deblur", str(source), "-o", str(output), "--report", str(report), "--debug"])
+        return _read(output), json.loads(report.read_text())["files"][0]["kernel"]["kind"]
 
 
 def pictures(folder: Path | None, side: int) -> list[np.ndarray]:
@@ -83,52 +93,49 @@ def levin(folder: Path) -> Iterator[Problem]:
 def simulated(images: list[np.ndarray], make_kernel: Callable[[int], Any]) -> Iterator[Problem]:
     for i, image in enumerate(images):
         kernel = np.asarray(make_kernel(i))
-        yield Problem(*scenes.blurred(image, kernel, seed=i), kernel)
+        b, sharp = scenes.blurred(image, kernel, seed=i)
+        yield Problem((255 * b.clip(0, 1)).round() / 255, sharp, kernel)
 
 
 def quality(args: argparse.Namespace) -> None:
-    images = pictures(args.data, 288)[:: args.every]
+    images = pictures(args.data, 288)[args.some]
     groups = {name: simulated(images, make) for name, make in KERNELS.items()}
     groups["Shaken text"] = simulated(
-        [scenes.text(i, 288) for i in range(6)][:: args.every], KERNELS["Shake, 11 to 26"]
+        [scenes.text(i, 288) for i in range(8)][args.some], KERNELS["Shake, 11 to 26"]
     )
     if args.data is not None:
-        groups = {"Levin's photographs": iter(list(levin(args.data))[:: args.every]), **groups}
-    print(
-        "| Blur | Pictures | Input | True, TV | Found, TV | Found, photo | Ratio < 2 | Least gain | Kinds |"
-    )
-    print("|---|---|---|---|---|---|---|---|---|")
-    for name, problems in groups.items():
+        groups = {"Levin's photographs": levin(args.data), **groups}
+    print("| Blur | Pictures | Input | TV, true kernel | No kernel | Error ratio < 2 | Least gain | Found |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name, problems in list(groups.items())[-1 if args.quick else 0 :]:
         rows, kinds = [], Counter[str]()
         for b, sharp, kernel in problems:
-            found = find_blur(b, gamma=FILE_GAMMA)
-            kinds[found.kind] += 1
-            estimate = found.kernel.numpy()
-            results = b, restored(b, kernel), restored(b, estimate), restored(b, estimate, **PHOTO)
-            rows.append([aligned_psnr(result, sharp) for result in results])
-        scores = np.array(rows)
-        good = (scores[:, 1] - scores[:, 3] < 10 * np.log10(2)).sum()
-        least = (scores[:, 3] - scores[:, 0]).min()
-        means = " | ".join(f"{value:.2f}" for value in scores.mean(0))
+            blind, kind = command(b)
+            kinds[kind] += 1
+            rows.append([aligned_psnr(x, sharp) for x in (b, np.asarray(qn.deblur(b, kernel).x), blind)])
+        before, known, after = scores = np.array(rows).T
+        good, least = (known - after < 10 * np.log10(2)).sum(), (after - before).min()
+        means = " | ".join(f"{value:.2f}" for value in scores.mean(1))
         tally = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common())
-        print(f"| {name} | {len(rows)} | {means} | {good} | {least:+.1f} | {tally} |")
+        print(f"| {name} | {len(rows)} | {means} | {good} | {least:+.1f} | {tally} |", flush=True)
 
 
 def harm(args: argparse.Namespace) -> None:
     groups = {
         "Photographs": pictures(args.data, 256),
         "Textures, pages, the moon, stars": [_middle(_sample(name), 256) for name in HARD_SAMPLES],
-        "Drawn text, charts, fences, sky, noise": [draw(i, 256) for draw in DRAWINGS for i in range(3)],
+        "Drawn text, charts, fences, sky, noise": [draw(i, 256) for draw in DRAWINGS for i in range(4)],
     }
-    print("| Sharp pictures, noise 0.01 | Pictures | Left unchanged | Worst change, dB |\n|---|---|---|---|")
-    for name, images in groups.items():
+    if args.data is not None:
+        groups["Kodak"] = [_middle(_read(path), 256) for path in sorted(args.data.glob("kodak/*.png"))]
+    print("| Sharp, with noise 0.01 | Pictures | Left unchanged | Worst change, dB |\n|---|---|---|---|")
+    for name, images in list(groups.items())[: 1 if args.quick else None]:
         changes, unchanged = [], 0
-        for i, image in enumerate(images[:: args.every]):
-            b, sharp = scenes.blurred(image, np.ones((1, 1)), seed=i)
-            kernel = find_blur(b, gamma=FILE_GAMMA).kernel.numpy()
-            unchanged += kernel.size == 1
-            changes.append(aligned_psnr(restored(b, kernel, **PHOTO), sharp) - aligned_psnr(b, sharp))
-        print(f"| {name} | {len(changes)} | {unchanged} | {min(changes):+.1f} |")
+        for b, sharp, _ in simulated(images[args.some], lambda _: np.ones((1, 1))):
+            result, kind = command(b)
+            unchanged += kind == "none"
+            changes.append(aligned_psnr(result, sharp) - aligned_psnr(b, sharp))
+        print(f"| {name} | {len(changes)} | {unchanged} | {min(changes):+.1f} |", flush=True)
 
 
 def speed(args: argparse.Namespace) -> None:
@@ -136,10 +143,15 @@ def speed(args: argparse.Namespace) -> None:
     kernel = scenes.shake(0, 19)
     small = torch.from_numpy(_middle(scenes.blurred(_sample("camera"), kernel)[0], 255))
     call = min(_seconds(lambda: qn.deblur(small, kernel))[0] for _ in range(5))
-    tile = scenes.blurred(scenes.leaves(0, 1110), scenes.shake(1, 101), 0.005)[0][:1000, :1000]
-    large = torch.from_numpy(tile).repeat(3, 4, 6)
-    for b, extent, gamma in ((small, 19, 1.0), (large, 101, FILE_GAMMA)):
-        seconds, found = _seconds(lambda: find_blur(b, gamma=gamma))  # noqa: B023
+    cases = [(small, 19)]
+    if not args.quick:
+        find_blur(small)  # which imports and plans
+        wide = scenes.shake(1, 101)
+        # Blurred round its edges, so that its copies join without a sharp seam.
+        tile = scenes.blurred(np.pad(scenes.leaves(0, 1000), len(wide) // 2, "wrap"), wide, 0.005)[0]
+        cases.append((torch.from_numpy(tile).repeat(3, 4, 6), 101))
+    for b, extent in cases:
+        seconds, found = _seconds(partial(find_blur, b, gamma=FILE_GAMMA))
         size = " x ".join(map(str, b.shape))
         print(f"| {size} | {extent} | {found.description} | {seconds:.1f} | {seconds / call:.0f} |")
 
@@ -167,10 +179,12 @@ def _middle(image: np.ndarray, side: int) -> np.ndarray:
 def main(argv: Sequence[str] | None = None) -> None:
     parts = {"quality": quality, "harm": harm, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with levin09 and set12")
+    parser.add_argument("--data", type=Path, help="a folder with levin09, set12 and kodak")
     parser.add_argument("--part", action="append", choices=list(parts), help="all by default")
-    parser.add_argument("--every", type=int, default=1, help="take every Nth picture, for a quick run")
+    parser.add_argument("--every", type=int, default=1, help="take every Nth simulated picture")
+    parser.add_argument("--quick", action="store_true", help="one small picture for each table")
     args = parser.parse_args(argv)
+    args.some = slice(0, 1 if args.quick else None, args.every)
     for name in args.part or parts:
         parts[name](args)
         print()

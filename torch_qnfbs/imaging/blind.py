@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..formulations.measurement import measured_pixels
+from ..functions import as_data_term
 from ..functions.transfer import usual_power
+from ..options import read_model
 from ..points import per_sample
 from ..solvers.loop import Status
 from .result import Restoration
@@ -26,10 +28,16 @@ def find_kernels(word: str, batch: Tensor, model: dict[str, Any]) -> tuple[Tenso
             "a volume's kernel cannot be found from it: pass one, from microscope_psf or measure_psf"
         )
     measured = measured_pixels(batch, model.get("mask"), model.get("saturation"), model.get("weights"))
-    kernels = estimate_kernel(
-        torch.where(measured, batch.detach(), torch.nan), gamma=usual_power(model.get("gamma"))
-    )
+    kernels = estimate_kernel(torch.where(measured, batch.detach(), torch.nan), gamma=_power(model))
     return kernels[0, 0] if len(kernels) == 1 else kernels, (kernels != 0).flatten(1).sum(1) == 1
+
+
+def _power(model: dict[str, Any]) -> float:
+    """As in the command, a camera whose curve is left open is tried as sRGB and as linear."""
+    if not as_data_term(read_model({"noise": model.get("noise", "gaussian")}).noise).is_encoded:
+        return 1.0
+    curve = model.get("gamma", "auto")
+    return usual_power("srgb" if isinstance(curve, str) and curve == "auto" else curve)
 
 
 def keeping_sharp(result: Restoration, batch: Tensor, sharp: Tensor) -> Restoration:

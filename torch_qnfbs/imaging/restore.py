@@ -71,7 +71,7 @@ def deblur(
     data, is_array = as_real_tensor(b, "the image"), not isinstance(b, Tensor)
     sharp, model = None, with_saturation(model, b)
     if isinstance(kernel, str):
-        kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), model)
+        kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), model | {"noise": noise})
         weight.factor = weight.factor * ~sharp
     blur, cropped = read_blur(kernel, boundary, data.device)
     batch = as_batch(data, blur.kernel_size)

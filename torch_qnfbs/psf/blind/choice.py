@@ -35,8 +35,12 @@ FAVOURS = {"gaussian": 1.35, "disk": 1.28, "motion": 1.1, "free": 1.0}
 """Factors on the gains. A free kernel can mimic any shape, but restores worse when it does."""
 TAP_COST, SHAPE_COST = 0.3, 10.0
 """What fitting gains by chance alone, summed over the picture."""
-MOST_LOSS = 0.12
-"""How much less believable than the picture itself the scene behind a kernel may be, for each pixel."""
+MOST_LOSS = 0.15
+"""How much less believable than the picture itself the scene behind a kernel may be, for each pixel.
+
+The kernel's sum of squares is taken off this. A spike with faint echoes fits the marks of a scanner or of
+resizing, so it must make the scene clearly better.
+"""
 GAMMA_MARGIN = 1.2
 """How many times as much a kernel must gain under a gamma as on the stored picture."""
 ZEROS_MARGIN = 1.2
@@ -46,6 +50,8 @@ MOST_NOISE = 0.8
 MOST_PEAKS = 0.75
 LEAST_KURTOSIS = 3.4
 """Of the gradients. Clouds have 3, and so look exactly like noise under a Gaussian blur."""
+
+_NOUNS = {None: "kernel", "free": "kernel", "gaussian": "Gaussian", "motion": "straight motion"}
 
 Candidate = tuple[FoundBlur, Fit]
 
@@ -129,15 +135,16 @@ def _best_view(stored: _View, others: list[_View], kernel: Tensor) -> _View:
 
 
 def _judged(view: _View, stored: _View, candidates: list[Candidate], shape: str | None) -> FoundBlur:
-    unexplained = no_blur(f"no one {shape + ' ' if shape else ''}kernel explains the picture")
+    unexplained = no_blur(f"the picture is sharp, or no one {_NOUNS.get(shape, shape)} explains it")
     best = _winner(view, candidates, named=shape is not None)
     if best is None:
         last, _ = candidates[-1]
-        return unexplained if shape or spread(last.kernel) > 2 else no_blur("the picture is sharp")
+        return unexplained if shape or spread(last.kernel) > 2 else no_blur("the picture looks sharp")
     if not (shape or _shows_zeros(view, best, candidates) or view.has_edges()):
         return no_blur("the picture is smooth, but has no edges to show that it is blurred")
     with_kernel, without = scene_costs(stored.pyramid, [best.kernel, identity()])
-    return replace(best, gamma=view.gamma) if with_kernel < without + MOST_LOSS else unexplained
+    is_believable = with_kernel < without + MOST_LOSS - float(best.kernel.square().sum())
+    return replace(best, gamma=view.gamma) if is_believable else unexplained
 
 
 def _shows_zeros(view: _View, best: FoundBlur, candidates: list[Candidate]) -> bool:

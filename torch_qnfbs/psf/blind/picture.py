@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-WHITE = 0.998
-LIGHTS = (0.7, 0.98)
-"""From where a pixel belongs to a light. Cameras flatten all above the first, so it holds if enough is left."""
+WHITE, NEAR_WHITE = 0.998, 0.98
+SHOULDER, LEAST_CLIPPED = 0.7, 0.25
+"""Cameras flatten all above the shoulder. If this share of that is clipped, it is lamps, and is left out."""
 LEAST_WHITES = 2e-4
 """A picture with a smaller share of pixels at its highest value is not clipped."""
 CELL, GLARE_CELLS = 4, 2
@@ -65,10 +65,12 @@ def linear_grey(b: Tensor, gamma: float) -> Tensor:
     picture = torch.cat(greys)
     if whites < max(LEAST_WHITES * picture.numel(), 20):
         return picture
-    brightest = max_pool2d(torch.cat(lights, 1), 2 * GLARE_CELLS + 1, 1, GLARE_CELLS)[0]
-    if picture[::CELL, ::CELL].cpu().nanmedian() < MOST_MEDIAN**gamma:
-        for glare in (brightest >= level for level in LIGHTS):
-            if glare.float().mean() < MOST_GLARE:
-                hidden = glare.repeat_interleave(CELL, 0).repeat_interleave(CELL, 1)
-                return picture.masked_fill_(hidden[: picture.shape[0], : picture.shape[1]], math.nan)
+    cells = torch.cat(lights, 1)
+    is_night = (cells >= NEAR_WHITE).sum() > LEAST_CLIPPED * (cells >= SHOULDER).sum()
+    around = max_pool2d(cells, 2 * GLARE_CELLS + 1, 1, GLARE_CELLS)[0]
+    glare = around >= (SHOULDER if is_night else NEAR_WHITE)
+    glare = glare if glare.float().mean() < MOST_GLARE else around >= NEAR_WHITE
+    if glare.float().mean() < MOST_GLARE and picture[::CELL, ::CELL].cpu().nanmedian() < MOST_MEDIAN**gamma:
+        hidden = glare.repeat_interleave(CELL, 0).repeat_interleave(CELL, 1)
+        picture.masked_fill_(hidden[: picture.shape[0], : picture.shape[1]], math.nan)
     return picture
