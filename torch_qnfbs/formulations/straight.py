@@ -11,6 +11,9 @@ from ..functions.gaussian import LeastSquares
 from ..points import per_sample, sample_mean
 from .problem import Problem
 
+CAUTION = 2.0
+"""A factor on the unit of light. Too smooth a first picture does no harm, but speckles stay."""
+
 
 def straightened(problem: Problem) -> tuple[Problem, Callable[[Tensor], Tensor]]:
     """The problem with that data term and no bounds or anchor, and the way back from its images.
@@ -23,11 +26,13 @@ def straightened(problem: Problem) -> tuple[Problem, Callable[[Tensor], Tensor]]
     back: Callable[[Tensor], Tensor] = problem.clip
     if curve := getattr(fit, "curve", None):
         light, slope = curve.decode(CONTRAST * data)
-        # In this unit, the noise keeps its level on the whole.
-        unit = CONTRAST * (per_sample(sample_mean(slope), data) if isinstance(slope, Tensor) else slope)
-        unclipped = fit.ceiling.sign()
-        mask = unclipped if mask is None else mask * unclipped
-        weights = None if weights is None else weights * unclipped
+        unit, trust = CONTRAST, fit.ceiling.sign()
+        mask = trust if mask is None else mask * trust
+        if isinstance(slope, Tensor):
+            # An error in a stored value is most light at the lamps. It sets the unit, and they count less.
+            unit = CAUTION * CONTRAST * per_sample(slope.flatten(1).amax(1), data)
+            trust = trust * (per_sample(sample_mean(slope), data) / slope).square().clamp_max(1)
+        weights = fit.weighted(trust)
         data, guess = light * mask / unit, curve.decode(CONTRAST * guess)[0] / unit
 
         def back(x: Tensor) -> Tensor:

@@ -26,14 +26,16 @@ class Settling:
         yardstick = term.yardstick(self._variance, state.iteration - self._looked)
         self._last, self._looked = x, state.iteration
         if getattr(term, "floor", None) is not None:
-            # In the root, points go on sharpening in fits and starts, far past the first image's contrast.
-            change, self._change = change.maximum(self._change / 3), change
+            # In the root, points go on sharpening far past the first image's contrast.
             yardstick = sample_mean(_centred(x).square()) + 1e-6
         if state.search is None:
             return change / yardstick, change < (4 * torch.finfo(x.dtype).eps) ** 2 * self._variance
         # A picture that stands still because its steps are refused or cut short has not settled.
         wanted = sample_sum((state.search.aim[0] - state.z[0]).detach().square()) / x[0].numel()
-        return change.maximum(wanted) / yardstick, state.search.length < SHORTEST_STEP
+        # Long and short steps take turns, so the look before counts too.
+        earlier, self._change = self._change, change / yardstick
+        relative = torch.maximum(change.maximum(wanted) / yardstick, earlier / 3)
+        return relative, state.search.length < SHORTEST_STEP
 
 
 def _centred(x: Tensor) -> Tensor:

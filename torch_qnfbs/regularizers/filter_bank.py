@@ -160,10 +160,10 @@ class BankTerm(SmoothTerm):
     def yardstick(self, variance: Tensor, steps: int) -> Tensor:
         """A change far below the noise cannot be seen, even on an empty sky.
 
-        The picture drifts from one minimum to the next for ever, and gains nothing by it. So the change
-        counts for each step since the last look, not in all.
+        The picture drifts from one minimum to the next for ever, and gains nothing by it. So it is the
+        speed that counts: the change in two steps.
         """
-        return (variance + (8 * sample_mean(self.mu.detach())).square()) * max(steps, 2) / 4
+        return (variance + (8 * sample_mean(self.mu.detach())).square()) * (steps / 2) ** 2
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         if not hasattr(backend, "FusedFilterBank"):
