@@ -23,6 +23,16 @@ def choose_device(name: str = "auto") -> torch.device:
     return torch.device("cuda", index)
 
 
+def moved(x: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """A caller's real tensor on the device. MPS has no float64."""
+    return (x.float() if device.type == "mps" else x).to(device)
+
+
+def precise(x: torch.Tensor) -> torch.Tensor:
+    """In float64, and so on the CPU if its device has none."""
+    return (x.cpu() if x.is_mps else x).double()
+
+
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Turn autocast off, as 16 bits spoil adjoints and FFTs."""
     return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)

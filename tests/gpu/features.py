@@ -56,5 +56,6 @@ def images():
 
 
 def restore(name, x, mu=0.02, iterations=2, **settings):
+    x = x[:, :1] if name == "coils" else x
     operator, options = FEATURES[name](x)
     return qn.reconstruct(operator(x), operator, mu, tol=0, max_iter=iterations, **options, **settings)

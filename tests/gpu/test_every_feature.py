@@ -83,7 +83,8 @@ def test_presets_with_an_array_as_kernel_and_mask(compare, name):
 
 
 def test_a_layer_moves_there(compare):
-    compare(lambda device: [qn.QNPDHGLayer(np.ones((3, 3), "f") / 9, 2).to(device)(images().to(device))])
+    layer = qn.QNPDHGLayer(qn.gaussian_kernel(0.5), 2, fused=False)
+    compare(lambda device: [layer.to(device)(images().to(device))])
 
 
 @pytest.mark.parametrize("shape", [None, "gaussian"])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, readable, require
+from ..devices import moved
 from ..functions.fit import Measurement
 from ..operators.convolution import Sampling
 from ..operators.padding import spread_out
@@ -26,7 +27,7 @@ def measured_pixels(
     if saturation is not None:
         measured = measured & ((b.abs() if b.is_complex() else b) < saturation)
     if mask is not None:
-        mask = broadcastable(as_real_tensor(mask, "mask").to(b.device), "mask", b.shape)
+        mask = broadcastable(moved(as_real_tensor(mask, "mask"), b.device), "mask", b.shape)
         message = "mask must hold only True (measured) and False (missing); for other factors, pass weights"
         require(mask, lambda m: (m == 0) | (m == 1), message)
         measured = measured & (mask != 0)

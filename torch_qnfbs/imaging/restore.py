@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, with_saturation
+from ..devices import moved
 from ..operators import Blur, LinearOperator
 from ..options import BOUNDARIES, Bounds, require_choice, takes_model
 from ..solvers.loop import Progress, warn_unless_converged
@@ -100,9 +101,8 @@ def read_blur(kernel: Any, boundary: str, device: torch.device) -> tuple[Blur, b
     require_choice("boundary", boundary, ("unknown", *BOUNDARIES))
     unknown = boundary == "unknown"
     if not isinstance(kernel, LinearOperator):
-        return Blur(
-            as_real_tensor(kernel, "the kernel").to(device), "valid" if unknown else boundary
-        ), unknown
+        kernel = moved(as_real_tensor(kernel, "the kernel"), device)
+        return Blur(kernel, "valid" if unknown else boundary), unknown
     if not hasattr(kernel, "kernel_size"):
         raise TypeError(f"deblur takes a kernel or a Blur; for a {type(kernel).__name__}, use reconstruct")
     blur: Any = kernel if unknown else kernel.with_boundary(boundary)

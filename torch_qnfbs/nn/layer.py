@@ -254,6 +254,12 @@ class QNPDHGLayer(nn.Module):
     def _reading(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext() if self.check_values else without_reading()
 
+    def _apply(self, fn: Any, *args: Any, **options: Any) -> Any:
+        """A mu that was given as a number is kept in float64, which MPS cannot hold."""
+        if "mu" in self._buffers and fn(torch.empty(0, dtype=torch.float32, device=self.mu.device)).is_mps:
+            self.mu = self.mu.float()
+        return super()._apply(fn, *args, **options)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         version = state_dict.get(prefix + "version")
         if version is not None and readable(version):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks import readable
+from ..devices import precise
 from ..points import per_sample, safe_sqrt, sample_sum
 from .fourier import Fourier
 from .maps import Maps, Symbol
@@ -47,7 +48,7 @@ def check_adjoint(maps: Maps, like: Tensor, whose: str = "the operator's") -> No
         raise ValueError(
             f"{whose} adjoint must give the shape {tuple(v.shape)}, but gave {tuple(back.shape)}"
         )
-    energy, paired = float(image.double().square().sum()), float((back.double() * v).sum())
+    energy, paired = float(precise(image).square().sum()), float((precise(back) * precise(v)).sum())
     if not math.isfinite(energy + paired):
         raise ValueError("the operator or its adjoint gives values that are not finite (NaN or infinity)")
     message = f"<A v, A v> is {energy:.4g} for a test image v, but <adjoint(A v), v> is {paired:.4g}"

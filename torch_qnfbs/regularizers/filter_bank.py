@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..checks import concrete, require_images
+from ..internals import without_dispatch_modes
 from ..operators.fourier import Fourier
 from ..operators.padding import fold, pad
 from ..points import per_sample, sample_mean
@@ -124,14 +125,16 @@ class Learned(Regularizer):
     mu_is_noise_level = ignores_offset = True
 
     def term(self, setting: Setting) -> Term:
+        guess = setting.guess
+        if concrete(guess):
+            return _shipped(guess.device).term(setting)
         # Tensors made under a tracer or a transform must not outlive it.
-        load = _shipped if concrete(setting.guess) else _shipped.__wrapped__
-        return load(setting.guess.device).term(setting)
+        return _shipped.__wrapped__(torch.device("cpu")).term(setting)
 
 
 @functools.cache
 def _shipped(device: torch.device) -> FilterBank:
-    with torch.inference_mode(False), torch.device("cpu"):
+    with torch.inference_mode(False), torch.device("cpu"), without_dispatch_modes():
         return FilterBank.load().requires_grad_(False).to(device)
 
 
