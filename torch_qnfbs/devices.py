@@ -1,13 +1,10 @@
-"""Where to compute: the device, and the group of processes that `torchrun` started."""
+"""Where to compute."""
 
 import contextlib
 import os
 import re
-from collections.abc import Iterator
-from datetime import timedelta
 
 import torch
-from torch import distributed
 
 
 def choose_device(name: str = "auto") -> torch.device:
@@ -36,19 +33,3 @@ def precise(x: torch.Tensor) -> torch.Tensor:
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Turn autocast off, as 16 bits spoil adjoints and FFTs."""
     return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
-
-
-@contextlib.contextmanager
-def process_group(device: torch.device, timeout: timedelta | None = None) -> Iterator[tuple[int, int]]:
-    """This process's rank and the number of ranks. Joins `torchrun`'s group: NCCL on GPUs, otherwise gloo."""
-    joins = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
-    if joins:
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)
-    try:
-        grouped = distributed.is_available() and distributed.is_initialized()
-        yield (distributed.get_rank(), distributed.get_world_size()) if grouped else (0, 1)
-    finally:
-        if joins:
-            distributed.destroy_process_group()

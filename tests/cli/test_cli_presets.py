@@ -175,12 +175,12 @@ def test_a_picked_preset_refuses_nothing(qnfbs, counts, arguments):
 
 
 def test_a_picked_preset_that_fails_gives_way(qnfbs, counts, monkeypatch):
-    def only_tv(*arguments, solve=restore.deblur_tiled, **options):
-        if options["regularizer"] != "tv":
+    def only_tv(whole, *arguments, solve=restore.solve_in_tiles, **options):
+        if whole.options["regularizer"] != "tv":
             raise ValueError("not this one")
-        return solve(*arguments, **options)
+        return solve(whole, *arguments, **options)
 
-    monkeypatch.setattr(restore, "deblur_tiled", only_tv)
+    monkeypatch.setattr(restore, "solve_in_tiles", only_tv)
     result = qnfbs(RUN)
     assert "photo preset does not suit" in result.err and "preset" not in result.out
     assert_solves(counts)

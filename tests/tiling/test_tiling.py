@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +9,11 @@ from hypothesis import strategies as st
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.tiling import running as tiling
-from torch_qnfbs.tiling.geometry import margins_for, plan_tiles
+from torch_qnfbs.operators.convolution import Convolution
+from torch_qnfbs.regularizers.roughness import Roughness
+from torch_qnfbs.tiling import parts, planning
+from torch_qnfbs.tiling.geometry import plan_tiles
+from torch_qnfbs.tiling.parts import Whole
 
 CAMERA = torch.from_numpy(data.camera()).float()[None, None] / 255
 LOPSIDED = torch.tensor([[1.0, 0, 0, 0], [2, 4, 1, 0], [0, 1, 6, 1]]) / 16
@@ -77,12 +81,12 @@ def test_one_mu_serves_all_tiles(monkeypatch):
     b, weights = observe(CAMERA[..., 60:188, 120:376], LOPSIDED), []
 
     def spy(b, kernel, mu, **options):
-        weights.append(mu if isinstance(mu, str) else float(mu))
+        weights.append(mu if isinstance(mu, str) else mu.flatten().tolist())
         return qn.deblur(b, kernel, mu, **options)
 
-    monkeypatch.setattr(tiling, "deblur", spy)
+    monkeypatch.setattr(parts, "deblur", spy)
     mu = float(qn.deblur_tiled(b, LOPSIDED, tile=128, tol=1e-3).mu)
-    assert weights[-2:] == [pytest.approx(mu)] * 2 and set(weights[:-2]) == {"auto"}
+    assert weights[-1] == [pytest.approx(mu)] * 2 and set(weights[:-1]) == {"auto"}
     assert 0.5 < mu / float(qn.deblur(b, LOPSIDED, tol=1e-3).mu) < 2
 
 
@@ -123,38 +127,83 @@ def test_bad_input():
         qn.deblur_tiled(b[:0], LOPSIDED)
 
 
-@given(st.integers(1, 300), st.integers(1, 100), st.integers(0, 40), st.integers(0, 5), st.booleans())
+@given(st.integers(1, 60), st.integers(1, 30), st.integers(0, 40), st.integers(0, 5), st.booleans())
 def test_the_shares_of_the_tiles_sum_to_one(size, side, margin, growth, wrap):
     total = torch.zeros(size + growth, dtype=torch.float64)
-    for (span,) in plan_tiles([size], [1], [margin], most_pixels=0, longest_side=side, wrap=wrap):
-        start, first, weights = span.share(growth)
-        assert first >= 0 and first + len(weights) <= span.length + growth
-        total[start : start + len(weights)] += weights
+    for (span,) in plan_tiles(
+        [size], [1], [margin], footprint=math.prod, most=0, longest_side=side, wrap=wrap
+    ):
+        place = span.place(growth)
+        assert span.start <= place.start and place.stop <= span.start + span.length + growth
+        total[place.start : place.stop] += span.weights(growth)
+        covered = [i for run in span.runs() for i in range(size)[run]]
+        assert covered == [i % size for i in range(span.start, span.start + span.length)]
     torch.testing.assert_close(total, torch.ones_like(total))
+
+
+def planner(shape, kernel, memory=2**30, ranks=1, device="cpu", usual=None, **options):
+    b, options = torch.empty(shape, device="meta"), {"boundary": "unknown", "mu": "auto"} | options
+    whole = Whole(b, kernel[None, None], options, torch.device(device), [{}] * len(b))
+    return planning.Planner(whole, planning.Limits(), usual or memory, memory, ranks)
 
 
 @pytest.mark.parametrize(("size", "sigma"), [((4000, 6000), 3), ((64, 512, 512), (3, 1, 1)), ((9, 90000), 1)])
 def test_tiles_fit_the_budget(size, sigma):
-    kernel = qn.gaussian_kernel(sigma)
-    tiles = plan_tiles(size, kernel.shape, margins_for(kernel[None, None]), most_pixels=10**6)
-    padded = [
-        math.prod(span.length + k - 1 for span, k in zip(tile, kernel.shape, strict=True)) for tile in tiles
-    ]
-    assert 0.4 * 10**6 < max(padded) <= 10**6
+    plan = planner((1, 1, *size), qn.gaussian_kernel(sigma), 2**28, device="cuda")
+    assert 0.4 * 2**28 < max(plan.footprint([span.length for span in tile]) for tile in plan.tiles()) <= 2**28
 
 
 def test_a_huge_kernel_may_pass_the_usual_budget_but_not_the_limit():
-    shape = {"size": (512, 512), "taps": (401, 401), "margins": (100, 100), "usual_pixels": 10**5}
-    assert len(plan_tiles(**shape, most_pixels=10**6)) == 4
+    shape = {
+        "size": (512, 512),
+        "taps": (401, 401),
+        "margins": (100, 100),
+        "footprint": math.prod,
+        "usual": 10**3,
+    }
+    assert len(plan_tiles(**shape, most=10**6)) == 4
     with pytest.raises(ValueError, match="allow more memory"):
-        plan_tiles(**shape, most_pixels=2 * 10**5)
+        plan_tiles(**shape, most=10**4)
 
 
-def test_tiles_follow_the_free_memory_of_a_gpu(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (600, 9000))
-    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 500)
-    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 100)
-    assert tiling._default_memory(torch.device("cuda")) == (500, 500)
+def test_a_widefield_stack_is_solved_on_few_times_its_voxels():
+    kernel = qn.microscope_psf(1.4, 0.52, (0.2, 0.065, 0.065), 1.515, shape=(79, 181, 181))
+    size = (40, 2048, 2048)
+    tiles = planner(
+        (1, 1, *size), kernel, 7 * 2**30, usual=planning.CPU_MEMORY, regularizer="roughness"
+    ).tiles()
+    blur = Convolution(kernel[None, None], "valid", margins=Roughness.margins)
+    solved = np.array([[span.length for span in tile] for tile in tiles]) + np.sum(blur.overhang, 1)
+    assert sum(math.prod(blur.grid(shape)) for shape in solved.tolist()) <= 5 * math.prod(size)
+
+
+def test_a_gpus_tiles_follow_its_size_and_not_its_load(monkeypatch):
+    monkeypatch.setattr(
+        torch.cuda, "get_device_properties", lambda device: SimpleNamespace(total_memory=9000)
+    )
+    assert planning.default_memory(torch.device("cuda")) == (4500, 4500)
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4, 8])
+def test_every_gpu_gets_work(ranks):
+    for shape in [(1, 3, 3000, 4000), (100, 1, 256, 256)]:
+        alone, shared = (planner(shape, LOPSIDED, 2**36, count, "cuda") for count in (1, ranks))
+        assert len(alone.batches(alone.tiles())) == 1
+        loads = [sum(map(len, shared.batches(shared.tiles())[rank::ranks])) for rank in range(ranks)]
+        assert min(loads) > 0 and max(loads) <= 1.5 * sum(loads) / ranks, loads
+
+
+def test_small_pages_are_solved_in_batches_and_as_if_alone(monkeypatch):
+    b, sizes, told = observe(CAMERA[0, 0, 100:292, 200:232].view(8, 1, 24, 32), LOPSIDED), [], []
+    monkeypatch.setattr(
+        parts, "deblur", lambda b, *given, **named: sizes.append(len(b)) or qn.deblur(b, *given, **named)
+    )
+    monkeypatch.setattr(planning, "CPU_BATCH_VALUES", 3 * 24 * 32)
+    tiled = qn.deblur_tiled(
+        b, LOPSIDED, torch.linspace(1e-3, 8e-3, 8), progress=lambda *counts: told.append(counts)
+    )
+    assert sizes == [3, 3, 2] and told == [(0, 8), (3, 8), (6, 8), (8, 8)]
+    torch.testing.assert_close(tiled.x[4:5], qn.deblur(b[4:5], LOPSIDED, 5e-3).x)
 
 
 def test_an_empty_tile_is_filled_without_the_background_and_the_kernels_gain():

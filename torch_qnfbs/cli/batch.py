@@ -4,14 +4,15 @@ import os
 from argparse import Namespace
 from collections import Counter
 
+from ..devices import choose_device
 from ..io.formats import conversion_hint, is_store
+from ..team import join_team
 from . import console
 from .job import Job
 from .ledger import Ledger
 from .plan import Plan, Task, make_plan
 from .report import Record, closing_line
 from .shared import Shared
-from .team import join_team
 
 
 def run(settings: Namespace) -> bool:
@@ -22,7 +23,7 @@ def run(settings: Namespace) -> bool:
         hint = "" if settings.recursive else "; --recursive looks into its folders too"
         raise ValueError(f"{settings.inputs[0]}: the folder holds no images that can be read{hint}")
     ledger, records = Ledger(plan, settings), None
-    with join_team(settings.device) as team:
+    with join_team(choose_device(settings.device)) as team:
         if team.rank == 0:
             _name_passed_over(plan, settings)
             for error in plan.unreadable:

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ HALVING = np.array([16, 9, 0, -1, 0]) / 16  # by distance: cubic weights, which 
 
 @dataclass(frozen=True)
 class Layout:
-    """The roles of a picture's axes, by their positions."""
+    """The roles of a picture's axes, by their positions. Lazy arrays stay lazy, but under a mosaic."""
 
     pages: tuple[int, ...]
     channels: tuple[int, ...]
@@ -43,12 +43,12 @@ class Layout:
         apart = [1 if axes[i] in "TZ" else self.shape[i] for i in self.pages]
         return np.broadcast_to(np.arange(math.prod(apart)).reshape(apart), lengths).reshape(-1)
 
-    def to_batch(self, array: np.ndarray) -> np.ndarray:
+    def to_batch(self, array: Any) -> Any:
         array = array.transpose(self.pages + self.channels + self.space)
         size = array.shape[-len(self.space) :]
         return array.reshape(-1, self.channel_count if self.coupled else 1, *size)
 
-    def from_batch(self, batch: np.ndarray) -> np.ndarray:
+    def from_batch(self, batch: Any) -> Any:
         array = batch.reshape(*(self.shape[i] for i in self.pages + self.channels), *batch.shape[2:])
         return array.transpose(np.argsort(self.pages + self.channels + self.space))
 
@@ -58,29 +58,33 @@ class Layout:
             return kernel[None]
         return np.concatenate([kernel] * math.prod(self.shape[i] for i in self.pages))[:, None]
 
-    def map_batch(self, array: np.ndarray, name: str) -> np.ndarray:
-        """A map with the shape of the picture, or of one volume or plane, with or without its channels."""
+    def aligned(self, array: np.ndarray, name: str) -> np.ndarray:
+        """A map with the picture's axes, so that it broadcasts.
+
+        It has the shape of the picture, or of one volume or plane, with or without its channels.
+        """
         if _lengths(array.shape) == _lengths(self.shape):
-            return self.to_batch(array.reshape(self.shape))
+            return array.reshape(self.shape)
         size = tuple(self.shape[i] for i in self.space)
         if array.shape in (size, size[-2:]):
-            return self._each_page(array)
+            array = array.reshape((1,) * (len(self.shape) - array.ndim) + array.shape)
+            return array.transpose(np.argsort(self.pages + self.channels + self.space))
         for kept in (self.channels + self.space, self.channels + self.space[-2:]):
             lengths = [n if i in kept else 1 for i, n in enumerate(self.shape)]
             if _lengths(array.shape) == _lengths(tuple(lengths)):
-                return self.to_batch(np.broadcast_to(array.reshape(lengths), self.shape))
+                return array.reshape(lengths)
         raise ValueError(
             f"the {name} is {_text(array.shape)}, which does not match the image's {_text(self.shape)}"
         )
 
-    def map_group(self, array: np.ndarray, name: str, group: slice) -> np.ndarray:
-        """What falls on one group of such a map, with all the batch's axes."""
-        batch = self.map_batch(array, name)
-        batch = batch.reshape((1,) * (2 + len(self.space) - batch.ndim) + batch.shape)
-        return batch[group] if len(batch) > 1 else batch
+    def map_batch(self, array: np.ndarray, name: str) -> np.ndarray:
+        return self.to_batch(np.broadcast_to(self.aligned(array, name), self.shape))
 
-    def _each_page(self, array: np.ndarray) -> np.ndarray:
-        return array
+    def map_group(self, array: np.ndarray, name: str, group: slice) -> np.ndarray:
+        """What falls on one group of a map. It broadcasts against that group."""
+        array = self.aligned(array, name)
+        batch = replace(self, shape=array.shape).to_batch(array)
+        return batch[group] if len(batch) > 1 else batch
 
 
 @dataclass(frozen=True)
@@ -89,14 +93,14 @@ class MosaicLayout(Layout):
 
     filters = 4
 
-    def to_batch(self, array: np.ndarray) -> np.ndarray:
+    def to_batch(self, array: Any) -> Any:
         batch = super().to_batch(array)
         odd = [(0, 0)] * (batch.ndim - 2) + [(0, n % 2) for n in batch.shape[-2:]]
         batch = np.pad(batch, odd, mode="reflect")  # which repeats a pixel of the right colour
         return np.concatenate([batch[..., y::2, x::2] for y, x in np.ndindex(2, 2)])
 
-    def from_batch(self, batch: np.ndarray) -> np.ndarray:
-        filters, (height, width) = np.split(batch, 4), batch.shape[-2:]
+    def from_batch(self, batch: Any) -> Any:
+        filters, (height, width) = np.split(np.asarray(batch), 4), batch.shape[-2:]
         whole = np.empty((*filters[0].shape[:-2], 2 * height, 2 * width), batch.dtype)
         for (y, x), pixels in zip(np.ndindex(2, 2), filters, strict=True):
             whole[..., y::2, x::2] = pixels
@@ -115,9 +119,8 @@ class MosaicLayout(Layout):
     def series(self, axes: str) -> np.ndarray:
         return np.tile(super().series(axes), 4)
 
-    def _each_page(self, array: np.ndarray) -> np.ndarray:
-        lengths = [n if i in self.space[-array.ndim :] else 1 for i, n in enumerate(self.shape)]
-        return self.to_batch(np.broadcast_to(array.reshape(lengths), self.shape))
+    def map_group(self, array: np.ndarray, name: str, group: slice) -> np.ndarray:
+        return self.map_batch(array, name)[group]
 
 
 def arrange(

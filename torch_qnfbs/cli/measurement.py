@@ -10,11 +10,8 @@ import numpy as np
 from ..io import Picture
 from .layout import Layout
 from .options import flag_of
-from .shared import Shared
+from .shared import HOPELESS_VARIANCE, Shared, typical_variance
 from .values import each_channel
-
-HOPELESS_VARIANCE = 1e6
-"""Times the median. Pipelines mark bad pixels with such values."""
 
 
 def missing_values(
@@ -27,11 +24,8 @@ def missing_values(
             missing |= stored >= (picture.maximum or np.iinfo(stored.dtype).max)
     elif saturation is not None:
         missing |= stored >= saturation
-    if shared.mask is not None:
-        missing |= ~layout.map_batch(shared.mask, "mask")
-    if (variance := shared.variance) is not None:
-        is_usable = (variance >= 0) & (variance < HOPELESS_VARIANCE * _typical(variance))
-        missing |= ~layout.map_batch(is_usable, "variance map")
+    for name, mask in shared.masks.items():
+        missing |= ~layout.map_batch(mask, name)
     if (absent := picture.absent) is not None:
         missing |= layout.to_batch(absent)
     return missing
@@ -66,7 +60,6 @@ class Detector:
     settings: Namespace
     measured: dict[str, list[Any]] = field(default_factory=dict)
     """By option, each channel's value in counts, where it was left open."""
-    negative_counts: int = 0
 
     def __post_init__(self) -> None:
         self._given = {
@@ -75,14 +68,16 @@ class Detector:
         }
 
     def describe(self, b: np.ndarray, kernel: np.ndarray, group: slice) -> dict[str, Any]:
-        """The model's options for `b`, which is that group of the batch."""
+        """The model's options for `b`, which is that group of the batch, or windows from all over it."""
         scale, noise = self.picture.scale, self.settings.noise
         channels = range(group.start, group.start + b.shape[1])
         backgrounds = [self._background(b[:, i : i + 1], c, group) for i, c in enumerate(channels)]
         options = {"background": _side_by_side(backgrounds, b)}
         variance = None
         if (given := self.shared.variance) is not None:
-            given = np.where(np.isfinite(given), given.clip(0, HOPELESS_VARIANCE * _typical(given)), 0)
+            given = np.where(
+                np.isfinite(given), given.clip(0, HOPELESS_VARIANCE * typical_variance(given)), 0
+            )
             variance = self.layout.map_group(given, "variance map", group)
         if noise == "poisson":
             gain, read_noises = self._noise(b, channels, backgrounds)
@@ -90,9 +85,8 @@ class Detector:
             if variance is not None:
                 read_noise = np.sqrt(variance + np.square(read_noise, dtype=variance.dtype))
             options |= {"gain": gain / scale, "read_noise": read_noise / scale}
-            self.negative_counts += int(np.count_nonzero(b < 0))
         elif variance is not None:
-            typical = _typical(self.shared.variance)
+            typical = typical_variance(self.shared.variance)
             options["weights"] = typical / variance.clip(min=1e-3 * typical)
         if noise == "camera":
             if (curve := stated_curve(self.picture, self.settings)) is None:
@@ -156,10 +150,3 @@ def _side_by_side(channels: list[Any], like: np.ndarray) -> Any:
         return channels[0]
     maps = [np.array(one, like.dtype, ndmin=like.ndim) for one in channels]
     return np.concatenate(np.broadcast_arrays(*maps), 1)
-
-
-def _typical(variance: Any) -> float:
-    usable = variance[np.isfinite(variance) & (variance > 0)]
-    if not usable.size:
-        raise ValueError("the variance map has no positive value")
-    return float(np.median(usable[:: 1 + usable.size // 2**20]))

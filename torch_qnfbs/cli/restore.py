@@ -1,33 +1,44 @@
 """Restore one picture: from the file's units and axes to the solver's, and back."""
 
+import math
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..io import Picture
+from ..io.stored import is_lazy
+from ..lazy import LazyArray, blocks, extended, stack
 from ..options import MODEL_DEFAULTS
 from ..solvers import ConvergenceWarning
-from ..tiling.running import deblur_tiled
+from ..team import Team
+from ..tiling.parts import FACTS, Whole
+from ..tiling.planning import Limits
+from ..tiling.running import Solved, solve_in_tiles, with_tensors
+from ..tuning.exposure import find_exposures
 from .clipping import Clipping
+from .excerpts import excerpt_values, some_windows, telling_region
+from .floats import as_batch, crop, measured_batch
 from .kernels import Psf
 from .layout import Layout, arrange, plain_layout
-from .measurement import Detector, missing_values
+from .measurement import Detector
 from .options import GROUPS, OPTIONS
-from .series import choose_mu
 from .shared import Shared
 from .storing import store
 from .values import each_channel
 
-APPLIED_HERE = ("mask", "saturation", "couple_channels", "device", "gain", "read_noise", "gamma")
+APPLIED_HERE = ("mask", "saturation", "couple_channels", "gain", "read_noise", "gamma")
 """Like the background, these reach the solver in another form, or only with their kind of noise."""
 PASSED_ON = tuple(
     name
     for name in ("smoothing", "boundary", *MODEL_DEFAULTS, *(option.name for option in GROUPS["solver"]))
-    if name in OPTIONS and name not in APPLIED_HERE
+    if name in OPTIONS and name not in (*APPLIED_HERE, "device", "memory", "tile", "overlap")
 )
 NEGLIGIBLE_WEIGHT = 1e-7
 
@@ -48,7 +59,9 @@ class Restored:
     psf: Psf | None
     figures: Figures
     clipping: Clipping = field(default_factory=Clipping)
+    """Of a lazy picture, as far as its pixels have been read."""
     tiles: int = 1
+    resumed_tiles: int = 0
     depth_axis: int | None = None
     missing_pixels: int = 0
     negative_counts: int = 0
@@ -59,92 +72,139 @@ class Restored:
         return self.psf is not None and self.psf.is_none
 
 
+class Running(NamedTuple):
+    """Who solves the tiles, who is told how far they are, and where they wait if not in memory."""
+
+    team: Team
+    on_tile: Callable[[int, int], object]
+    on_iteration: Callable[[Any], object] | None
+    folder: Path | None
+
+
 def restore(
-    picture: Picture,
-    psf: Psf | None,
-    shared: Shared,
-    settings: Namespace,
-    dtype: np.dtype,
-    progress: Callable[[int, int], object],
-    **running: Any,
+    picture: Picture, psf: Psf | None, shared: Shared, settings: Namespace, dtype: np.dtype, running: Running
 ) -> Restored:
-    """`progress` and `running` are the options of `deblur_tiled` that concern devices, ranks and display."""
+    """If the tiles wait in a folder, the result's pixels are lazy, and need that folder."""
     if psf is not None and psf.is_none:
-        return _unchanged(picture, psf, settings, dtype)
+        result = Restored(picture, settings, psf, Figures(*np.zeros((4, 1, 1))))
+        if dtype == picture.pixels.dtype:
+            return result
+        layout = plain_layout(picture, volume=False)
+        return _with_pixels(result, as_batch(picture, layout), layout, dtype, running)
     layout, kernel = _arrange(picture, psf, settings)
-    stored = layout.to_batch(picture.colour)
-    b = _scaled(stored, picture)
-    missing, blank = _mark_missing(b, stored, picture, layout, shared, settings)
+    b, stored = measured_batch(picture, layout, shared, settings.saturation), as_batch(picture, layout)
     kernel = layout.kernel_batch(kernel if settings.boundary == "valid" else _without_empty_frame(kernel))
-    common = {name: getattr(settings, name) for name in PASSED_ON} | running
+    common = {name: getattr(settings, name) for name in PASSED_ON} | {"callback": running.on_iteration}
     common |= {"bounds": _bounds(settings, picture), "spacing": _spacing(settings, picture, layout)}
     detector, groups = Detector(picture, layout, shared, settings), layout.groups
-    mus, tiles = each_channel(settings.mu, layout.channel_count, "--mu"), [1]
-    parts: list[np.ndarray] = []
-    columns = []
+    mus = each_channel(settings.mu, layout.channel_count, "--mu")
+    limits = Limits(settings.tile, settings.overlap, settings.memory)
+    solves: list[Solved] = []
 
     def on_tile(done: int, total: int) -> None:
-        tiles.append(total * len(groups) // len(stored))
-        progress(len(parts) * total + done, len(groups) * total)
+        running.on_tile(len(solves) * total + done, len(groups) * total)
 
     for group in groups:
-        own = kernel if len(kernel) == 1 else kernel[group]
+        own, mu = (kernel if len(kernel) == 1 else kernel[group]).astype(b.dtype), mus[group.start]
         if psf is not None and group.start in psf.unchanged and not layout.coupled:
-            x, column = _left_alone(_scaled(stored[group], picture), own, settings)
-        else:
-            options = common | detector.describe(b[group], own, group)
-            if shared.edge_weights is not None:
-                options["edge_weights"] = layout.map_group(
-                    shared.edge_weights, "image of edge weights", group
-                )
-            b[group][blank[group]] = 0
-            x, column = _solve(b[group], own, mus[group.start], layout.series(picture.axes), options, on_tile)
-        parts.append(x)
-        columns.append(column)
-    is_same = (
-        dtype == stored.dtype and not missing and all(map(np.array_equal, parts, (b[one] for one in groups)))
-    )
-    del b, x
+            solves.append(_left_alone(stored[group], own, settings))
+            continue
+        options = common | {"mu": mu} | ({} if mu == "auto" else {"smoothing": 1.0})
+        options |= _measurement(b[group], own, group, detector, running.team.device)
+        if shared.edge_weights is not None:
+            options["edge_weights"] = layout.map_group(shared.edge_weights, "image of edge weights", group)
+        whole = Whole(
+            b[group],
+            torch.from_numpy(own),
+            with_tensors(options),
+            running.team.device,
+            [{}] * len(b[group]),
+            blank_level=partial(_mean_of_page, stored[group]),
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the closing line says it
+            series = layout.series(picture.axes).tolist()
+            solves.append(
+                solve_in_tiles(whole, limits, running.team, on_tile, series=series, folder=running.folder)
+            )
+        if solves[-1].facts["not_finite"].any():
+            raise ValueError("the solver diverged; try --method auto and --metric auto")
+    _require_data(solves, picture)
 
     result = Restored(
         picture,
         settings,
         psf,
-        Figures(*np.stack(columns, -1)),
-        tiles=max(tiles),
+        Figures(*np.stack([_figures(one) for one in solves], -1)),
+        tiles=max(one.facts.shape[1] for one in solves),
+        resumed_tiles=sum(one.resumed for one in solves),
         depth_axis=layout.space[0] if len(layout.space) == 3 else None,
-        missing_pixels=missing,
-        negative_counts=detector.negative_counts,
+        missing_pixels=sum(int(one.facts["missing"].sum()) for one in solves),
+        negative_counts=sum(int(one.facts["negative"].sum()) for one in solves)
+        * (settings.noise == "poisson"),
         measured=detector.measured,
     )
-    if is_same:  # 64-bit integers would not survive as floats
-        return result
-    x = parts.pop() if len(parts) == 1 else np.stack(parts, 1).reshape(-1, *parts[0].shape[1:])
-    parts.clear()
-    for page in np.flatnonzero(blank):
-        x[page] = stored[page].mean(dtype=np.float64) / picture.scale
-    restored, clipping = store(x, picture, layout, dtype)
-    return replace(result, picture=restored, clipping=clipping)
+    x = stack([one.x.numpy() if isinstance(one.x, torch.Tensor) else one.x for one in solves])
+    x = x.transpose([1, 0, *range(2, x.ndim)]).reshape(-1, *x.shape[2:])
+    return _with_pixels(result, x, layout, dtype, running)
 
 
-def _solve(
-    b: np.ndarray, kernel: np.ndarray, mu: Any, series: np.ndarray, options: dict[str, Any], progress: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """The images, and a row for each of `Figures`."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the closing line says it
-        mu = choose_mu(b, kernel, series, options) if mu == "auto" else mu
-        options = options if isinstance(mu, str) else options | {"smoothing": 1.0}
-        solution: Any = deblur_tiled(b, kernel, mu, progress=progress, **options)
-    if not np.isfinite([solution.x.min(), solution.x.max()]).all():
-        raise ValueError("the solver diverged; try --method auto and --metric auto")
-    return solution.x, np.array([getattr(solution, name).tolist() for name in Figures._fields])
+def _measurement(
+    b: LazyArray, kernel: np.ndarray, group: slice, detector: Detector, device: torch.device
+) -> dict[str, Any]:
+    """The options of the data term, which all pages and tiles share."""
+    settings = detector.settings
+    most = math.inf if detector.picture.mosaic else excerpt_values(settings)
+    backgrounds = settings.background if isinstance(settings.background, list) else [settings.background]
+    excerpt = some_windows(b, most, whole_planes="map" in backgrounds)
+    options = detector.describe(excerpt, kernel, group)
+    camera = {name: options[name] for name in ("gamma", "white") if name in options}
+    taps = torch.from_numpy(kernel[:1]).to(device)
+    exposures = find_exposures(torch.from_numpy(excerpt), taps, camera | {"noise": settings.noise})
+    return options | max(exposures, key=lambda one: one.get("white", 0))
 
 
-def _left_alone(b: np.ndarray, kernel: np.ndarray, settings: Namespace) -> tuple[np.ndarray, np.ndarray]:
+def _mean_of_page(stored: LazyArray, page: int) -> float:
+    values = stored[page]
+    return (
+        sum(float(values.read(block).sum(dtype=np.float64)) for block in blocks(values.shape)) / values.size
+    )
+
+
+def _require_data(solves: list[Solved], picture: Picture) -> None:
+    """A picture without any is a mistake, unless its file says so."""
+    if all(np.isnan(one.facts["mu"]).all() for one in solves):
+        marks = (crop(picture, block).absent for block in blocks(picture.colour.shape))
+        if not all(absent is not None and absent.all() for absent in marks):
+            raise ValueError(
+                "no pixel is left: all are masked, not finite, or at or above --saturation (in counts)"
+            )
+
+
+def _figures(solved: Solved) -> Figures:
+    figures = Figures(*(np.array(solved.of_samples(name)) for name in Figures._fields))
+    is_blank = np.isnan(figures.mu)
+    figures.mu[is_blank] = 0 if is_blank.all() else np.median(figures.mu[~is_blank])
+    return figures
+
+
+def _left_alone(b: LazyArray, kernel: np.ndarray, settings: Namespace) -> Solved:
     if settings.boundary == "valid":
-        b = np.pad(b, [(0, 0), (0, 0), *(((n - 1) // 2, n // 2) for n in kernel.shape[2:])], "edge")
-    return b, np.zeros((len(Figures._fields), len(b)))
+        b = extended(b, [(0, 0), (0, 0), *(((n - 1) // 2, n // 2) for n in kernel.shape[2:])])
+    return Solved(b, np.zeros((len(b), 1), FACTS), resumed=0)
+
+
+def _with_pixels(
+    result: Restored, x: LazyArray, layout: Layout, dtype: np.dtype, running: Running
+) -> Restored:
+    old = result.picture
+    clipping = Clipping.of(
+        crop(old, telling_region(old, excerpt_values(result.settings))) if is_lazy(old) else old
+    )
+    new: Any = store(x, old, layout, dtype, clipping)
+    return replace(
+        result, picture=new if running.folder else replace(new, pixels=new.pixels.load()), clipping=clipping
+    )
 
 
 def _arrange(picture: Picture, psf: Psf | None, settings: Namespace) -> tuple[Layout, np.ndarray]:
@@ -158,20 +218,6 @@ def _arrange(picture: Picture, psf: Psf | None, settings: Namespace) -> tuple[La
     return arrange(picture, psf.picture if psf else None, volume=settings.volume, coupled=coupled)
 
 
-def _unchanged(picture: Picture, psf: Psf, settings: Namespace, dtype: np.dtype) -> Restored:
-    result = Restored(picture, settings, psf, Figures(*np.zeros((4, 1, 1))))
-    if dtype == picture.pixels.dtype:
-        return result
-    layout = plain_layout(picture, volume=False)
-    converted, clipping = store(_scaled(layout.to_batch(picture.colour), picture), picture, layout, dtype)
-    return replace(result, picture=converted, clipping=clipping)
-
-
-def _scaled(stored: np.ndarray, picture: Picture) -> np.ndarray:
-    # Single precision holds 16-bit integers exactly, but not wider ones.
-    return np.divide(stored, picture.scale, dtype=np.promote_types(stored.dtype, np.float32), order="C")
-
-
 def _without_empty_frame(kernel: np.ndarray) -> np.ndarray:
     """Crop a small kernel out of a large canvas that holds nothing above rounding. Its centre stays."""
     for axis in range(1, kernel.ndim):
@@ -181,20 +227,6 @@ def _without_empty_frame(kernel: np.ndarray) -> np.ndarray:
         if taps > 4 * reach + 16:
             kernel = kernel.take(range(taps // 2 - reach, taps // 2 + reach + 1), axis)
     return kernel
-
-
-def _mark_missing(
-    b: np.ndarray, stored: np.ndarray, picture: Picture, layout: Layout, shared: Shared, settings: Namespace
-) -> tuple[int, np.ndarray]:
-    """Set the missing values of `b` to NaN. Returns how many pixels have any, and the pages with no data."""
-    missing = missing_values(stored, picture, layout, shared, settings.saturation)
-    blank = np.asarray(missing.reshape(len(b), -1).all(1))
-    if blank.all() and ((absent := picture.absent) is None or not absent.all()):
-        raise ValueError(
-            "no pixel is left: all are masked, not finite, or at or above --saturation (in counts)"
-        )
-    b[missing] = np.nan
-    return int(np.count_nonzero(missing.any(1))), blank
 
 
 def _bounds(settings: Namespace, picture: Picture) -> tuple[float | None, float | None] | None:

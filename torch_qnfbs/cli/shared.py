@@ -1,5 +1,6 @@
 """The kernels and maps that all files of a run share."""
 
+import copy
 import math
 from argparse import Namespace
 from functools import cached_property
@@ -10,12 +11,16 @@ import numpy as np
 from ..io import Picture, read_image, read_kernel
 from ..io.kernel import has_background, kernel_file
 from ..io.shapes import Shape
+from ..lazy import Region
 from ..psf.shapes import check_kernel_size
 from . import console
+from .layout import Layout
 from .paths import split_unit
 from .sources import way_of
 
 COSTLY_KERNEL_VALUES = 2**20
+HOPELESS_VARIANCE = 1e6
+"""Times the median. Pipelines mark bad pixels with such values."""
 
 
 class Shared:
@@ -35,14 +40,28 @@ class Shared:
                 self._kernels[source] = _read_kernel(source, settings.kernel_background)
         if len(self._sources) > 1 and len({one.pixels.ndim for one in self._kernels.values()}) > 1:
             raise ValueError("kernels for single channels must be grey, and either all 2-D or all 3-D")
-        self.mask = _read_map(settings.mask) > 0 if settings.mask else None
         self.edge_weights = _read_map(settings.edge_weights) if settings.edge_weights else None
         self.variance = _read_map(settings.variance, in_counts=True) if settings.variance else None
+        self.masks = {"mask": _read_map(settings.mask) > 0} if settings.mask else {}
+        """By name, the maps that are False where a pixel is missing."""
+        if (variance := self.variance) is not None:
+            self.masks["variance map"] = (variance >= 0) & (
+                variance < HOPELESS_VARIANCE * typical_variance(variance)
+            )
         levels = settings.background if isinstance(settings.background, list) else [settings.background]
         self.backgrounds = {one: _read_map(one, in_counts=True) for one in levels if isinstance(one, Path)}
         for path, level in self.backgrounds.items():
             if not np.isfinite(level).all():
                 raise ValueError(f"{path}: the background has values that are not finite")
+
+    def within(self, region: Region, layout: Layout) -> "Shared":
+        """With the masks cropped to a region of a picture."""
+        cropped = copy.copy(self)
+        cropped.masks = {
+            name: np.broadcast_to(layout.aligned(mask, name), layout.shape)[region]
+            for name, mask in self.masks.items()
+        }
+        return cropped
 
     def warn_once(self, message: str) -> None:
         if message not in self._warned:
@@ -65,6 +84,13 @@ class Shared:
     @cached_property
     def kernels(self) -> list[tuple[str, Picture]]:
         return [(source, self._kernels.get(source) or read_kernel(source)) for source in self._sources]
+
+
+def typical_variance(variance: np.ndarray) -> float:
+    usable = variance[np.isfinite(variance) & (variance > 0)]
+    if not usable.size:
+        raise ValueError("the variance map has no positive value")
+    return float(np.median(usable[:: 1 + usable.size // 2**20]))
 
 
 def _read_kernel(source: str, background: float | str) -> Picture:

@@ -1,36 +1,30 @@
 """From the solver's floats to the values of the output file."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..io import Picture
 from ..io.picture import cast
+from ..lazy import LazyArray, Region, blocks, extended
 from .clipping import Clipping
+from .floats import crop, scaled
 from .layout import Layout
 
 LARGEST_UNIT_VALUE = 2.0  # floats that stay within this are taken to run from 0 to 1
 
 
-def store(x: np.ndarray, picture: Picture, layout: Layout, dtype: np.dtype) -> tuple[Picture, Clipping]:
-    """`picture` with the batch `x` for its colours, in `dtype`, and what did not fit.
+def store(x: LazyArray, picture: Picture, layout: Layout, dtype: np.dtype, clipping: Clipping) -> Picture:
+    """`picture` with the batch `x` for its colours, in `dtype`. Its pixels are lazy.
 
-    Alpha, and the pixels that the file marks as no data, keep their stored values.
+    Reading them adds what did not fit to `clipping`. Alpha, and the pixels that the file marks as no data,
+    keep their stored values.
     """
-    gain = conversion_gain(picture, dtype)
-    maximum = picture.maximum if dtype == picture.pixels.dtype else None
-    values, clipping = np.empty(x.shape, dtype), Clipping.of(picture)
-    for plane in np.ndindex(x.shape[:-2]):  # to spare memory
-        values[plane] = cast(wanted := x[plane] * (picture.scale * gain), dtype, maximum)
-        clipping.add(wanted, values[plane])
-    colour = layout.from_batch(values)
+    gain, colour = conversion_gain(picture, dtype), layout.from_batch(x)
     growth = np.subtract(colour.shape, picture.colour.shape).tolist()  # with the "valid" boundary
-    origin = tuple(more // 2 for more in growth)
-
-    def grown(array: np.ndarray) -> np.ndarray:
-        lengths = zip(origin, growth, array.shape, picture.colour.shape, strict=True)
-        pads = [(before, more - before) if n == full else (0, 0) for before, more, n, full in lengths]
-        return np.pad(array, pads, mode="edge") if any(growth) else array
+    grown = _grown(picture, growth)
+    maximum = picture.maximum if dtype == picture.pixels.dtype else None
 
     def converted(array: np.ndarray) -> np.ndarray:
         return array if array.dtype == dtype else cast(array * np.float64(gain), dtype)
@@ -38,31 +32,57 @@ def store(x: np.ndarray, picture: Picture, layout: Layout, dtype: np.dtype) -> t
     nodata = picture.nodata
     if nodata is not None and dtype != picture.pixels.dtype:
         nodata = float(converted(np.array([nodata], np.float64))[0])
-    if nodata is not None and dtype.kind != "f":  # a restored value must not pass for a missing one
-        colour[colour == nodata] = nodata + (1 if nodata <= 0 else -1)
-    if (absent := picture.absent) is not None:
-        absent = grown(absent)
-        colour[absent] = converted(grown(picture.colour)[absent])
-    if picture.alpha:
+    is_wide = dtype == picture.pixels.dtype and dtype.kind != "f" and dtype.itemsize == 8
+    keeps_values = is_wide or picture.alpha or picture.nodata is not None or picture.valid is not None
+
+    def read_colour(region: Region) -> np.ndarray:
+        floats = np.asarray(colour[region])
+        values = cast(wanted := floats * (picture.scale * gain), dtype, maximum)
+        clipping.add(wanted, values)
+        if nodata is not None and dtype.kind != "f":  # a restored value must not pass for a missing one
+            values[values == nodata] = nodata + (1 if nodata <= 0 else -1)
+        if keeps_values:
+            old = crop(grown, region)
+            if is_wide:  # 64-bit integers do not survive as floats
+                values = np.where(floats == scaled(old.colour, old), old.colour, values)
+            if (absent := old.absent) is not None:
+                values[absent] = converted(old.colour[absent])
+        return values
+
+    def read_with_alpha(region: Region) -> np.ndarray:
         axis = picture.axes.index("S")
-        colour = np.concatenate(
-            [colour, grown(converted(np.split(picture.pixels, [-picture.alpha], axis)[1]))], axis
+        colours, alpha = slice(0, colour.shape[axis]), slice(colour.shape[axis], None)
+        before, after = region[:axis], region[axis + 1 :]
+        parts = (
+            read_colour((*before, colours, *after)),
+            converted(np.asarray(grown.pixels[(*before, alpha, *after)])),
         )
-    valid = None if picture.valid is None else grown(picture.valid)
-    return replace(
-        picture, pixels=colour, maximum=maximum, nodata=nodata, valid=valid, origin=origin
-    ), clipping
+        return np.concatenate(parts, axis)[(slice(None),) * axis + (region[axis],)]
+
+    pixels: Any = LazyArray(read_with_alpha if picture.alpha else read_colour, grown.pixels.shape, dtype)
+    return replace(grown, pixels=pixels, maximum=maximum, nodata=nodata)
 
 
 def conversion_gain(picture: Picture, dtype: np.dtype) -> float:
     """The factor on stored values in `dtype`. White stays white, but measurements keep their values."""
-    if dtype == picture.pixels.dtype or dtype.kind == "f":
+    if dtype == picture.pixels.dtype or dtype.name not in ("uint8", "uint16"):
         return 1.0
     if picture.pixels.dtype.kind == "f":
-        is_data = np.isfinite(picture.pixels) & (
-            picture.pixels != (np.nan if picture.nodata is None else picture.nodata)
+        nodata = np.nan if picture.nodata is None else picture.nodata
+        parts = (np.asarray(picture.pixels[block]) for block in blocks(picture.pixels.shape))
+        is_scaled = not any(
+            (np.isfinite(part) & (part != nodata) & (np.abs(part) > LARGEST_UNIT_VALUE)).any()
+            for part in parts
         )
-        scaled = np.abs(picture.pixels).max(initial=0, where=is_data) <= LARGEST_UNIT_VALUE
     else:
-        scaled = picture.pixels.dtype.name in ("uint8", "uint16")
-    return np.iinfo(dtype).max / picture.scale if scaled and dtype.name in ("uint8", "uint16") else 1.0
+        is_scaled = picture.pixels.dtype.name in ("uint8", "uint16")
+    return np.iinfo(dtype).max / picture.scale if is_scaled else 1.0
+
+
+def _grown(picture: Picture, growth: list[int]) -> Picture:
+    widths, valid = [(more // 2, more - more // 2) for more in growth], picture.valid
+    if valid is not None and any(growth):
+        axes = zip(widths[-valid.ndim :], valid.shape, picture.colour.shape[-valid.ndim :], strict=True)
+        valid = np.pad(valid, [ends if n == full else (0, 0) for ends, n, full in axes], "edge")
+    origin = tuple(before for before, _ in widths)
+    return replace(picture, pixels=extended(picture.pixels, widths), valid=valid, origin=origin)

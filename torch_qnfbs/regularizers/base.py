@@ -30,6 +30,8 @@ class Regularizer(nn.Module):
     """The power of the image's scale by which the value of its own `term` grows."""
     margins: tuple[int, int, int] | None = None
     """The most pixels `(z, y, x)` past the frame that unknown borders solve for, if not all in reach."""
+    memory = 1.0
+    """What a solve takes, over the usual. Tiles shrink by it."""
     ignores_offset = False
     """Whether adding a constant to a channel changes nothing, so that the solver may take one out."""
 

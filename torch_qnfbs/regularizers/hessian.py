@@ -26,6 +26,7 @@ class Hessian(Regularizer):
     """
 
     ignores_offset = True
+    memory = 1.4
 
     def term(self, setting: Setting) -> Lengths:
         differences = _SecondDifferences(setting)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,7 +13,8 @@ REACHES = {2: 3, 3: 2}  # of the kernel, over which the doubt at a cut dies away
 KERNEL_MASS = 0.99
 WORTH_CUTTING = 1_200_000  # pixels, from which a CPU gains more from its cache than the overlap costs
 CACHED_PIXELS = 400_000
-MARGINS_PER_CACHED_TILE = 10
+MARGINS_PER_CACHED_TILE, MARGINS_PER_SHARED_TILE = 10, 4
+MOST_IDLE = 0.25  # turns in which a rank has no tile, over those in which it has one
 WINDOW_PIXELS = {2: 256**2, 3: 64**3}
 WINDOWS_PER_AXIS = 6
 
@@ -42,12 +43,13 @@ class Span:
         stop = self.high + self.margin
         return (stop if self.wrap else min(stop, self.size)) - self.start
 
-    def take(self, image: Tensor, axis: int) -> Tensor:
+    def runs(self, growth: int = 0) -> list[slice]:
+        """The tile's pixels in an array that is `growth` longer than the data: several runs if it wraps."""
+        start, stop = self.start, self.start + self.length + growth
         if not self.wrap:
-            return image.narrow(axis, self.start, self.length)
-        return image.index_select(
-            axis, (self.start + torch.arange(self.length, device=image.device)) % self.size
-        )
+            return [slice(start, stop)]
+        laps = range(start // self.size * self.size, stop, self.size)
+        return [slice(max(start - lap, 0), min(stop - lap, self.size)) for lap in laps]
 
     def near_cuts(self, reach: int) -> Tensor:
         """The tile's indices within `reach` of an end that is not an edge of the image."""
@@ -55,21 +57,20 @@ class Span:
         cut_before, cut_after = self.wrap or self.start > 0, self.wrap or self.start + self.length < self.size
         return index[((index < reach) & cut_before) | ((index >= self.length - reach) & cut_after)]
 
-    def share(self, growth: int) -> tuple[int, int, Tensor]:
-        """Where the tile's share of the result starts, in the result and in the tile, and its weights.
+    def place(self, growth: int) -> range:
+        """Where the tile has a share in the result, which is `growth` longer than the data."""
+        start = self.low + growth // 2 - self.fade if self.low > 0 else 0
+        return range(start, self.high + (growth // 2 + self.fade if self.high < self.size else growth))
 
-        Neighbours fade into each other where their cores meet. The result is `growth` longer than the data.
-        """
-        low, high, fade = self.low + growth // 2, self.high + growth // 2, self.fade
-        start = low - fade if self.low > 0 else 0
-        stop = high + fade if self.high < self.size else self.size + growth
-        weights = torch.ones(stop - start, dtype=torch.float64)
-        ramp = (torch.arange(2 * fade) + 0.5) / max(2 * fade, 1)
+    def weights(self, growth: int) -> Tensor:
+        """Its share there. Neighbours fade into each other where their cores meet."""
+        weights, width = torch.ones(len(self.place(growth)), dtype=torch.float64), 2 * self.fade
+        ramp = (torch.arange(width) + 0.5) / max(width, 1)
         if self.low > 0:
-            weights[: 2 * fade] = ramp
+            weights[:width] = ramp
         if self.high < self.size:
-            weights[len(weights) - 2 * fade :] = 1 - ramp
-        return start, start - self.start, weights
+            weights[len(weights) - width :] = 1 - ramp.double()
+        return weights
 
 
 Tile = tuple[Span, ...]
@@ -92,60 +93,57 @@ def plan_tiles(
     taps: Sequence[int],
     margins: Sequence[int],
     *,
-    most_pixels: int,
-    usual_pixels: float = math.inf,
+    footprint: Callable[[Sequence[int]], float],
+    most: float,
+    usual: float = math.inf,
     longest_side: int | None = None,
     fit_cache: bool = False,
     wrap: bool = False,
-    past_the_cut: Sequence[int] | None = None,
+    samples: int = 1,
+    ranks: int = 1,
 ) -> list[Tile]:
-    """The fewest even tiles that hold at most `most_pixels` each, with their margins and the kernel's.
+    """The fewest even tiles whose shape, with its margins, has a `footprint` of at most `most`.
 
-    They also keep to `usual_pixels`, unless that would leave their cores narrower than their margins.
-    `past_the_cut` limits the pixels solved for past a tile, so that only the FFTs hold the kernel's reach.
+    While the overlap stays affordable, they also keep to `usual`, fit a CPU's cache, and are enough to keep
+    the ranks busy.
     """
     if min(margins) < 0 or (longest_side is not None and longest_side < 1):
         raise ValueError(
             f"tile must be positive and overlap not negative; got {longest_side} and {margins[0]}"
         )
-    axes = range(len(size))
+    axes, is_large = range(len(size)), math.prod(size) > WORTH_CUTTING
     counts = [math.ceil(n / (longest_side or n)) for n in size]
+    # Where the kernel reaches far past the margins, every tile pays for that reach in its FFTs.
+    least_room = 4 if any(k // 2 > 2 * max(margins) for k in taps) else 1
 
-    padding, least_room = [k - 1 for k in taps], 1
-    if past_the_cut is not None:
-        padding = [min(k - 1, 2 * m + (k // 2 - m) // 4) for k, m in zip(taps, past_the_cut, strict=True)]
-        least_room = 4 if any(k // 2 > 2 * max(margins) for k in taps) else 1
-
-    def pixels() -> int:
-        cores = (math.ceil(size[i] / counts[i]) for i in axes)
-        overlaps = (margins[i] * min((counts[i] - 1) * (1 + wrap), 2) for i in axes)
-        return math.prod(map(sum, zip(cores, overlaps, padding, strict=True)))
-
-    fit_cache = fit_cache and math.prod(size) > WORTH_CUTTING
     while longest_side is None:
+        overlaps = (margins[i] * min((counts[i] - 1) * (1 + wrap), 2) for i in axes)
+        shape = [math.ceil(n / count) + more for n, count, more in zip(size, counts, overlaps, strict=True)]
+        needed, parts = footprint(shape), samples * math.prod(counts)
         # Cut where the overlap adds least.
         room, axis = max((size[i] / (counts[i] + 1) / max(margins[i], taps[i] / 2, 1), -i) for i in axes)
-        faster = fit_cache and pixels() > CACHED_PIXELS and room >= MARGINS_PER_CACHED_TILE
-        leaner = pixels() > usual_pixels and room >= least_room
-        if pixels() <= most_pixels and not faster and not leaner:
+        padded = math.prod(n + k - 1 for n, k in zip(shape, taps, strict=True))
+        faster = is_large and fit_cache and padded > CACHED_PIXELS and room >= MARGINS_PER_CACHED_TILE
+        fairer = is_large and -parts % ranks > MOST_IDLE * parts and room >= MARGINS_PER_SHARED_TILE
+        leaner = needed > usual and room >= least_room
+        if needed <= most and not (faster or fairer or leaner):
             break
         if room < 0.5 or size[-axis] <= counts[-axis]:
-            factor = pixels() / max(most_pixels, 1)
             raise ValueError(
-                f"the smallest tile for a kernel of {' x '.join(map(str, taps))} needs {factor:.1f} times "
-                "the memory allowed; allow more memory, or crop the kernel"
+                f"the smallest tile for a kernel of {' x '.join(map(str, taps))} needs "
+                f"{needed / max(most, 1):.1f} times the memory allowed; allow more memory, or crop the kernel"
             )
         counts[-axis] += 1
     spans = [_spans(size[i], counts[i], margins[i], wrap) for i in axes]
     return list(itertools.product(*spans))
 
 
-def sample_windows(size: Sequence[int], taps: Sequence[int], largest: Tile) -> list[Tile]:
+def sample_windows(size: Sequence[int], least: Sequence[int], largest: Tile) -> list[Tile]:
     """Small windows spread evenly over the image, no larger than the tile `largest`."""
     side = round(WINDOW_PIXELS[len(size)] ** (1 / len(size)))
     spans = []
-    for n, k, limit in zip(size, taps, largest, strict=True):
-        length = min(max(side, 4 * k), limit.length, n)
+    for n, shortest, limit in zip(size, least, largest, strict=True):
+        length = min(max(side, shortest), limit.length, n)
         count = min(n // length, WINDOWS_PER_AXIS)
         starts = (int((i + 0.5) * n / count - length / 2) for i in range(count))
         spans.append([Span(start, start + length, n) for start in starts])

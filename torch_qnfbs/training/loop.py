@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..devices import choose_device, process_group
+from ..devices import choose_device
 from ..io import read_kernel
+from ..team import Team, join_team
 from .checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from .config import Config
 from .data import Pairs
@@ -40,10 +41,10 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
         optimizer.load_state_dict(stored.optimizer)
     first = 0 if stored is None else stored.step
 
-    with process_group(device) as (rank, ranks):
+    with join_team(device) as team, team.together():
+        rank, ranks = team.rank, team.size
         if config.batch < ranks:
             raise ValueError(f"a batch of {config.batch} is too small to share among {ranks} processes")
-        shared = model if ranks == 1 else nn.parallel.DistributedDataParallel(model, broadcast_buffers=False)
         path.parent.mkdir(parents=True, exist_ok=True)
         steps = range(first, config.steps)
         # A bar on a terminal, and in any case a line at each checkpoint.
@@ -52,10 +53,10 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
             for step in bar:
                 numbers = range(step * config.batch, (step + 1) * config.batch)[rank::ranks]
                 blurred, sharp = (x.to(device) for x in pairs.batch(numbers))
-                restored = shared(blurred)
+                restored = model(blurred)
                 errors = (restored - sharp).square().flatten(1).mean(1)
-                # DDP takes the mean over the ranks, whose shares of the batch may differ.
-                (LOSS_SCALE * errors.sum() * ranks / config.batch).backward()
+                (LOSS_SCALE * errors.sum() / config.batch).backward()
+                _sum_gradients(model, team)
                 _update(model, optimizer, _learning_rate(config, step))
                 if rank > 0:
                     continue
@@ -73,6 +74,17 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
         return None
     held_out = [(blurred.to(device), sharp.to(device)) for blurred, sharp in pairs.held_out()]
     return evaluate(model.eval(), held_out, path.with_name("result.png"))
+
+
+def _sum_gradients(model: nn.Module, team: Team) -> None:
+    """`DistributedDataParallel` would wait within the backward pass, where no rank can say that it failed."""
+    if team.size > 1:
+        gradients = [parameter.grad for parameter in model.parameters() if parameter.grad is not None]
+        total = torch.cat([gradient.flatten() for gradient in gradients])
+        team.gather()
+        torch.distributed.all_reduce(total)
+        for gradient, part in zip(gradients, total.split([one.numel() for one in gradients]), strict=True):
+            gradient.copy_(part.view_as(gradient))
 
 
 def _update(model: nn.Module, optimizer: torch.optim.Optimizer, learning_rate: float) -> None:

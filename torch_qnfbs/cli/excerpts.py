@@ -1,0 +1,90 @@
+"""Parts of a large picture that stand for all of it, where something is measured or shown."""
+
+import math
+from argparse import Namespace
+
+import numpy as np
+
+from ..io import Picture
+from ..lazy import LazyArray, Region
+from ..tiling.planning import CPU_MEMORY
+from .floats import crop
+
+MOST_VALUES, FEWEST_VALUES = 2**24, 2**20
+BYTES_PER_VALUE = 64
+"""What measuring an excerpt takes."""
+WINDOW = (32, 512, 512)
+DEEPEST, NARROWEST, PLACES, GLANCE = 64, 128, 5, 256
+
+
+def excerpt_values(settings: Namespace) -> int:
+    return min(max((settings.memory or CPU_MEMORY) // BYTES_PER_VALUE, FEWEST_VALUES), MOST_VALUES)
+
+
+def some_windows(b: LazyArray, most: float, *, whole_planes: bool = False) -> np.ndarray:
+    """The batch, or past `most` values a batch of windows from all over it, the busiest first."""
+    if b.size <= most:
+        return b.load()
+    size = b.shape[2:]
+    sides = (1, *size[-2:]) if whole_planes else WINDOW if len(size) == 2 else (WINDOW[0], *[NARROWEST] * 2)
+    sides = tuple(map(min, size, sides[-len(size) :]))
+    grid = (len(b), *(n // side for n, side in zip(size, sides, strict=True)))
+    count = min(max(int(most) // (b.shape[1] * math.prod(sides)), 1), math.prod(grid))
+    windows = []
+    for number in np.random.default_rng(0).choice(math.prod(grid), count, replace=False):
+        sample, *place = map(int, np.unravel_index(number, grid))
+        starts = (i * n // m for i, n, m in zip(place, size, grid[1:], strict=True))
+        window = (slice(start, start + side) for start, side in zip(starts, sides, strict=True))
+        windows.append(np.asarray(b[(sample, slice(None), *window)]))
+    return np.stack(sorted(windows, key=_contrast, reverse=True))
+
+
+def telling_region(picture: Picture, most: int, box: list[int] | None = None) -> Region:
+    """About `most` values of the colours: the middle pages, within `box` or where there is most contrast."""
+    lengths = dict(enumerate(picture.colour.shape))
+    if picture.colour.size > most:
+        limits = {
+            i: 2 if axis in "TR" else DEEPEST for i, axis in enumerate(picture.axes) if axis not in "YXCS"
+        }
+        lengths |= {i: min(lengths[i], limit) for i, limit in limits.items()}
+    region = [slice((n - lengths[i]) // 2, (n + lengths[i]) // 2) for i, n in enumerate(picture.colour.shape)]
+    y, x = map(picture.axes.index, "YX")
+    if box:
+        region[x], region[y] = slice(box[0], box[0] + box[2]), slice(box[1], box[1] + box[3])
+        return tuple(region)
+    area = most * lengths[y] * lengths[x] // math.prod(lengths.values())
+    height = min(max(math.isqrt(area), area // lengths[x], NARROWEST), lengths[y])
+    width = min(max(area // height, NARROWEST), lengths[x])
+
+    def at(row: int, column: int) -> Region:
+        top, left = (lengths[y] - height) * row // (PLACES - 1), (lengths[x] - width) * column // (PLACES - 1)
+        places = {y: slice(top, top + height), x: slice(left, left + width)}
+        return tuple(places.get(i, part) for i, part in enumerate(region))
+
+    def glance(place: Region) -> float:
+        middles = [(part.start + part.stop) // 2 for part in place]
+        index = [
+            slice(max(n - GLANCE // 2, 0), n + GLANCE // 2) if i in (y, x) else n
+            for i, n in enumerate(middles)
+        ]
+        return _contrast(np.asarray(picture.colour[tuple(index)]))
+
+    places = {str(place): place for place in (at(*one) for one in np.ndindex(PLACES, PLACES))}
+    return max(places.values(), key=glance)
+
+
+def same_excerpts(before: Picture, after: Picture, most: int) -> tuple[Picture, Picture]:
+    """A telling region of a picture and of its result, whose file may order and name the axes otherwise."""
+    region = telling_region(before, most)
+    parts = dict(zip(before.axes, region, strict=True))
+    theirs = region if after.axes == before.axes else telling_region(after, most)
+    theirs = tuple(
+        parts[axis] if axis in "YX" else part for axis, part in zip(after.axes, theirs, strict=True)
+    )
+    moved = zip(theirs, after.origin or [0] * len(theirs), strict=True)
+    return crop(before, region), crop(after, tuple(slice(one.start + n, one.stop + n) for one, n in moved))
+
+
+def _contrast(values: np.ndarray) -> float:
+    finite = values[np.isfinite(values)]
+    return float(finite.std(dtype=np.float64)) if finite.size else 0.0

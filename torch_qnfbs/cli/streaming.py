@@ -1,0 +1,52 @@
+"""Files larger than memory: which are left on disk, where their finished tiles lie, and how ranks write."""
+
+import math
+import os
+import warnings
+import zlib
+from argparse import Namespace
+from contextlib import nullcontext
+from pathlib import Path
+
+from ..io import DroppedWarning, Picture
+from ..io.atomic import atomic_folder
+from ..io.formats import TIFF, ZARR, format_of
+from ..io.losses import left_out
+from ..io.stored import is_lazy
+from ..team import Team
+from ..tiling.planning import CPU_MEMORY
+
+BUDGET_PER_HELD_VALUE = 32
+"""In bytes. A value that is held takes about 8, as stored, as a float and as stored again."""
+
+
+def lazy_from(output: Path, settings: Namespace) -> float:
+    """The number of values from which an input stays on disk."""
+    format = format_of(output)
+    if format.name == TIFF.name:
+        return (settings.memory or CPU_MEMORY) // BUDGET_PER_HELD_VALUE
+    return 0 if format is ZARR else math.inf
+
+
+def tiles_folder(output: Path, pictures: list[Picture]) -> Path | None:
+    """Where finished tiles wait for the output to be written, unless that is in memory."""
+    if format_of(output) is not ZARR and not is_lazy(pictures[0]):
+        return None
+    return output.with_name(f".qnfbs-{zlib.crc32(os.fsencode(output.name)):08x}.tiles")
+
+
+def write_store(path: Path, pictures: list[Picture], team: Team, *, overwrite: bool) -> None:
+    """`write_images` for an OME-Zarr, of which each rank writes its own chunks."""
+    zarr, is_first = ZARR.codec, team.rank == 0
+    # The others must have stopped before the first clears away a store that failed.
+    with atomic_folder(path, overwrite=overwrite) if is_first else nullcontext() as folder, team.together():
+        if is_first:
+            zarr.create(folder, pictures)
+        peaks = team.gather(zarr.fill(team.gather(folder)[0], pictures, team.rank, team.size))
+        dropped = zarr.describe(folder, pictures, peaks) if is_first else None
+    if dropped is not None and (
+        names := [*(name for one in pictures for name in left_out(one, ZARR)), *dropped]
+    ):
+        warnings.warn(
+            f"{path} is written without {', '.join(dict.fromkeys(names))}", DroppedWarning, stacklevel=1
+        )
