@@ -23,7 +23,7 @@ SMALL_PIECES = """
     from torch_qnfbs import lazy
     from torch_qnfbs.io import zarr
     from torch_qnfbs.tiling import parts, planning
-    planning.CPU_BATCH_VALUES = lazy.BLOCK_VALUES = 1
+    planning.CPU_BATCH_VALUES, lazy.BLOCK_VALUES = 1, 32 * 32
     zarr.CHUNK = {"Y": 32, "X": 32}
     solve, calls = parts.Whole.solve, []
 """
@@ -137,7 +137,9 @@ def test_each_rank_solves_and_writes_its_own(qnfbs, store, tile_by_tile):
     """
     statuses, outputs = run_command(f"deblur in.zarr {TILES} -o shared.zarr", counting)
     assert statuses == [0, 0], outputs
-    assert [(out.count("tile\n"), out.count("chunk\n")) for out in outputs] == [(6, 12)] * 2
+    assert [(out.count("tile\n"), out.count("chunk\n")) for out in outputs] == [
+        (6, 12 + 1)
+    ] * 2  # and a rehearsal
     qnfbs(f"deblur in.zarr {TILES} -o alone.zarr")
     assert np.array_equal(pixels("shared.zarr"), pixels("alone.zarr")) and not hidden()
     assert qn.read_image("shared.zarr").pixel_size == (0.1, 0.1)
@@ -147,7 +149,9 @@ def test_each_rank_solves_and_writes_its_own(qnfbs, store, tile_by_tile):
 @pytest.mark.parametrize("failing", [0, 1])
 def test_a_full_disk_on_one_rank_stops_all_and_loses_no_tile(qnfbs, store, tile_by_tile, failing):
     full = f"""{SMALL_PIECES}
-    def fail(*given):
+    def fail(folder, pictures, *share):
+        if not share:  # the rehearsal
+            return [1.0]
         raise OSError(28, "No space left on device")
     if rank == {failing}:
         zarr.fill = fail
