@@ -1,10 +1,17 @@
 """Where to compute."""
 
 import contextlib
+import functools
 import os
 import re
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import torch
+
+from .checks import captured, concrete
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def choose_device(name: str = "auto") -> torch.device:
@@ -28,6 +35,26 @@ def moved(x: torch.Tensor, device: torch.device) -> torch.Tensor:
 def precise(x: torch.Tensor) -> torch.Tensor:
     """In float64, and so on the CPU if its device has none."""
     return (x.cpu() if x.is_mps else x).double()
+
+
+def constant(function: F) -> F:
+    """Keep the small results of `function(like, *hashables)`, which uses only the dtype and device of `like`.
+
+    Callers must not write to them. Nothing is kept for a tracer, or for a CUDA graph, which may outlive it.
+    """
+
+    @functools.lru_cache(32)
+    def kept(dtype: torch.dtype, device: torch.device, stream: object, *args: Hashable) -> Any:
+        with torch.inference_mode(False):
+            return function(torch.empty(1, dtype=dtype, device=device), *args)
+
+    @functools.wraps(function)
+    def call(like: torch.Tensor, *args: Hashable) -> Any:
+        if not concrete(like) or captured(like):
+            return function(like, *args)
+        return kept(like.dtype, like.device, like.is_cuda and torch.cuda.current_stream(like.device), *args)
+
+    return call  # type: ignore[return-value]
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:

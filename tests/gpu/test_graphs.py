@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import calls
+import features
 import pytest
 import torch
 
@@ -74,6 +75,36 @@ def test_repeated_default_calls_on_new_data_in_any_mode(place, captures, modes):
             expected = without_graphs(qn.deblur, b.to(place), kernel, tol=1e-2)
         torch.testing.assert_close((actual.x, actual.mu), (expected.x, expected.mu))
     assert captures and not graphs._failed
+
+
+@pytest.mark.parametrize("name", ["weights", "read noise", "learned", "one coil", "roughness"])
+def test_a_captured_call_needs_no_fft_plan_that_the_warm_up_did_not_make(stand_in, monkeypatch, name):
+    plans, dispatch = set(), type(stand_in).__torch_dispatch__
+
+    def note(mode, func, types, args=(), kwargs=None):
+        if "_fft_" in func.__name__:
+            plans.add(str((func, args[0].dtype, args[0].shape, args[0].stride(), args[1:])))
+        return dispatch(mode, func, types, args, kwargs)
+
+    monkeypatch.setattr(type(stand_in), "__torch_dispatch__", note)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda *_: note)  # on which nothing has been kept yet
+    x, settings = features.images(), {"noise_level": 0.02} if name == "one coil" else {}
+    features.restore(name, x, "auto", **settings)
+    made, graph = plans.copy(), torch.cuda.CUDAGraph()
+    graph.capture_begin()
+    features.restore(name, x, "auto", **settings)
+    graph.capture_end()
+    assert made and plans == made
+
+
+def test_the_automatic_weight_is_that_of_the_cpu_path(request):
+    b, kernel = features.images(), qn.gaussian_kernel(0.7)
+    b[0, 0, 5, 5], b[1, 1, 8:11, 8:11] = 50, 9
+    expected = qn.deblur(b, kernel, tol=0, max_iter=1, fused=False).mu
+    request.getfixturevalue("stand_in")
+    for _ in range(4):
+        torch.testing.assert_close(qn.deblur(b, kernel, tol=0, max_iter=1, fused=False).mu, expected)
+    assert graphs._passed and not graphs._failed
 
 
 def test_a_callers_operator_is_never_captured(place, captures):

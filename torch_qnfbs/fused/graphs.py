@@ -7,13 +7,13 @@ first of each kind is compared with the operations themselves. Where a graph may
 import functools
 import threading
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..checks import captured, concrete
+from ..checks import captured, concrete, readable, without_reading
 from ..internals import without_dispatch_modes
 from ..points import Point
 from .backend import Launch
@@ -21,10 +21,10 @@ from .trust import switched_off
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-LARGEST = 1 << 22
+LARGEST = 1 << 21
 """The numbers in a tensor from which launches no longer count, and a graph would only hold on to memory."""
 FIRST_REPLAY = 3
-"""Capturing costs more than a launch, so it waits for this call. The first has made cuFFT's plans."""
+"""A capture costs more than a launch, so it waits for this call. By then cuFFT has made its plans."""
 KEPT = 8
 """How many shapes of its arguments a function keeps a graph for."""
 
@@ -54,8 +54,8 @@ class Repeated:
 def replayed(function: F) -> F:
     """Keep a graph of a pure function from call to call. It returns a tensor or a named tuple of them.
 
-    Its arguments are tensors and hashable values. It may not read the device, or use FFTs or matrix products:
-    their plans and workspaces can be freed while the graph lives.
+    Its arguments are hashable values, and tensors of its result's dtype. It may not use FFTs or matrix
+    products, whose plans and workspaces can be freed while the graph lives.
     """
 
     @functools.lru_cache(KEPT)
@@ -64,54 +64,56 @@ def replayed(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        tensors = tuple(arg for arg in args if isinstance(arg, Tensor))
-        if not _may_replay(tensors) or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)):
+        tensors = _tensors(args)
+        first, recorded = tensors[0], torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+        if recorded or not (_may_replay(tensors) and readable(first)) or len({t.dtype for t in tensors}) > 1:
             return function(*args)
-        forms = ((arg.shape, arg.dtype) if isinstance(arg, Tensor) else arg for arg in args)
-        return entry(torch.cuda.current_stream(tensors[0].device), torch.is_inference_mode_enabled(), *forms)(
-            args
-        )
+        setting = torch.cuda.current_stream(first.device), first.dtype, torch.is_inference_mode_enabled()
+        with without_reading():
+            return entry(*setting, *(arg.shape if isinstance(arg, Tensor) else arg for arg in args))(args)
 
     return call  # type: ignore[return-value]
 
 
 class _Entry:
-    """A function's graph for one form of its arguments."""
+    """A function's graph for one form of its arguments. They lie in one buffer, the results in another."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.calls = function, 0
+        self.launch: Launch | None = None
 
     def __call__(self, args: tuple[Any, ...]) -> Any:
-        self.calls += 1
-        if self.calls < FIRST_REPLAY:
+        if self.calls + 1 < FIRST_REPLAY:
             result = self.function(*args)
-            self.kind, self.outputs = type(result), tuple(map(torch.zeros_like, _parts(result)))
+            self.calls += 1
+            self.kind, self.shapes = type(result), [part.shape for part in _tensors(result)]
             return result
-        if self.calls == FIRST_REPLAY:
-            self._capture(args)
+        if self.launch is None:
+            self.launch = self._capture(args)
         else:
-            for buffer, arg in zip(self.inputs, args, strict=True):
-                if isinstance(arg, Tensor):
-                    buffer.copy_(arg.detach())
+            _pack(args, self.inputs)
             self.launch()
-        copies = [output.clone() for output in self.outputs]
-        return copies[0] if self.kind is Tensor else self.kind(*copies)
+        parts = _unpack(self.outputs.clone(), self.shapes)
+        return next(parts) if self.kind is Tensor else self.kind(*parts)
 
-    def _capture(self, args: tuple[Any, ...]) -> None:
-        self.calls -= 1  # until it has succeeded, as memory may run out
-        function, outputs = self.function, self.outputs
-        self.inputs = inputs = [arg.detach().clone() if isinstance(arg, Tensor) else arg for arg in args]
-
-        def launch() -> None:
-            for output, part in zip(outputs, _parts(function(*inputs)), strict=True):
-                output.copy_(part)
-
-        self.launch = _run_as_graph(launch, outputs, function)
-        self.calls += 1
+    def _capture(self, args: tuple[Any, ...]) -> Launch:
+        self.inputs = _pack(args)
+        self.outputs = outputs = self.inputs.new_zeros(sum(shape.numel() for shape in self.shapes))
+        function, views = self.function, _unpack(self.inputs, [t.shape for t in _tensors(args)])
+        fixed = [next(views) if isinstance(arg, Tensor) else arg for arg in args]
+        return _run_as_graph(lambda: _pack(function(*fixed), outputs), (outputs,), function)
 
 
-def _parts(result: Any) -> Point:
-    return (result,) if isinstance(result, Tensor) else tuple(result)
+def _tensors(values: Any) -> Point:
+    return (values,) if isinstance(values, Tensor) else tuple(v for v in values if isinstance(v, Tensor))
+
+
+def _pack(values: Any, out: Tensor | None = None) -> Tensor:
+    return torch.cat([tensor.flatten() for tensor in _tensors(values)], out=out)
+
+
+def _unpack(flat: Tensor, shapes: list[torch.Size]) -> Iterator[Tensor]:
+    return map(Tensor.view, flat.split([shape.numel() for shape in shapes]), shapes)
 
 
 def _may_replay(tensors: Point) -> bool:

@@ -15,7 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.fourier import Fourier
+from ..devices import constant, precise
+from ..fused.graphs import replayed
+from ..operators.fourier import Fourier, irfft, rfft
 from ..points import sample_sum
 from .outliers import without_outliers
 from .patches import FLAT_WEIGHT, Patches, cell_means
@@ -42,70 +44,97 @@ class NoiseMeter:
     """Two measures of the noise in some patches. Each looks at them through a tapered window."""
 
     def __init__(self, patches: Patches) -> None:
-        values, visible, self.contrast = without_outliers(patches.values)
-        self.patches = replace(patches, values=values)
-        self.dims, self.fourier = len(patches.side), Fourier(patches.side, values)
-        self.window = _window(patches.side, values)
-        window = self.window if visible is None else self.window * visible
-        self.exposure = patches.weights * cell_means(window.square(), self.dims)
-        """How much of each cell is seen."""
-        axes, tapered = tuple(range(-self.dims, 0)), values * window
-        tapered.addcmul_(tapered.sum(axes, True) / window.sum(axes, True).clamp_min(1e-20), window, value=-1)
-        self.transform = self.fourier.forward(tapered)
-        self.fineness = self._fineness([1.0] * self.dims)
-        self.probe = self.fineness / self.fineness.square().mean().sqrt().clamp_min(1e-20)
-        """The filter that gives the finest detail. It keeps the level of white noise."""
+        self.dims, self.fourier = len(patches.side), Fourier(patches.side, patches.values)
+        self.window, self._correlation = _window(patches.values, patches.side)
+        values, self.contrast, self.exposure, tapered = _taper(patches.values, patches.weights, self.window)
+        self.patches, self.transform = replace(patches, values=values), self.fourier.forward(tapered)
+        self.fineness, self.probe = _fineness(values, patches.side, (1.0,) * self.dims)
 
     def split_spectrum(self, kernel: Tensor, spacing: Sequence[float]) -> Spectrum:
         """Fit the model. `kernel` has batch and channel axes."""
-        pixels = sample_sum(self.exposure) * (self.window.numel() / self.exposure[0, 0, 0].numel())
         power = (self.transform * self.transform.conj()).real.sum((1, 2)).flatten(1)
-        power = power / pixels[:, None].clamp_min(1e-20) + LEAST_POWER
-        blur = _blur_power(kernel, self.window).expand(power.shape)
-        return _fit(power, blur, self.fineness, self._fineness(spacing))
+        of_scene = _fineness(power, self.patches.side, tuple(spacing))[0]
+        cell = self.window.numel() / self.exposure[0, 0, 0].numel()
+        return _fit(power, self.exposure, cell, self._blur_power(kernel), self.fineness, of_scene)
 
     def quiet_variance(self, brightness: Tensor | float) -> Tensor:
         """The variance that the finest detail shows in the quietest cells, per unit of their `brightness`."""
         detail = self.fourier.inverse(
             self.transform * self.probe.view(self.transform.shape[3:]), self.patches.side
         )
-        counted = (self.patches.weights > FLAT_WEIGHT).to(detail.dtype).clamp_min(FLAT_WEIGHT)
-        energy = (cell_means(detail.square(), self.dims) * counted).sum(2).flatten(1)
-        exposure = (self.exposure * brightness).sum(2).flatten(1) + 1e-20
-        variance, order = (energy / exposure).sort(dim=1, stable=True)
-        rank = exposure.gather(1, order).cumsum(1)
-        rank = (rank / rank[:, -1:]).clamp(*QUIET)
-        share = rank.diff(prepend=torch.full_like(rank[:, :1], QUIET[0])) / (QUIET[1] - QUIET[0])
-        return (share * (variance + LEAST_POWER).log()).sum(1).exp()
+        return _quiet_variance(detail, self.patches.weights, self.exposure, brightness)
 
-    def _fineness(self, spacing: Sequence[float]) -> Tensor:
-        """The gradient's squared gain at each frequency, scaled to its mean on square pixels in 2-D."""
-        laplacian = self.fourier.laplacian(spacing).flatten()
-        return 4 * laplacian / laplacian.mean().clamp_min(1e-30)
+    def _blur_power(self, kernel: Tensor) -> Tensor:
+        """The blur's squared gain as it is seen through the window, which fills in its narrow zeros."""
+        # In double precision, or rounding would stand in for the smallest gains.
+        side, fourier = self.patches.side, self.fourier
+        gain = fourier.transfer(precise(kernel), [0] * self.dims)
+        correlation = fourier.inverse(gain * gain.conj(), side).mean(1) * self._correlation
+        return fourier.forward(correlation).real.flatten(1).clamp_min(1e-14).to(self.window)
 
 
-def _window(side: tuple[int, ...], like: Tensor) -> Tensor:
-    """Flat in the middle half of each axis, and falling to zero as a cosine."""
+class _Tapered(NamedTuple):
+    values: Tensor
+    """Without outliers."""
+    contrast: Tensor
+    exposure: Tensor
+    """How much of each cell is seen."""
+    tapered: Tensor
+
+
+@replayed
+def _taper(values: Tensor, weights: Tensor, window: Tensor) -> _Tapered:
+    axes, (values, visible, contrast) = tuple(range(-window.ndim, 0)), without_outliers(values)
+    window = window if visible is None else window * visible
+    tapered = values * window
+    tapered.addcmul_(tapered.sum(axes, True) / window.sum(axes, True).clamp_min(1e-20), window, value=-1)
+    return _Tapered(values, contrast, weights * cell_means(window.square(), len(axes)), tapered)
+
+
+@replayed
+def _quiet_variance(detail: Tensor, weights: Tensor, exposure: Tensor, brightness: Tensor | float) -> Tensor:
+    counted = (weights > FLAT_WEIGHT).to(detail.dtype).clamp_min(FLAT_WEIGHT)
+    energy = (cell_means(detail.square(), detail.ndim - 3) * counted).sum(2).flatten(1)
+    exposure = (exposure * brightness).sum(2).flatten(1) + 1e-20
+    variance, order = (energy / exposure).sort(dim=1, stable=True)
+    rank = exposure.gather(1, order).cumsum(1)
+    rank = (rank / rank[:, -1:]).clamp(*QUIET)
+    share = rank.diff(prepend=torch.full_like(rank[:, :1], QUIET[0])) / (QUIET[1] - QUIET[0])
+    return (share * (variance + LEAST_POWER).log()).sum(1).exp()
+
+
+@constant
+def _fineness(like: Tensor, side: tuple[int, ...], spacing: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+    """The gradient's squared gain at each frequency, scaled to its mean on square pixels in 2-D.
+
+    Also the same as a filter that keeps the level of white noise, which gives the finest detail.
+    """
+    laplacian = Fourier(side, like).laplacian(spacing).flatten()
+    fineness = 4 * laplacian / laplacian.mean().clamp_min(1e-30)
+    return fineness, fineness / fineness.square().mean().sqrt().clamp_min(1e-20)
+
+
+@constant
+def _window(like: Tensor, side: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Flat in the middle half of each axis, and falling to zero as a cosine. Also its autocorrelation."""
     places = [(torch.arange(n, device=like.device, dtype=like.dtype) + 0.5) / n for n in side]
     tapers = [(2 * math.pi * torch.minimum(t, 1 - t).clamp_max(0.25)).sin().square() for t in places]
-    return reduce(lambda window, taper: window[..., None] * taper, tapers)
+    window = reduce(lambda window, taper: window[..., None] * taper, tapers)
+    gain = rfft(precise(window) / precise(window).norm(), side)
+    return window, irfft(gain * gain.conj(), side)
 
 
-def _blur_power(kernel: Tensor, window: Tensor) -> Tensor:
-    """The blur's squared gain as it is seen through the window, which fills in its narrow zeros."""
-    # In double precision, or rounding would stand in for the smallest gains.
-    taps, taper = kernel.double(), window.double()
-    fourier = Fourier(window.shape, taper)
-    gains = fourier.transfer(taps, [0] * window.ndim), fourier.forward(taper / taper.norm())
-    of_kernel, of_window = (fourier.inverse(gain * gain.conj(), window.shape) for gain in gains)
-    return fourier.forward(of_kernel.mean(1) * of_window).real.flatten(1).clamp_min(1e-14).to(window.dtype)
-
-
-def _fit(power: Tensor, blur: Tensor, fineness: Tensor, scene_fineness: Tensor) -> Spectrum:
-    """Fisher scoring on Whittle's likelihood, for five numbers.
+@replayed
+def _fit(
+    power: Tensor, exposure: Tensor, cell: float, blur: Tensor, fineness: Tensor, scene_fineness: Tensor
+) -> Spectrum:
+    """Fisher scoring on Whittle's likelihood, for five numbers. `cell` is the pixels in a cell.
 
     They are the scene's level, slope and fall-off, and the noise's level and fall-off, all in logarithms.
+    There is no matrix product, which TF32 would round and deterministic mode may refuse.
     """
+    power = power / (sample_sum(exposure) * cell)[:, None].clamp_min(1e-20) + LEAST_POWER
+    blur = blur.expand(power.shape)
     # Most frequencies are high, so the low ones get more weight; but the lowest say nothing of the noise.
     weights = _unit_sum((scene_fineness + 0.1) ** -0.8 * (fineness > 0.01))
     level, slope, fall = torch.ones_like(fineness), (scene_fineness + 0.003).log(), (4 / (fineness + 2)).log()
@@ -123,20 +152,34 @@ def _fit(power: Tensor, blur: Tensor, fineness: Tensor, scene_fineness: Tensor) 
     numbers = usual + torch.stack([(scene + LEAST_POWER).log(), zero, zero, noise, zero], 1)
 
     def model(numbers: Tensor) -> Spectrum:
-        return Spectrum(blur, (numbers[:, :3] @ shapes[:3]).exp(), (numbers[:, 3:] @ shapes[3:]).exp())
+        terms = numbers[..., None] * shapes
+        return Spectrum(blur, terms[:, :3].sum(1).exp_(), terms[:, 3:].sum(1).exp_())
 
+    of_noise = torch.cat([-shapes[:3], shapes[3:]])
+    of_scene = torch.cat([shapes[:3], torch.zeros_like(shapes[3:])])
     for _ in range(SCORING_STEPS):
         _, scene, noise = model(numbers)
-        total = blur * scene + noise
-        share = (noise / total)[:, None]
-        slopes = torch.cat([shapes[:3] * (1 - share), shapes[3:] * share], 1)
+        total = torch.addcmul(noise, blur, scene)
+        slopes = torch.addcmul(of_scene, of_noise, (noise / total)[:, None])
         weighted = slopes * weights
-        misfit = (power / total).clamp_max(OUTLIER) - 1
-        force = (weighted @ misfit[..., None])[..., 0] - firmness * (numbers - usual)
-        step = torch.linalg.solve_ex(weighted @ slopes.mT + damping, force).result
-        numbers = numbers + step / (step.abs().amax(1, keepdim=True) / 1.5).clamp_min(1)
+        misfit = (power / total).clamp_max_(OUTLIER).sub_(1)
+        force = (weighted * misfit[:, None]).sum(2).addcmul_(firmness, usual - numbers)
+        step = _solve((weighted[:, None] * slopes[:, :, None]).sum(3).add_(damping), force)
+        numbers = numbers.addcdiv(step, (step.abs().amax(1, keepdim=True) / 1.5).clamp_min_(1))
         numbers[:, 4].clamp_(min=0)
     return model(numbers)
+
+
+def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Small positive definite systems. Off the CPU by elimination, as a library's solver may wait."""
+    if matrix.is_cpu:
+        return torch.linalg.solve_ex(matrix, right).result
+    rows = torch.cat([matrix, right[..., None]], 2)
+    for i in range(right.shape[1]):
+        pivot = rows[:, i] / rows[:, i, i, None]
+        rows = torch.addcmul(rows, rows[:, :, i, None], pivot[:, None], value=-1)
+        rows[:, i] = pivot
+    return rows[..., -1]
 
 
 def _unit_sum(weights: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from ..formulations.building import build_problem
 from ..formulations.formulation import Tuning
 from ..formulations.guesses import fill_missing
 from ..formulations.problem import Problem
+from ..fused.graphs import replayed
 from ..fused.steppers import start_stepper
 from ..operators import Blur
 from ..points import Scalar, per_sample, sample_sum
@@ -39,8 +40,7 @@ def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tup
     """TV's mu and the noise's level for each sample, in the problem's units."""
     evidence, light = gather_evidence(problem, fused, noise_level)
     if noise_level is None:
-        table = rule.ROBUST_LEVEL if problem.fidelity.is_robust else rule.LEVEL
-        noise_level = rule.weigh(evidence, table, rule.MOST_ERROR["level"])
+        noise_level = _level(problem.fidelity.is_robust, *evidence)
     return _variation_weight(problem, evidence) / light, noise_level
 
 
@@ -63,44 +63,75 @@ def gather_evidence(
 def _variation_weight(problem: Problem, evidence: Evidence) -> Tensor:
     spacing = problem.setting.spacing
     pitch = (sum(h**-2 for h in spacing) / len(spacing)) ** -0.5
-    return pitch * rule.weigh(evidence, rule.VARIATION, rule.MOST_ERROR["variation"])
+    return pitch * _variation(*evidence)
+
+
+@replayed
+def _variation(*evidence: Tensor) -> Tensor:
+    return rule.weigh(Evidence(*evidence), rule.VARIATION, rule.MOST_ERROR["variation"])
+
+
+@replayed
+def _level(robust: bool, *evidence: Tensor) -> Tensor:
+    return rule.weigh(
+        Evidence(*evidence), rule.ROBUST_LEVEL if robust else rule.LEVEL, rule.MOST_ERROR["level"]
+    )
 
 
 def _examine(
     problem: Problem, patches: Patches, kernel: Tensor, counts: bool, noise_level: Tensor | None = None
 ) -> tuple[Evidence, Scalar]:
     meter = NoiseMeter(patches)
-    blur, scene, noise = meter.split_spectrum(kernel, problem.setting.spacing)
+    spectrum = meter.split_spectrum(kernel, problem.setting.spacing)
     brightness, light = _brightness(meter) if counts else (1.0, 1.0)
+    quiet = meter.quiet_variance(brightness) if noise_level is None else noise_level.square()
+    channels = patches.values.shape[2] if problem.setting.coupled else 1
+    facts = noise_level is not None, counts, channels, meter.dims == 3
+    return _evidence(*spectrum, quiet, meter.contrast, meter.fineness, meter.probe, *facts), light
+
+
+@replayed
+def _evidence(
+    blur: Tensor,
+    scene: Tensor,
+    noise: Tensor,
+    quiet: Tensor,
+    contrast: Tensor,
+    fineness: Tensor,
+    probe: Tensor,
+    stated: bool,
+    counts: bool,
+    channels: int,
+    volume: bool,
+) -> Evidence:
+    """If the noise was `stated`, `quiet` is its variance."""
     sharpness = ((blur.mean(1) - SLIGHT_BLUR) / (1 - SLIGHT_BLUR)).clamp(0, 1)
-    if noise_level is None:
-        least = (LEAST_NOISE * meter.contrast.clamp(LEAST_CONTRAST, 1)).square()
-        noise, quiet = noise.maximum(least[:, None]), meter.quiet_variance(brightness).maximum(least)
-    else:
-        quiet = noise_level.square()
+    if stated:
         noise = quiet[:, None].expand_as(noise)
+    else:
+        least = (LEAST_NOISE * contrast.clamp(LEAST_CONTRAST, 1)).square()
+        noise, quiet = noise.maximum(least[:, None]), quiet.maximum(least)
     variance = noise.mean(1)
 
     total = blur * scene + noise
     kept = blur * scene / total
     # How fast the error of a Wiener filter changes with its weight, at each frequency.
-    stake = kept * (noise / total) * (scene / total) * (meter.fineness > 0.01) + 1e-30
-    middle = (-4 * (meter.fineness / MIDDLE + 1e-9).log().square()).exp() + 1e-30
-    evidence = Evidence(
+    stake = kept * (noise / total) * (scene / total) * (fineness > 0.01) + 1e-30
+    middle = (-4 * (fineness / MIDDLE + 1e-9).log().square()).exp() + 1e-30
+    return Evidence(
         noise=(variance * (quiet / variance) ** sharpness).sqrt(),
         quiet=quiet.sqrt(),
         # The variance of counts follows the light, which the model's error would be mistaken for.
         fall=(variance / noise.amin(1)).log() * (0.0 if counts else 0.5),
-        unevenness=0.5 * ((noise * meter.probe.square()).mean(1) / quiet).log(),
+        unevenness=0.5 * ((noise * probe.square()).mean(1) / quiet).log(),
         scene=((scene * middle).sum(1) / middle.sum()).sqrt(),
-        contrast=meter.contrast,
+        contrast=contrast,
         gain=(stake * blur).sum(1) / stake.sum(1),
         sharpness=sharpness,
         kept=kept.mean(1),
-        channels=torch.full_like(variance, patches.values.shape[2] if problem.setting.coupled else 1),
-        volume=torch.full_like(variance, meter.dims == 3),
+        channels=torch.full_like(variance, channels),
+        volume=torch.full_like(variance, volume),
     )
-    return evidence, light
 
 
 def _brightness(meter: NoiseMeter) -> tuple[Tensor, Tensor]:
