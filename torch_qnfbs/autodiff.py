@@ -1,5 +1,6 @@
 """Hand-written backward passes, for the few operations where autograd's own is several times slower."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,7 @@ def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor | None) -> Tensor:
     """The transposed Jacobian of `function` at `x`, times `cotangent`. That is 1 if it is `None`."""
-    if torch.compiler.is_compiling() or transformed(x):
+    if torch.compiler.is_compiling() or transformed(x) or _inferring():
         value, pull = torch.func.vjp(function, x)[:2]
         return pull(torch.ones_like(value) if cotangent is None else cotangent)[0]
     differentiable = torch.is_grad_enabled()
@@ -51,6 +52,16 @@ def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor
         value = function(point)
         differentiable = differentiable and (point is x or _has_other_leaves(value, point, cotangent))
         return torch.autograd.grad(value, point, cotangent, create_graph=differentiable)[0]
+
+
+def _inferring() -> bool:
+    """In inference mode only `torch.func` takes tensors that were made there, and older releases do not."""
+    return torch.is_inference_mode_enabled() and _func_works_in_inference_mode()
+
+
+@functools.cache
+def _func_works_in_inference_mode() -> bool:
+    return bool(torch.func.grad(torch.sin)(torch.zeros((), device="cpu")))
 
 
 def _has_other_leaves(value: Tensor, point: Tensor, cotangent: Tensor | None) -> bool:

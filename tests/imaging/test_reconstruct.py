@@ -230,7 +230,7 @@ def test_the_papers_sr1_reaches_the_optimum(block, metric):
 
 
 def cameraman():
-    return torch.tensor(data.camera()[::8, ::8] / 255, dtype=torch.float32)[None, None]
+    return torch.nn.functional.avg_pool2d(torch.tensor(data.camera())[None, None] / 255, 8)
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,8 @@ def test_calls_that_hand_on_their_state_are_one_long_call(options, mode):
         x, state = short(b, return_state=True)
         _, state = short(b, x0=x, state=state, return_state=True)
         assert_close(short(b, state=state), long(b))
-    assert state.dual.norm(dim=2).max() == pytest.approx(0.01, rel=0.9)
+    # In the units of mu, though a relaxed iterate overshoots it.
+    assert 0.005 < state.dual.norm(dim=2).max() < 0.05
 
 
 def test_a_network_between_calls_changes_the_result_and_gets_a_gradient():

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from ..checks import as_real_tensor, as_tensor, require_finite
 from ..operators.padding import pad
-from ..operators.pairs import to_pairs
+from ..operators.pairs import complex_dtype, to_pairs
 
 ENLARGING = 1.5
 """An image that is this many times the data's size is taken to show the same field, and not a wider one."""
@@ -27,7 +27,7 @@ class Frames(NamedTuple):
         """One of the caller's images in the solver's frame and form."""
         x = as_tensor(value, name) if self.is_complex else as_real_tensor(value, name)
         require_finite(x, name)
-        x = x.to(like.device, like.dtype.to_complex() if x.is_complex() else like.dtype)
+        x = x.to(like.device, complex_dtype(like.dtype) if x.is_complex() else like.dtype)
         x = broadcastable(self._extended(x) if self.cropped else x, name, self.image).expand(self.image)
         return to_pairs(x) if self.is_complex else x
 

@@ -14,6 +14,7 @@ from .problem import Problem
 DUAL_STEP = 0.7
 """The regulariser's dual step, over the ratio of mu to the first image's mean gradient length."""
 DATA_STEP = 0.2
+HALF_LIFE = 30
 MARGIN = 0.02
 """How far the slack exceeds the half of the smooth terms' Lipschitz constant that it must hold."""
 
@@ -39,7 +40,7 @@ class ScalarSteps(Formulation):
     def method(self, method: str | Method) -> Method:
         if isinstance(method, str):
             return named_method(method, smooth=self.is_smooth)
-        return method.for_chosen_steps()
+        return method.for_chosen_steps().fading(HALF_LIFE)
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, x = self.problem, self.problem.guess

@@ -54,7 +54,7 @@ class ScaledOperator:
             self._maps[transform] = Maps(lambda x: given.forward(x / unit), lambda y: given.adjoint(y) / unit)
         return self._maps[transform]
 
-    def fourier(self, grid: tuple[int, ...] | list[int], transform: Transform = Fourier) -> Fourier:
+    def fourier(self, grid: tuple[int, ...] | list[int], transform: Transform) -> Fourier:
         return (PairFourier if self.is_complex or self.operator.pairs_channels else transform)(
             grid, self.like
         )
@@ -62,7 +62,7 @@ class ScaledOperator:
     def symbol(self, transform: Transform = Fourier) -> Symbol:
         """Of an operator that is no convolution."""
         if self._symbol is None:
-            fourier = self.fourier([fast_size(n) for n in self.like.shape[2:]])
+            fourier = self.fourier([fast_size(n) for n in self.like.shape[2:]], Fourier)
             self._symbol = Symbol(self.like.new_ones((1,) * self.like.ndim), fourier.grid)
             if self.probed:
                 given = self.operator.normal_symbol(self._given_maps(transform), self.like, fourier)
@@ -92,7 +92,7 @@ class ScaledOperator:
         if not self.probed:
             return UNKNOWN_SHARPNESS
         power, grid, _ = self.symbol()
-        return self._mean(power * self.fourier(grid).laplacian([1.0] * len(grid))) + 1e-5
+        return self._mean(power * self.fourier(grid, Fourier).laplacian([1.0] * len(grid))) + 1e-5
 
     def response_to_flat(self, levels: Tensor) -> Tensor:
         """The data that a flat image gives, in the caller's units. A convolution's is free of rounding."""
@@ -118,4 +118,4 @@ class ScaledOperator:
         return from_pairs(self.like) if self.is_complex else self.like
 
     def _mean(self, multiplier: Tensor) -> Tensor:
-        return sample_sum(multiplier * self.fourier(self.symbol().grid).weights()) / multiplier.shape[1]
+        return sample_sum(multiplier * self.fourier(self.symbol().grid, Fourier).weights()) / multiplier.shape[1]

@@ -20,6 +20,8 @@ from .periodic import as_reals, as_spectrum, make_periodic
 from .problem import Problem
 
 INERTIA = 0.3
+HALF_LIFE = 5
+"""Of a term that nothing guards. This metric has no slack, so such a term soon makes it indefinite."""
 SAFE_RELAXATION = 1.4
 """For a smooth term that is not quadratic, which allows less than 1.5."""
 
@@ -61,7 +63,7 @@ class Spectral(Formulation):
         Algorithm 2 projects in the metric's own norm here, which makes it a relaxation.
         """
         if not isinstance(method, str):
-            return method
+            return method.fading(HALF_LIFE)
         if method in ("ifbs", "iqn"):
             return Method(inertia=INERTIA)
         if method in ("fbs", "qn") or (method == "auto" and not self.term.has_value):

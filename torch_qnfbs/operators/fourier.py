@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..autodiff import linear
 from .padding import crop
-from .pairs import from_pairs, to_pairs
+from .pairs import complex_dtype, from_pairs, to_pairs
 
 
 def fast_size(size: int) -> int:
@@ -136,7 +136,7 @@ class Isometric(Fourier):
             fourier.device,
         )
         # Complex, since a product of a real and a complex tensor converts the real one each time.
-        self.scale = fourier.weights().sqrt().to(self.dtype.to_complex())
+        self.scale = fourier.weights().sqrt().to(complex_dtype(self.dtype))
         self.unscale = self.scale.reciprocal()
 
     def forward(self, x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from ..checks import as_tensor, keep, require_finite
 from .base import StructuredOperator
 from .fourier import Fourier, Transform
 from .maps import Maps, Symbol
+from .pairs import complex_dtype
 
 
 class MaskedFourier(StructuredOperator):
@@ -79,7 +80,7 @@ class MaskedFourier(StructuredOperator):
             raise ValueError(
                 f"expected (B, C, *size) with at least {self.dims + 2} axes, got {tuple(like.shape)}"
             )
-        dtype = torch.promote_types(like.dtype, torch.complex64)
+        dtype = complex_dtype(like.dtype)
         axes, shape = list(range(-self.dims, 0)), list(like.shape)
         coils = None if self.coils is None else self.coils.to(like.device, dtype)
         if coils is not None:
@@ -108,7 +109,7 @@ def _ramp(like: Tensor, dtype: torch.dtype, dims: int, centred: bool) -> Tensor:
     ramps = []
     for n in like.shape[-dims:]:
         turns = (torch.arange(n, device=like.device) - centred * (n // 2)) * (n // 2) % n
-        angle = turns.to(dtype.to_real()) * (2 * math.pi / n)
+        angle = turns.to(torch.float64 if dtype == torch.complex128 else torch.float32) * (2 * math.pi / n)
         ramps.append(torch.complex(angle.cos(), angle.sin()))
     return reduce(lambda product, ramp: product[..., None] * ramp, ramps)
 

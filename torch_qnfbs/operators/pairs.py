@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_complex()`, which the compiler cannot trace."""
+    return torch.promote_types(dtype, torch.complex64)
+
+
 def to_pairs(x: Tensor) -> Tensor:
     return torch.stack([x.real, x.imag if x.is_complex() else torch.zeros_like(x)], 2).flatten(1, 2)
 

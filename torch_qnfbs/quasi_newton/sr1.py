@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -27,11 +27,15 @@ class SR1:
         weight: The largest `gamma`. Below 1, the metric is positive definite for any monotone `B`.
         norm: The largest norm of the term: a number, or a function of the iteration.
         block: "full", or "primal" to take `s`, `y` and `u` on the primal block alone.
+        half_life: The iteration by which `gamma` has halved. It goes on to fall as `1 / k^2`, and so is
+            summable, as the paper's convergence theorem asks. By default it never falls in `solve`. The
+            imaging calls, which would not converge then, choose one.
     """
 
     weight: float = 0.8
     norm: float | Callable[[int], float] = math.inf
     block: str = "full"
+    half_life: float | None = None
     joins_iterates = True
     """The paper's secants join iterates, not inertial points, and take the whole Hessian out of `M0`."""
 
@@ -43,6 +47,8 @@ class SR1:
             )
         if self.weight == self.norm == math.inf:
             raise ValueError("weight or norm must be finite")
+        if not (self.half_life is None or self.half_life > 0):
+            raise ValueError(f"half_life must be positive, not {self.half_life}")
 
     @classmethod
     def for_relaxation(cls, *, cocoercivity: float, margin: float, metric_norm: float) -> "SR1":
@@ -65,6 +71,10 @@ class SR1:
     def root(self) -> RootFinder:
         return NewtonBisection()
 
+    def fading(self, half_life: float) -> "SR1":
+        """The same with a term that fades, unless the caller has chosen otherwise."""
+        return self if self.half_life else replace(self, half_life=half_life)
+
     def start(self, model: Model, z: Point) -> Memory:
         return Memory(z, model.forward(z))
 
@@ -83,6 +93,7 @@ class SR1:
         bounds = [(self.weight, product.abs()), (norm, squared)]
         factors = [bound / (size + guard) for bound, size in bounds if bound < math.inf]
         factor = torch.where(usable, torch.stack(factors).amin(0), 0)
+        factor = factor / (1 + (iteration / self.half_life) ** 2) if self.half_life else factor
         columns = tuple(u.unsqueeze(1) for u in scale(safe_sqrt(factor), residual))
         return LowRank(columns, product.sign()), Memory(z, value)
 

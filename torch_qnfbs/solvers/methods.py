@@ -81,6 +81,11 @@ class Method:
         constants = isinstance(self.inertia, int | float | None) and isinstance(self.relaxation, int | float)
         return constants and self.metric is None and self.error is None
 
+    def fading(self, half_life: float) -> "Method":
+        """The same with a low-rank term that fades, if nothing else guards its convergence."""
+        fading = getattr(self.metric, "fading", None)
+        return self if fading is None else replace(self, metric=fading(half_life))
+
     def for_chosen_steps(self) -> "Method":
         """The same with the share of the Hessian that it needs to converge, for steps that we have chosen."""
         whole = getattr(self.metric, "joins_iterates", False) or isinstance(self.relaxation, Projection)
