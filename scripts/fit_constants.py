@@ -6,6 +6,7 @@ import math
 import statistics
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -15,8 +16,15 @@ from benchmarking.operators import best_weight
 
 import torch_qnfbs as qn
 from torch_qnfbs.formulations import balance
+from torch_qnfbs.formulations.building import build_problem
+from torch_qnfbs.formulations.problem import Problem
+from torch_qnfbs.formulations.spectral import Spectral
+from torch_qnfbs.fused.steppers import start_stepper
+from torch_qnfbs.imaging.minimise import ToAnError
 from torch_qnfbs.operators import probing
+from torch_qnfbs.operators.reading import read_operator
 from torch_qnfbs.regularizers import hessian
+from torch_qnfbs.training.prior.examples import shake_kernel
 from torch_qnfbs.tuning import any_operator
 
 SIZE = 64
@@ -33,7 +41,7 @@ def descend(
             before = least
             while (
                 value := cost(trial := [*best[:index], best[index] * change, *best[index + 1 :]])
-            ) < least - 0.005:
+            ) < least - 0.003:
                 best, least = trial, value
             if least < before:
                 break
@@ -66,6 +74,59 @@ def symbol_steps(pictures: list[np.ndarray]) -> None:
     print(f"probing.FLOOR = {floor}; balance.SYMBOL_RULE = {balance.SymbolRule(*rule)}")
 
 
+def varied_problems(pictures: list[np.ndarray]) -> dict[str, Problem]:
+    """Mostly blurs with circular or unknown borders, and one or two of each other kind."""
+    random, problems = np.random.default_rng(0), {}
+    shapes = [qn.disk_kernel(3), qn.motion_kernel(11, 20), qn.gaussian_kernel(1.5), qn.disk_kernel(5)]
+    models: list[tuple[str, dict[str, Any]]] = [("circular", {}), ("valid", {})] * 12
+    models[::6] = [("valid", {"bounds": (0, 1)})] * 4
+    models += [("symmetric", {}), ("valid", {"bounds": (0.2, 0.7)}), ("valid", {"regularizer": "hessian"})]
+    models += [("valid", {"noise": "poisson", "gain": gain}) for gain in (0.01, 0.001)]
+    for index, (boundary, model) in enumerate(models):
+        x = as_picture(pictures[index % len(pictures)][100:260, 100:260], 2 * SIZE).mean(1, keepdim=True)
+        kernel = shake_kernel(random.uniform(6, 24), random) if index % 4 < 2 else shapes[index // 4 % 4]
+        blur = qn.Blur(kernel, boundary)
+        b, mu = blur(x) + 0.01 * torch.randn_like(blur(x)), (3e-4, 1e-3, 3e-3, 1e-3, 6e-3)[index // 2 % 5]
+        if "gain" in model:
+            b, mu = torch.poisson(blur(x) / model["gain"]) * model["gain"], 0.3 / model["gain"] ** 0.5
+        problems[f"{index}: {boundary} {model}"] = build_problem(b, blur, mu, **model)
+    for index, name in enumerate(NAMES):
+        case = make_problem(name, SIZE, pictures[-index % len(pictures)])
+        operator, y = read_operator(case.operator, case.y)
+        problems[name] = build_problem(y, operator, case.mu)
+    return problems
+
+
+@torch.no_grad()
+def pace(pictures: list[np.ndarray]) -> None:
+    """For the least error at the iterations where solves typically stop."""
+    problems = varied_problems(pictures)
+
+    def objectives(problem: Problem, counts: tuple[int, ...]) -> list[float]:
+        iteration = ToAnError(start_stepper(problem, "auto", "auto", True), warm=False)
+        ends = (iteration.advance(start, end - start) for start, end in itertools.pairwise((0, *counts)))
+        return [float(reading.fit + reading.penalty) for reading in map(iteration.read, ends)]
+
+    optima = {name: objectives(problem, (800,))[0] for name, problem in problems.items()}
+
+    for in_dual, start in balance.PACES.items():
+        names = [name for name, problem in problems.items() if Spectral(problem).data_in_dual == in_dual]
+
+        def as_pace(values: list[float], start: balance.Pace = start) -> balance.Pace:
+            rest = iter(values)
+            return balance.Pace(*(tuple(itertools.islice(rest, len(field))) for field in start))
+
+        def cost(values: list[float], names: list[str] = names, in_dual: bool = in_dual) -> float:
+            with mock.patch.dict(balance.PACES, {in_dual: as_pace(values)}):
+                return statistics.mean(
+                    log_error(objective, optima[name])
+                    for name in names
+                    for objective in objectives(problems[name], (25, 38, 47, 58, 72, 90))
+                )
+
+        print(f"balance.PACES[{in_dual}] = {as_pace(descend(cost, [*itertools.chain(*start)], (1.5,)))}")
+
+
 def any_operator_weight(pictures: list[np.ndarray]) -> None:
     """A line through the best weights, in logarithms."""
     rows = []
@@ -93,7 +154,7 @@ def hessian_weight(pictures: list[np.ndarray]) -> None:
     print(f"hessian.WEIGHT = {factors[int(np.mean(scores, 0).argmax())]:.2f}")
 
 
-PARTS = {"symbol-steps": symbol_steps, "weight": any_operator_weight, "hessian": hessian_weight}
+PARTS = {"pace": pace, "symbol-steps": symbol_steps, "weight": any_operator_weight, "hessian": hessian_weight}
 
 
 def main() -> None:

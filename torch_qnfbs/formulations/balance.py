@@ -14,7 +14,9 @@ from ..regularizers.terms import DualTerm
 from .formulation import Tuning
 from .problem import Problem
 
-RETUNINGS = (10, 25, 58, 140, 340, 828)
+OPENING = (0, 3, 6)
+"""The iterations at which a cold start changes its steps by fixed factors."""
+RETUNINGS = (10, 15, 25, 38, 58, 140, 340, 828)
 """The iterations after which steps adapt. From the last one on the metric is fixed, so convergence holds."""
 
 
@@ -27,7 +29,24 @@ class SymbolRule(NamedTuple):
     passed_power: float = 0.16
 
 
+class Pace(NamedTuple):
+    """Factors on the dual steps in a solve. Steps that start short and grow beat any fixed ones."""
+
+    regularizer: tuple[float, ...]
+    """From each iteration of `OPENING` on."""
+    data: tuple[float, ...]
+    growth: tuple[float, ...]
+    """On the regulariser's, from each of `RETUNINGS` on. The last stands for the rest."""
+    least_data: tuple[float, ...]
+    """The same for the least that the data's may come to."""
+
+
 SYMBOL_RULE = SymbolRule()
+PACES = {
+    False: Pace((0.3, 0.4, 1.0), (1.0, 1.0, 1.0), (1.3, 1.5, 1.8, 2.0, 2.3), (0.4,)),
+    True: Pace((0.3, 0.5, 1.0), (0.6, 0.6, 1.0), (1.2, 1.4, 1.6, 1.8, 2.0), (0.4, 0.4, 0.4, 0.4, 0.35)),
+}
+"""By whether the data term is in the dual: see scripts/fit_constants.py."""
 
 
 class Steps(NamedTuple):
@@ -66,21 +85,29 @@ class Balance:
         # Ties must hold against the data however small mu is.
         constraint = constraint + 0.1 * tied * self.sharpness
         self.initial = Steps(regularizer if fixed is None else ratio, data, constraint)
+        self.pace = PACES[data_in_dual]
+        factors = zip(OPENING, self.pace.regularizer, self.pace.data, strict=True)
+        self.opening = {start: Tuning(regularizer=first, data=second) for start, first, second in factors}
         self._last: dict[str, Tensor] = {"image": problem.guess.detach()}
 
     def retune(self, iteration: int, x: Tensor, penalty: Tensor, z: Point) -> Tuning:
-        # High accuracy is reached sooner with longer steps.
-        growth = 1.2 * (iteration / RETUNINGS[0]) ** 0.25
+        stage = RETUNINGS.index(iteration)
+        growth, least = (values[: stage + 1][-1] for values in (self.pace.growth, self.pace.least_data))
+        # High accuracy is reached sooner with longer steps for the regulariser and shorter for the data.
+        lateness = max(1, iteration / 58)
+        growth, least = growth * lateness**0.25, least / lateness
         regularizer, data, constraint = self._steps(
             self.term.seen_ratio(x, z[1], penalty, self.density), growth
         )
         # Where the error lingers, as in dark or unseen pixels, the variables still move. So a step follows
         # how far its dual variable has moved against how far the image has.
-        move = self._move("image", x) + 1e-6
+        constrained = self.tied or self.problem.bounded
+        move = self._move("image", x) + 1e-6 if self.data_in_dual or constrained else 1.0
         if self.data_in_dual:
-            pull = (self._move("data", z[2]) / move).maximum(min(0.4, 20 / iteration) * data)
-            data = pull.clamp_max(1e3) if self.problem.fidelity.steepest is None else pull.minimum(data)
-        if self.tied or self.problem.bounded:
+            pull = self._move("data", z[2]) / move
+            pull = pull.clamp_max(1e3) if self.problem.fidelity.steepest is None else pull.minimum(data)
+            data = pull.maximum(least * data)
+        if constrained:
             push = (self._move("constraint", z[-1]) / move).clamp_max(1e3)
             constraint = (7.5 * constraint).maximum(2 * push) if self.tied else constraint.maximum(0.6 * push)
         steps = regularizer, data, constraint

@@ -174,13 +174,10 @@ def _without_offset(
 ) -> tuple[Tensor | None, Measurement]:
     """The flat image that explains most of the data, if that is far more than the rest, and that rest."""
     data, by_channel = fit.data.detach(), scaled.convolution is not None
-    if by_channel and fit.mask is None:
-        # A quick look spares most pictures the blur of a flat image.
-        mean = data.flatten(2).mean(2)
-        if not (
-            mean.square() > LARGE_OFFSET**2 / 4 * (data.flatten(2).square().mean(2) - mean.square())
-        ).any():
-            return None, measurement
+    # A quick look at the first guess spares most pictures the response to a flat image.
+    guess = scaled.like.flatten(2)
+    if (guess.mean(2).square() <= (1 - 4 / LARGE_OFFSET**2) * guess.square().mean(2)).all():
+        return None, measurement
     flat = torch.ones_like(scaled.unit)
     level = scaled.response_to_flat(flat / scaled.unit).detach().expand(data.shape)
 

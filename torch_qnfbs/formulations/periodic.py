@@ -91,7 +91,7 @@ def make_periodic(problem: Problem, transform: Transform, isometric: bool = Fals
 
 def as_reals(multiplier: Tensor) -> Tensor:
     """For the real and the imaginary part. A product that broadcasts over them is six times slower."""
-    return torch.stack([multiplier, multiplier], -1)
+    return torch.view_as_real(torch.complex(multiplier, multiplier))
 
 
 def as_spectrum(reals: Tensor) -> Tensor:

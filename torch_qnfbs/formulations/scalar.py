@@ -77,7 +77,7 @@ class ScalarSteps(Formulation):
 
     def fit(self, z: Point, x: Tensor) -> tuple[Tensor, Scalar]:
         fidelity, prediction = self.problem.fidelity, self.maps.forward(x)
-        return fidelity(prediction), fidelity.gap(prediction, z[2]) if self.data_in_dual else 0.0
+        return fidelity.measure(prediction, z[2]) if self.data_in_dual else (fidelity(prediction), 0.0)
 
     def _operator(self, x: Tensor) -> Point:
         p = self.term.maps.forward(x)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..operators import Blur, LinearOperator
@@ -47,12 +48,10 @@ class ScaledOperator:
         self._symbol: Symbol | None = None
 
     def maps(self, transform: Transform = Fourier) -> Maps:
-        if transform not in self._maps and self.convolution is not None and self.convolution.margins:
-            self._maps[transform] = self.convolution.maps(self.like, transform)
-        if transform not in self._maps:
-            given, unit = self._given_maps(transform), self.unit
-            self._maps[transform] = Maps(lambda x: given.forward(x / unit), lambda y: given.adjoint(y) / unit)
-        return self._maps[transform]
+        if self.convolution is not None and self.convolution.margins:
+            return self.convolution.maps(self.like, transform)
+        given, unit = self._given_maps(transform), self.unit
+        return Maps(lambda x: given.forward(x / unit), lambda y: given.adjoint(y) / unit)
 
     def fourier(self, grid: tuple[int, ...] | list[int], transform: Transform) -> Fourier:
         return (PairFourier if self.is_complex or self.operator.pairs_channels else transform)(
@@ -78,21 +77,21 @@ class ScaledOperator:
         """The share of white noise's power that gets through."""
         if self.convolution is not None:
             return sample_mean(self.convolution.kernel.square().flatten(2).sum(2))
-        return self._mean(self.symbol().power)
+        power, grid, _ = self.symbol()
+        return self.fourier(grid, Fourier).mean(power)
 
     def sharpness(self) -> Scalar:
         """How much of an edge gets through: the energy of the kernel's differences."""
         if self.convolution is not None:
             kernel = self.convolution.kernel
             kernel = pad(kernel, [(1, 0)] * (kernel.ndim - 2), "zeros")
-            energy = sum(
-                sample_sum((kernel - kernel.roll(1, axis)).square()) for axis in range(2, kernel.ndim)
-            )
-            return energy / kernel.shape[1] + 1e-5
+            shifted = torch.stack([kernel.roll(1, axis) for axis in range(2, kernel.ndim)], 1)
+            return sample_sum((shifted - kernel[:, None]).square()) / kernel.shape[1] + 1e-5
         if not self.probed:
             return UNKNOWN_SHARPNESS
         power, grid, _ = self.symbol()
-        return self._mean(power * self.fourier(grid, Fourier).laplacian([1.0] * len(grid))) + 1e-5
+        fourier = self.fourier(grid, Fourier)
+        return fourier.mean(power * fourier.laplacian([1.0] * len(grid))) + 1e-5
 
     def response_to_flat(self, levels: Tensor) -> Tensor:
         """The data that a flat image gives, in the caller's units. A convolution's is free of rounding."""
@@ -112,10 +111,10 @@ class ScaledOperator:
         return ScaledOperator(Blur(kernel, form.boundary), form, self.unit[chosen], self.like[chosen])
 
     def _given_maps(self, transform: Transform) -> Maps:
-        return self.operator.prepare_maps(self._callers_image(), transform).real(*self.complex_sides)
+        if transform not in self._maps:
+            maps = self.operator.prepare_maps(self._callers_image(), transform)
+            self._maps[transform] = maps.real(*self.complex_sides)
+        return self._maps[transform]
 
     def _callers_image(self) -> Tensor:
         return from_pairs(self.like) if self.is_complex else self.like
-
-    def _mean(self, multiplier: Tensor) -> Tensor:
-        return sample_sum(multiplier * self.fourier(self.symbol().grid, Fourier).weights()) / multiplier.shape[1]

@@ -55,7 +55,8 @@ class Spectral(Formulation):
         self.balance = Balance(problem, term, density, self.data_in_dual, tied=self.margin is not None)
         self.default_steps = self.balance.initial
         self._zero_dual = term.zero_dual(problem.guess)
-        self.retunings = RETUNINGS if term.fixed_step is None else ()
+        if term.fixed_step is None:
+            self.opening, self.retunings = self.balance.opening, RETUNINGS
 
     def method(self, method: str | Method) -> Method:
         """The metric holds the data term's whole Hessian, which leaves a low-rank term nothing to add.
@@ -152,7 +153,7 @@ class Spectral(Formulation):
         spectrum = self.fourier.forward(periodic.extend(x)) if clipped else as_spectrum(z[0])
         if periodic.data_spectrum is None or periodic.transfer is None:
             prediction = periodic.predict(spectrum, x)
-            return fidelity(prediction), fidelity.gap(prediction, z[2]) if self.data_in_dual else 0.0
+            return fidelity.measure(prediction, z[2]) if self.data_in_dual else (fidelity(prediction), 0.0)
         # Parseval's identity saves a transform.
         residual = torch.view_as_real((periodic.transfer * spectrum).sub_(periodic.data_spectrum))
         return 0.5 * sample_sum(residual.square_().mul_(self._weights)), 0.0

@@ -143,9 +143,9 @@ class Fit:
         """The prox of `sigma` times the convex conjugate."""
         return self.weighted(self.pixel_conjugate_prox(self._unweighted(v), self._unweighted(sigma)))
 
-    def gap(self, z: Tensor, y: Tensor) -> Tensor:
-        """The Fenchel-Young gap, which is zero where `y` is the gradient at `z`."""
-        return sample_sum(self.weighted(self.pixel_gaps(z, self._unweighted(y))))
+    def measure(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The value, and the Fenchel-Young gap, which is zero where `y` is the gradient at `z`."""
+        return self(z), sample_sum(self.weighted(self.pixel_gaps(z, self._unweighted(y))))
 
     def lipschitz(self) -> Scalar:
         """Of the gradient, for each sample."""

@@ -44,8 +44,11 @@ class LeastSquares(Fit):
     def pixel_conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         return (v - sigma * self.data) / (1 + sigma)
 
-    def pixel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
-        return self.pixel_values(z - y)
+    def measure(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        residual = z - self.data
+        parts = residual, residual - self._unweighted(y)
+        value, gap = (0.5 * sample_sum(self.weighted(part.square_())) for part in parts)
+        return value, gap
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         residual = z - self.data

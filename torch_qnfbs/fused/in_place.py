@@ -9,7 +9,7 @@ from torch import Tensor
 from ..formulations.periodic import as_reals
 from ..formulations.spectral import Spectral
 from ..functions.projections import clip
-from ..operators.padding import PeriodicMargin
+from ..operators.padding import PeriodicMargin, crop
 from ..points import Point
 from .backend import Backend, Launch, chain
 from .duals import FusedDuals
@@ -55,12 +55,27 @@ class FusedSpectralStep(FusedDuals):
             step, self.z, (self.dims, self.data_in_dual, self.constrained, self.form.margin is None)
         )
 
+    def image(self) -> Tensor:
+        """The estimate's, in one of the step's own buffers."""
+        self._image_spectrum.copy_(torch.view_as_complex(self.estimate[0]))
+        self._to_image()
+        return crop(self._image, self.size)
+
+    def prediction(self) -> Tensor:
+        """The same for its convolution, if the data term is in the dual."""
+        transfer = self.form.periodic.transfer
+        assert transfer is not None and self._prediction is not None
+        torch.mul(transfer, torch.view_as_complex(self.estimate[0]), out=self._data_spectrum)
+        self._to_prediction()
+        return self._prediction
+
     def _bind(self) -> list[Launch]:
         backend, form, fourier, volume = self.backend, self.form, self.form.fourier, self._volume
         image, y = volume(self._image), self._directions(self.z[1])
         extra = volume(self.z[-1]) if self.constrained else image
         before = [backend.divergence(image, y, extra, self._weights, self.constrained)]
-        between = [fourier.bind_inverse(self._image_spectrum, self._image)]
+        self._to_image = fourier.bind_inverse(self._image_spectrum, self._image)
+        between = [self._to_image]
         pointwise, transfer = [], form.periodic.transfer
         if self._prediction is not None:
             if transfer is None:
@@ -68,7 +83,8 @@ class FusedSpectralStep(FusedDuals):
                 between.append(self._predict)
             else:
                 before.append(fourier.bind_forward(self.z[2], self._data_spectrum))
-                between.append(fourier.bind_inverse(self._data_spectrum, self._prediction))
+                self._to_prediction = fourier.bind_inverse(self._data_spectrum, self._prediction)
+                between.append(self._to_prediction)
             buffers = map(self._data_volume, (self.z[2], self.estimate[2], self._prediction))
             pointwise.append((*buffers, *self._data_arguments(form.problem.fidelity)))
         before.append(fourier.bind_forward(self._image, self._image_spectrum))

@@ -13,7 +13,7 @@ from ..formulations.spectral import Spectral, data_is_dual
 from ..formulations.square_root import smooth_form
 from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
-from ..points import Point
+from ..points import Point, Scalar
 from ..regularizers.terms import SmoothTerm
 from ..solvers.methods import Method
 from ..solvers.step import State, init, step, with_objective
@@ -44,8 +44,19 @@ class Stepper:
             self._retune(tuning)
         self._take_steps(count)
 
+    def settle(self) -> None:
+        """Go on from the estimate. A relaxed point oscillates in a way that only its own metric ignores."""
+        if self.method.is_stationary:
+            self.state = self.state._replace(z=self.estimate)
+
     def image(self) -> Tensor:
         return self.form.image(self.estimate)
+
+    def measure_fit(self) -> tuple[Tensor, Tensor, Scalar]:
+        """The estimate's image, which the next step may overwrite, and `Formulation.fit` there."""
+        x = self.image()
+        with torch.no_grad():
+            return x, *self.form.fit(self.estimate, x)
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The regulariser at the image `x`, and its Fenchel-Young gap with the estimate's dual variable."""
@@ -115,6 +126,17 @@ class FusedStepper(Stepper):
     @property
     def estimate(self) -> Point:
         return self._step.estimate
+
+    def settle(self) -> None:
+        for z, estimate in zip(self._step.z, self.estimate, strict=True):
+            z.copy_(estimate)
+
+    def measure_fit(self) -> tuple[Tensor, Tensor, Scalar]:
+        form = self.form
+        x = form.problem.clip(self._step.image())
+        if form.data_in_dual and not form.constrained and form.periodic.transfer is not None:
+            return x, *form.problem.fidelity.measure(self._step.prediction(), self.estimate[2])
+        return x, *form.fit(self.estimate, x)
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._step.measure_regularizer(x, self.estimate[1])

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..formulations.choice import check_method
-from ..formulations.formulation import Tuning
 from ..formulations.problem import Problem
 from ..fused.steppers import Stepper, start_stepper
 from ..points import Point
@@ -47,9 +46,9 @@ def minimise(
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
     term = None if problem.is_smooth else problem.regularizer.as_dual()
     iteration = (
-        _ToAnError(stepper, warm=x is not None)
+        ToAnError(stepper, warm=x is not None)
         if term and term.has_value
-        else _ToRest(stepper, guess if x is None else x)
+        else ToRest(stepper, guess if x is None else x)
     )
     # Samples are independent, so a few slow ones can start again without the weight of the rest.
     heavy = guess.is_cpu and guess.numel() >= HEAVY_BATCH and tol > 0 and settings.callback is None
@@ -75,37 +74,39 @@ def minimise(
     return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:])), stepper
 
 
-class _ToAnError:
+class ToAnError:
     """An iteration for the loop, whose state is the count. It depends on neither `tol` nor other samples."""
 
     def __init__(self, stepper: Stepper, warm: bool) -> None:
         self.stepper, self.form, self.first_look = stepper, stepper.form, 5 if warm else 10
         self.error = ErrorEstimate(self.form.problem, self.form.rate, WARM_AGE * warm)
-        self._tuning: Tuning | None = None
+        self._opening = {} if warm else self.form.opening
         self._reading: Reading | None = None
 
     def advance(self, state: int, count: int) -> int:
         end, retunings = state + count, self.form.retunings
-        for stop in [*(k for k in retunings if state < k < end), end]:
+        for stop in [*(k for k in (*self._opening, *retunings) if state < k < end), end]:
+            tuning = self._opening.get(state)
             if state in retunings:
-                now = self._read(state)
+                now = self.read(state)
                 with torch.no_grad():
-                    self._tuning = self.form.retune(state, now.x, now.penalty, self.stepper.estimate)
-            self.stepper.advance(stop - state, self._tuning)
+                    tuning = self.form.retune(state, now.x, now.penalty, self.stepper.estimate)
+            if tuning is not None and state > 0:
+                self.stepper.settle()
+            self.stepper.advance(stop - state, tuning)
             state = stop
         return end
 
     def inspect(self, state: int) -> Report:
-        now = self._read(state)
+        now = self.read(state)
         error, stalled = self.error(now)
         return Report((now.x, self.stepper.estimate[1]), error, max(5, state // 4), stalled)
 
-    def _read(self, iteration: int) -> Reading:
+    def read(self, iteration: int) -> Reading:
         if self._reading is None or self._reading.iteration != iteration:
             stepper, anchor = self.stepper, self.form.problem.anchor
-            x = stepper.image()
+            x, fit, data_gap = stepper.measure_fit()
             with torch.no_grad():
-                fit, data_gap = self.form.fit(stepper.estimate, x)
                 penalty, gap = stepper.measure_regularizer(x)
                 self._reading = Reading(
                     iteration, x, fit + anchor(x) if anchor else fit, penalty, gap + data_gap
@@ -113,7 +114,7 @@ class _ToAnError:
         return self._reading
 
 
-class _ToRest:
+class ToRest:
     """The same for the smooth route, and for a regulariser that has no value."""
 
     first_look = 4

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff import linear
+from ..points import sample_sum
 from .padding import crop
 from .pairs import complex_dtype, from_pairs, to_pairs
 
@@ -100,6 +101,10 @@ class Fourier:
         twice = 2 * self.frequencies()[-1] % self.grid[-1] != 0
         return (1 + twice).to(self.dtype) / math.prod(self.grid)
 
+    def mean(self, multiplier: Tensor) -> Tensor:
+        """Over all frequencies and channels, for each sample."""
+        return sample_sum(multiplier * self.weights()) / multiplier.shape[1]
+
     def frequencies(self) -> list[Tensor]:
         """For each axis of the grid, the index of the frequency at each place of a spectrum."""
         return _indices([*self.grid[:-1], self.grid[-1] // 2 + 1], self.device)
@@ -159,6 +164,9 @@ class Isometric(Fourier):
 
     def weights(self) -> Tensor:
         return torch.ones_like(self.scale.real)
+
+    def mean(self, multiplier: Tensor) -> Tensor:
+        return self.fourier.mean(multiplier)
 
 
 Transform = Callable[[Sequence[int], Tensor], Fourier]

@@ -69,9 +69,9 @@ def probe_symbol(maps: Maps, like: Tensor, fourier: Fourier, shape: Tensor | Non
     if shape is None:
         shape = impulse_spectrum(normal, like, fourier)
         # The centre may be a pixel that is hardly measured.
-        typical = per_sample(sample_sum(maps.forward(v.contiguous()).square()) / sample_sum(v * v), shape)
-        shape = shape + (typical - _mean(shape, fourier)).clamp_min(0)
-    shape = shape + FLOOR * _mean(shape, fourier) + 1e-30
+        typical = sample_sum(maps.forward(v.contiguous()).square()) / sample_sum(v * v)
+        shape = shape + per_sample((typical - fourier.mean(shape)).clamp_min(0), shape)
+    shape = shape + per_sample(FLOOR * fourier.mean(shape) + 1e-30, shape)
     root = shape.rsqrt()
 
     def whitened(u: Tensor) -> Tensor:
@@ -117,10 +117,6 @@ def _largest_eigenvalue(matrix: Callable[[Tensor], Tensor], v: Tensor) -> Tensor
     vector = power.sum(2) / per_sample(_norm(power.sum(2)), power[:, 0])
     value = sample_sum(vector.unsqueeze(2) * small * vector.unsqueeze(1))
     return 1.02 * value + beside[-1] * vector[:, -1].abs()
-
-
-def _mean(multiplier: Tensor, fourier: Fourier) -> Tensor:
-    return per_sample(sample_sum(multiplier * fourier.weights()) / multiplier.shape[1], multiplier)
 
 
 def _outer(factors: list[Tensor]) -> Tensor:

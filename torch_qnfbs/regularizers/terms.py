@@ -184,7 +184,7 @@ class DualTerm(Term):
 
     def density(self, symbol: Tensor, fourier: Fourier) -> Scalar:
         """The mean of the symbol, over that of the gradient's on square pixels."""
-        return sample_sum(symbol * fourier.weights()) / (symbol.shape[1] * 2 * len(fourier.grid))
+        return fourier.mean(symbol) / (2 * len(fourier.grid))
 
     def ratio_at(self, x: Tensor) -> Tensor:
         """The ratio to expect near a rough image."""

@@ -87,6 +87,11 @@ class PanelFourier(Fourier):
     def weights(self) -> Tensor:
         return super().weights().expand(-1, self.pitch, -1).flatten(1)
 
+    def mean(self, multiplier: Tensor) -> Tensor:
+        rows = torch.arange(self.pitch).reshape(-1, 1) < self.grid[-2]
+        in_use = rows & (self.frequencies()[-1] <= self.grid[-1] // 2)
+        return super().mean(multiplier * in_use.flatten(1))
+
     def _bind(self, x: Tensor, spectrum: Tensor, inverse: bool) -> Callable[[], object]:
         planes = x.shape[0] * x.shape[1]
         image = x.view(planes, -1, *x.shape[-2:])
