@@ -1,46 +1,35 @@
-"""Measure `deblur` and print Markdown tables. The peers come with `pip install '.[benchmark]'`."""
+"""Measure the project and print Markdown tables. The peers come with `pip install '.[benchmark]'`.
 
-import argparse
-from pathlib import Path
+usage: benchmark.py NAME [options]. `benchmark.py NAME --help` lists the options.
+"""
 
-import torch
-from benchmarking.costs import borders, methods, sizes
-from benchmarking.race import race
-from benchmarking.stopping import tolerance
+import importlib
+import sys
 
-from torch_qnfbs.devices import choose_device
+BENCHMARKS = {
+    "tv": "deblur with TV: against other libraries, and what borders, stopping, sizes and methods cost",
+    "operators": "reconstruct and the layer on seven inverse problems, against deepinv",
+    "layer": "the time and memory of a training step",
+    "learned": "the learned prior, and the methods of the smooth route",
+    "photographs": "the command on photographs with known kernels",
+    "blind": "the command on photographs with no kernel",
+    "counts": "microscope stacks and star fields, against Richardson-Lucy",
+    "large": "tiles, large files and start-up",
+    "quasi_newton": "the paper's five methods, against tuned PDHG",
+    "operations": "the operations and host reads of a call",
+    "gpu": "the GPU tests and timings, as one table to send back",
+}
 
-PARTS = {"peers": race, "borders": borders, "tolerance": tolerance, "sizes": sizes, "methods": methods}
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument(
-        "--data", type=Path, help="a folder with levin09/kernels; without it, shake is simulated"
-    )
-    parser.add_argument("--device", default="cpu", help="ours: auto, cpu or cuda[:N]. SCICO chooses its own")
-    parser.add_argument("--size", type=int, default=512, help="pixels a side; other sizes follow from it")
-    parser.add_argument("--problems", type=int, default=6, help="fewer than 6 for a quick run")
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--metric", default="auto", help="the base metric, for the tolerance part")
-    parser.add_argument(
-        "--cache", type=Path, help="a JSON file that keeps the optima and the peers' best steps"
-    )
-    parser.add_argument("--plot", type=Path, help="where to draw error against time")
-    args = parser.parse_args()
-    try:
-        args.device = choose_device(args.device)
-        parts = {name: PARTS[name] for name in args.parts or PARTS}
-    except ValueError as error:
-        parser.error(str(error))
-    except KeyError as error:
-        parser.error(f"no part is called {error}")
-    print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads")
-    for name, part in parts.items():
-        print(f"\n## {name}\n")
-        part(args)
+def main(arguments: list[str]) -> None:
+    if arguments[:1] in (["-h"], ["--help"]):
+        print(__doc__, *(f"  {name:13} {meaning}" for name, meaning in BENCHMARKS.items()), sep="\n")
+        return
+    # The parts of "tv" can be named without it.
+    name, *options = arguments if arguments and arguments[0] in BENCHMARKS else ["tv", *arguments]
+    sys.argv[0] += f" {name}"
+    importlib.import_module(f"benchmarking.{name}").main(options)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

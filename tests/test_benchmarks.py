@@ -24,6 +24,16 @@ def test_a_peer_reaches_our_optimum(peer, step):
     assert case.objective(x) == pytest.approx(case.optimum(500), rel=1e-3)
 
 
+@pytest.mark.parametrize("peer", ["admm", "scico"])
+def test_a_peer_reaches_our_optimum_with_unknown_borders(peer):
+    from benchmarking import cases, peers
+
+    pytest.importorskip("torch" if peer == "admm" else peer)
+    case = cases.make_case("camera", "motion:6,30", 3e-3, None, 32, "valid")
+    x = getattr(peers, peer)(case, 0.1, 0.1)(400, None)
+    assert case.objective(x) == pytest.approx(case.optimum(500), rel=1e-3)
+
+
 def test_the_script_prints_its_table(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["benchmark.py", "borders", "--size=32", "--problems=1", "--repeats=1"])
     runpy.run_path(str(SCRIPTS / "benchmark.py"), run_name="__main__")

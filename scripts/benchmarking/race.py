@@ -1,6 +1,7 @@
 """Time to a relative objective error of 1e-4, beside the peers."""
 
 import importlib.util
+import itertools
 import json
 import math
 import statistics
@@ -23,11 +24,17 @@ PROBLEMS = [
     ("coffee", "disk:6", 3e-4),
     ("chelsea", "shake:6", 1e-2),
 ]
-PEERS = {"SCICO": peers.scico, "SPORCO": peers.sporco, "deepinv": peers.deepinv}
+PEERS: dict[str, Callable[..., peers.Run]] = {
+    "SCICO": peers.scico,
+    "SPORCO": peers.sporco,
+    "deepinv": peers.deepinv,
+}
 
 
-def race(args: Namespace) -> None:
-    installed = [name for name in PEERS if importlib.util.find_spec(name.lower())]
+def race(args: Namespace, boundary: str) -> None:
+    """Only SCICO can split off the mask of "valid" borders, and so keep a solve by FFT."""
+    able = PEERS if boundary == "circular" else ["SCICO"]
+    installed = [name for name in able if importlib.util.find_spec(name.lower())]
     print(
         "| Problem | Ours: iterations, ms | Error | To 1e-4: ours, tuned ADMM | FFT pairs an iteration |",
         end="",
@@ -36,12 +43,12 @@ def race(args: Namespace) -> None:
     print("|---" * (6 + len(installed)) + "|")
     speedups = []
     for index, problem in enumerate(PROBLEMS[: args.problems]):
-        case = make_case(*problem, args.data, args.size)
+        case = make_case(*problem, args.data, args.size, boundary)
         tuned, solve = _tuned(case, installed, args), case.solver(args.device)
         image = torch.zeros(case.b.shape, device=args.device)
         calls: dict[str, Callable[[], object]] = {"ours": solve, "pair": partial(_fft_pair, image)}
         for name in installed:
-            calls[name] = partial(PEERS[name](case, tuned[name]["step"]), len(tuned[name]["errors"]), None)
+            calls[name] = partial(PEERS[name](case, *tuned[name]["steps"]), len(tuned[name]["errors"]), None)
         seconds, solution = median_times(calls, args.repeats), solve()
         count = int(solution.iterations)
         errors = [
@@ -56,7 +63,7 @@ def race(args: Namespace) -> None:
         ]
         cells += [f"{len(tuned[name]['errors'])}, {1e3 * seconds[name]:.0f}" for name in installed]
         print("|", " | ".join(cells), f"| {speedups[-1]:.1f}x |", flush=True)
-        if index == 0 and args.plot:
+        if index == 0 and args.plot and boundary == "circular":
             curves = {name: tuned[name]["errors"] for name in installed}
             _plot(case, {"ours": errors, **curves}, seconds, args)
     if installed:
@@ -77,8 +84,11 @@ def _tuned(case: Case, installed: list[str], args: Namespace) -> dict[str, Any]:
     tuned = stored.setdefault(f"{case.name}, {case.b.sum():.6f}", {})
     if not tuned:
         ours = case.optimum(2000)
-        tuned["ADMM"] = _best_step(case, peers.admm, ours, 30 * case.mu)
-        independent = case.objective(peers.admm(case, 2 * tuned["ADMM"]["step"])(1200, None))
+        tuned["ADMM"] = _best_steps(
+            case, peers.admm, ours, [30 * case.mu, 0.06][: 1 + (case.boundary == "valid")]
+        )
+        rho, *others = tuned["ADMM"]["steps"]
+        independent = case.objective(peers.admm(case, 2 * rho, *others)(1200, None))
         if abs(independent / ours - 1) > TOL / 20:
             raise ArithmeticError(
                 f"two solvers disagree on the optimum of {case.name}: {ours}, {independent}"
@@ -86,37 +96,39 @@ def _tuned(case: Case, installed: list[str], args: Namespace) -> dict[str, Any]:
         tuned["optimum"] = min(ours, independent)
     for name in installed:
         if name not in tuned:
-            rho = tuned["ADMM"]["step"]
-            tuned[name] = _best_step(
-                case, PEERS[name], tuned["optimum"], 0.25 / rho if name == "deepinv" else rho
-            )
+            steps = tuned["ADMM"]["steps"]
+            start = [0.25 / steps[0]] if name == "deepinv" else steps
+            tuned[name] = _best_steps(case, PEERS[name], tuned["optimum"], start)
     if args.cache:
         args.cache.write_text(json.dumps(stored))
     return tuned
 
 
-def _best_step(
-    case: Case, solver: Callable[[Case, float], peers.Run], optimum: float, step: float
+def _best_steps(
+    case: Case, solver: Callable[..., peers.Run], optimum: float, steps: list[float]
 ) -> dict[str, Any]:
-    """Walk a grid of half octaves from `step`, each way for as long as that saves iterations."""
+    """Walk a grid of half octaves from `steps`, each way for as long as that saves iterations."""
 
-    def errors(step: float, limit: int) -> list[float]:
+    def errors(steps: list[float], limit: int) -> list[float]:
         history: list[float] = []
 
         def watch(x: Any) -> bool:
             history.append(case.objective(x) / optimum - 1)
             return history[-1] <= TOL
 
-        solver(case, step)(limit, watch)
+        solver(case, *steps)(limit, watch)
         return history
 
-    best = errors(step, 3000)
+    best = errors(steps, 3000)
     if best[-1] > TOL:
         raise ArithmeticError(f"{solver.__name__} did not reach {TOL} on {case.name}")
-    for factor in (2**0.5, 2**-0.5):
-        while (trial := errors(step * factor, len(best) - 1 or 1))[-1] <= TOL and len(trial) < len(best):
-            step, best = step * factor, trial
-    return {"step": step, "errors": best}
+    for index, factor in itertools.product(range(len(steps)), (2**0.5, 2**-0.5)):
+        while len(best) > 1:
+            moved = [*steps[:index], steps[index] * factor, *steps[index + 1 :]]
+            if (trial := errors(moved, len(best) - 1))[-1] > TOL:
+                break
+            steps, best = moved, trial
+    return {"steps": steps, "errors": best}
 
 
 def _plot(case: Case, curves: dict[str, list[float]], seconds: dict[str, float], args: Namespace) -> None:

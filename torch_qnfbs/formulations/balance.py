@@ -46,7 +46,7 @@ PACES = {
     False: Pace((0.3, 0.4, 1.0), (1.0, 1.0, 1.0), (1.3, 1.5, 1.8, 2.0, 2.3), (0.4,)),
     True: Pace((0.3, 0.5, 1.0), (0.6, 0.6, 1.0), (1.2, 1.4, 1.6, 1.8, 2.0), (0.4, 0.4, 0.4, 0.4, 0.35)),
 }
-"""By whether the data term is in the dual: see scripts/fit_constants.py."""
+"""By whether the data term is in the dual. The refit in scripts/fit_constants.py gains under a tenth."""
 
 
 class Steps(NamedTuple):

@@ -96,7 +96,10 @@ class Trial:
         self.problem = build_problem(self.b, self.operator, case.mu, bounds=self.bounds)
 
     def objective(self, x: Tensor) -> float:
-        x, variation = x.double(), qn.TotalVariation(self.problem.gradient.boundary)
+        x, variation = (
+            x.double(),
+            qn.TotalVariation("circular" if self.case.boundary == "circular" else "neumann"),
+        )
         return float(0.5 * (self.operator(x) - self.b).square().sum() + self.case.mu * variation(x))
 
     def iterates(self, name: str, steps: tuple[float, float] = (1, 1)) -> Iterator[Tensor]:
@@ -149,7 +152,7 @@ def count_iterations(trial: Trial) -> dict[str, Any]:
     return {"doubt": doubt, "tuned": tuned, "steps": best, "counts": counts, "errors": errors}
 
 
-def main() -> None:
+def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--counts", type=Path, default=Path("quasi_newton_counts.json"), help="where counts are kept"
@@ -157,7 +160,7 @@ def main() -> None:
     parser.add_argument(
         "--only", type=int, nargs="+", choices=range(len(CASES)), metavar="N", help="problems to run"
     )
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     known = json.loads(args.counts.read_text()) if args.counts.exists() else {}
     print("Tuned PDHG's iterations and time over each method's, to a relative objective error of 1e-3\n")
     print("| Problem | Tuned PDHG |", " | ".join(METHODS), "|\n|" + "---|" * (2 + len(METHODS)))
@@ -185,7 +188,3 @@ def main() -> None:
 
 def _cells(ratios: list[Any]) -> str:
     return " | ".join(f"{iterations:.1f} / {seconds:.1f}" for iterations, seconds in ratios)
-
-
-if __name__ == "__main__":
-    main()

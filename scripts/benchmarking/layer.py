@@ -110,7 +110,7 @@ def peak_mebibytes(model: Model, b: Tensor) -> float:
     return max(itertools.accumulate(event.nbytes() for event in events if event.name() == "[memory]")) / 2**20
 
 
-def main() -> None:
+def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=("time", "memory"))
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
@@ -118,7 +118,7 @@ def main() -> None:
     parser.add_argument("--boundary", default="circular", help="for memory")
     parser.add_argument("--method", default="auto", help="for memory")
     parser.add_argument("--metric", default="auto", help="for memory")
-    flags = parser.parse_args()
+    flags = parser.parse_args(argv)
     try:
         device = choose_device(flags.device)
     except ValueError as error:
@@ -138,7 +138,3 @@ def main() -> None:
             peak_mebibytes(ours(kernel, n, 1e-3, backward=backward, **options), sharp) for n in (10, 100)
         )
         print(f"  {backward:10} {few:7.1f} MiB at 10 iterations, {many:7.1f} MiB at 100")
-
-
-if __name__ == "__main__":
-    main()
