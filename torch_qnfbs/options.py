@@ -1,8 +1,10 @@
 """The options of the model, declared once for every call, the layer and the command. No torch is imported."""
 
+import difflib
 import inspect
 import math
-from collections.abc import Callable, Collection, Sequence
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from importlib import import_module
 from numbers import Real
@@ -151,6 +153,16 @@ def require_choice_or(name: str, value: object, choices: Collection[str], *, abi
         value, type
     ):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))} or a {kind}, not {value!r}")
+
+
+def keyword(text: str) -> str:
+    """A word as it was typed, in its plain form."""
+    return unicodedata.normalize("NFKC", text).strip().lower()
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
+    return f"; did you mean {nearest[0]}?" if nearest else ""
 
 
 def _require_name_or_number(name: str, value: Any, names: Collection[str], low: float, high: float) -> None:

@@ -171,7 +171,7 @@ def test_the_shipped_config_holds_the_defaults():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("step = 3", "did you mean 'steps'"),
+        ("step = 3", "did you mean steps"),
         ("steps = 2.5", "steps must be a whole number"),
         ("batch = 0", "at least 1"),
         ("held_out = 1", "between 0 and 1"),

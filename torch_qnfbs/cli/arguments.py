@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..imaging.presets import PRESETS
+from ..options import suggestion
 from . import console, values
 from .options import BLUR_ONLY, EACH_CHANNEL, FOR_PSF, GROUPS, OPTIONS, Option
 from .settings import read_settings
@@ -45,7 +46,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if unknown:
         flags = [option.flag for option in OPTIONS.values()] + ["--output", "--config"]
         word = unknown[0].partition("=")[0]
-        hint = values.suggestion(word, flags) if word.startswith("-") and word not in flags else ""
+        hint = suggestion(word, flags) if word.startswith("-") and word not in flags else ""
         raise UsageError(f"qnfbs {given.command} does not take {word}{hint}")
     flags_given = {
         name: values.collapsed(value) if name in OPTIONS and OPTIONS[name].count == EACH_CHANNEL else value

@@ -3,7 +3,6 @@
 import filecmp
 import os
 import re
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +11,24 @@ from . import values
 from .options import EACH_CHANNEL, OPTIONS, Option
 from .sources import file_of
 
+COMMAND_LINE_ONLY = ("output", "input", "inputs", "config")
+
 
 def read_config(name: str) -> dict[str, Any]:
     """The settings in a file or a preset. Paths in it count from its own folder."""
     from ..io.formats import reading
-    from ..io.text import read_lines
+    from ..io.toml import read_settings
 
-    path = locate(name)
+    path, settings = locate(name), {}
     with reading(path):
-        text = re.sub("[\xa0\u2009\u202f\u3000]", " ", "\n".join(read_lines(path)))
-        try:
-            table = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise ValueError(f"not valid TOML: {error}{_faulty_line(text, error)}") from error
-        settings: dict[str, Any] = {}
-        for key, value in table.items():
-            option = _option(key, value)
-            if option.name in settings:
-                raise ValueError(f"{option.name} is given twice")
+        for key, value in read_settings(path, [*OPTIONS, *COMMAND_LINE_ONLY]).items():
+            if key not in OPTIONS:
+                raise ValueError(f"unknown key {key!r}; that is given on the command line only")
             try:
-                settings[option.name] = _read(option, value, path.parent)
+                settings[key] = _read(OPTIONS[key], value, path.parent)
             except ValueError as error:
                 raise ValueError(f"{key} {error}") from error
-        return settings
+    return settings
 
 
 def locate(name: str) -> Path:
@@ -52,28 +46,6 @@ def preset_named(name: str) -> str | None:
     path = locate(name)
     is_preset = path.stem in PRESETS and filecmp.cmp(path, preset_file(path.stem), shallow=False)
     return path.stem if is_preset else None
-
-
-def _faulty_line(text: str, error: Exception) -> str:
-    number = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()
-    hint = (
-        "; text needs straight quotes, and decimals a point"
-        if re.search(r"=.*([^\d\s\"]|\d,\d)", line)
-        else ""
-    )
-    return f" in {line[:60]!r}{hint}"
-
-
-def _option(key: str, value: Any) -> Option:
-    name = values.keyword(key).replace("-", "_")
-    if name in OPTIONS:
-        return OPTIONS[name]
-    if isinstance(value, dict):
-        raise ValueError(f"unknown table [{key}]; write the keys at the top, without tables")
-    if name in ("output", "input", "inputs", "config"):
-        raise ValueError(f"unknown key {key!r}; that is given on the command line only")
-    raise ValueError(f"unknown key {key!r}{values.suggestion(name, OPTIONS)}")
 
 
 def _read(option: Option, value: Any, folder: Path) -> Any:

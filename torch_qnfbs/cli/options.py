@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..options import BOUNDARIES, METHODS, METRICS, NOISES, REGULARIZERS
+from ..options import BOUNDARIES, METHODS, METRICS, NOISES, REGULARIZERS, keyword
 from . import values
 from .values import Reader, choice, not_negative, number, positive, switch, whole
 
@@ -112,7 +112,7 @@ GROUPS = {
                "(default: all scenes, or a FITS file's first image)", "repeat"),
     ),
     "output": (
-        Option("format", lambda text: "." + values.keyword(text).removeprefix("."), None, "SUFFIX",
+        Option("format", lambda text: "." + keyword(text).removeprefix("."), None, "SUFFIX",
                "write this format, such as tif, in place of the input's"),
         Option("dtype", choice(*DTYPES), "auto", "TYPE",
                f"the output's type: {', '.join(DTYPES)}; auto is the same, "

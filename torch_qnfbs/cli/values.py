@@ -1,27 +1,16 @@
 """Readers for the values of options. Each takes text and raises `ValueError` with what it expected."""
 
-import difflib
 import math
 import re
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..options import GAMMAS
+from ..options import GAMMAS, keyword, suggestion
 
 Reader = Callable[[str], Any]
 
 BYTES_BY_PREFIX = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
-    return f"; did you mean {nearest[0]}?" if nearest else ""
-
-
-def keyword(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip().lower()
 
 
 def choice(*words: str) -> Reader:

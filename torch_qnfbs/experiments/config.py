@@ -1,11 +1,11 @@
 """An experiment's settings, as its TOML file gives them."""
 
-import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from ..checks import require_choice
+from ..io.toml import read_settings
 from ..quasi_newton import SR1, Bisection, Newton, NewtonBisection
 from ..quasi_newton.roots import RootFinder
 from ..solvers import Method, Projection, SummableInertia
@@ -63,6 +63,6 @@ class Config:
 
 def read_config(path: Path, **overrides: Any) -> Config:
     try:
-        return Config(**tomllib.loads(path.read_text(encoding="utf-8-sig")) | overrides)
+        return Config(**read_settings(path, [entry.name for entry in fields(Config)]) | overrides)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None

@@ -15,7 +15,7 @@ from .base import Regularizer, require_fitting_mu
 from .lengths import Lengths
 from .terms import Estimate, Setting
 
-WEIGHT = 0.45
+WEIGHT = 0.5
 """Of TV's automatic mu: see scripts/fit_constants.py."""
 
 

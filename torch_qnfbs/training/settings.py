@@ -1,15 +1,13 @@
 """A run's settings are a dataclass, whose fields are also the keys of a TOML file and a script's flags."""
 
 import argparse
-import difflib
 import math
-import tomllib
 from dataclasses import field, fields
 from pathlib import Path
 from typing import Any
 
 from ..io.formats import reading
-from ..io.text import read_lines
+from ..io.toml import read_settings
 
 
 def setting(default: Any, meaning: str, least: float = 1) -> Any:
@@ -28,16 +26,8 @@ def check_types(config: Any) -> None:
 
 def read_table(path: Path, config: type) -> dict[str, Any]:
     """The checked settings in a TOML file. Its `images` count from its own folder."""
-    names = [entry.name for entry in fields(config)]
     with reading(path):
-        try:
-            table = tomllib.loads("\n".join(read_lines(path)))
-        except tomllib.TOMLDecodeError as error:
-            raise ValueError(f"not valid TOML: {error}") from error
-        settings = {key.replace("-", "_"): value for key, value in table.items()}
-        for key in settings.keys() - names:
-            nearest = difflib.get_close_matches(key, names, 1)
-            raise ValueError(f"unknown key {key!r}" + (f"; did you mean {nearest[0]!r}?" if nearest else ""))
+        settings = read_settings(path, [entry.name for entry in fields(config)])
         config(**settings)
     if settings.get("images"):
         settings["images"] = str(path.parent / Path(settings["images"]).expanduser())
