@@ -209,6 +209,19 @@ def test_a_microscopes_file_becomes_float_ome_tiff(qnfbs, shared_data, name):
         np.testing.assert_allclose(new.pixels, old.pixels, rtol=1e-5, atol=1e-3)
 
 
+def test_a_raw_file_is_linear_in_a_tiff_and_srgb_in_8_bits(qnfbs):
+    pytest.importorskip("rawpy")
+    identity = [value for cell in np.eye(3, dtype=int).ravel() for value in (cell, 1)]
+    tags = [(33421, 3, 2, (2, 2)), (33422, 1, 4, (0, 1, 1, 2)), (50706, 1, 4, (1, 4, 0, 0))]
+    tags += [(271, 2, 0, "Maker"), (50717, 4, 1, 8000), (50721, 10, 9, identity), (50728, 5, 3, [1] * 6)]
+    tifffile.imwrite("a.dng", np.full((32, 32), 1727, "u2"), photometric="cfa", extratags=tags, metadata=None)
+    for name, transfer, level in [("a.tif", "linear", 1727 / 8000), ("a.jpg", "srgb", 128 / 255)]:
+        qnfbs(f"deblur a.dng -k disk:1 {QUICK} -o {name}")
+        picture = qn.read_image(name)
+        assert picture.transfer == transfer
+        np.testing.assert_allclose(picture.pixels / picture.scale, level, atol=0.005)
+
+
 def test_a_zarr_store_is_one_image_and_is_never_written_into(qnfbs):
     qn.write_image("in/a.ome.zarr", qn.Picture(image := noise(3, 9, 9), "ZYX"))
     qnfbs(f"deblur in {IDENTITY} -o out --report")

@@ -1,5 +1,6 @@
 """OME-TIFF, ImageJ, OME-Zarr, FITS and the microscope makers' formats."""
 
+import contextlib
 import dataclasses
 import json
 import pickle
@@ -390,8 +391,22 @@ def test_each_page_is_turned_as_it_says(tmp_path, orientation, turns):
     )
 
 
-def test_what_a_fits_header_cannot_keep_is_named(tmp_path):
+@pytest.mark.parametrize("odd", [b"\xb5", b"\t"])
+def test_what_a_fits_header_cannot_keep_is_named(tmp_path, odd):
     fits.writeto(path := tmp_path / "a.fits", STACK[0, 0, 0], fits.Header({"OBJECT": "10 x"}))
-    path.write_bytes(path.read_bytes().replace(b"10 x", b"10 \xb5"))
-    with pytest.warns(DroppedWarning, match="not ASCII"):
+    path.write_bytes(path.read_bytes().replace(b"10 x", b"10 " + odd))
+    with pytest.warns(DroppedWarning, match="characters that FITS forbids"):
         write_image(tmp_path / "b.fits", read_image(path))
+
+
+@pytest.mark.parametrize(
+    ("code", "value", "cause"),
+    [(296, 0, None), (262, 2, "lacks a sample"), (257, 60000, "larger than the file")],
+)
+def test_a_tiff_with_a_senseless_tag(tmp_path, code, value, cause):
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK[0, 0, 0], metadata=None)
+    with tifffile.TiffFile(path, mode="r+b") as tiff:
+        tiff.pages[0].tags[code].overwrite(value)
+    with pytest.raises(ValueError, match=cause) if cause else contextlib.nullcontext():
+        write_image(tmp_path / "b.tif", read_image(path))
+        np.testing.assert_array_equal(tifffile.imread(tmp_path / "b.tif"), STACK[0, 0, 0])

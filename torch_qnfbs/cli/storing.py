@@ -7,6 +7,7 @@ import numpy as np
 
 from ..io import Picture
 from ..io.picture import cast
+from ..io.records.colour import LEVELS, SRGB
 from ..lazy import LazyArray, Region, blocks, extended
 from .clipping import Clipping
 from .floats import crop, scaled
@@ -25,6 +26,7 @@ def store(x: LazyArray, picture: Picture, layout: Layout, dtype: np.dtype, clipp
     growth = np.subtract(colour.shape, picture.colour.shape).tolist()  # with the "valid" boundary
     grown = _grown(picture, growth)
     maximum = picture.maximum if dtype == picture.pixels.dtype else None
+    is_developed = dtype == np.uint8 and "raw" in picture.metadata  # 8 bits of linear light would show steps
 
     def converted(array: np.ndarray) -> np.ndarray:
         return array if array.dtype == dtype else cast(array * np.float64(gain), dtype)
@@ -37,6 +39,7 @@ def store(x: LazyArray, picture: Picture, layout: Layout, dtype: np.dtype, clipp
 
     def read_colour(region: Region) -> np.ndarray:
         floats = np.asarray(colour[region])
+        floats = np.interp(floats, SRGB, LEVELS) if is_developed else floats
         values = cast(wanted := floats * (picture.scale * gain), dtype, maximum)
         clipping.add(wanted, values)
         if nodata is not None and dtype.kind != "f":  # a restored value must not pass for a missing one
@@ -60,7 +63,8 @@ def store(x: LazyArray, picture: Picture, layout: Layout, dtype: np.dtype, clipp
         return np.concatenate(parts, axis)[(slice(None),) * axis + (region[axis],)]
 
     pixels: Any = LazyArray(read_with_alpha if picture.alpha else read_colour, grown.pixels.shape, dtype)
-    return replace(grown, pixels=pixels, maximum=maximum, nodata=nodata)
+    transfer = "srgb" if is_developed else picture.transfer
+    return replace(grown, pixels=pixels, maximum=maximum, nodata=nodata, transfer=transfer)
 
 
 def conversion_gain(picture: Picture, dtype: np.dtype) -> float:

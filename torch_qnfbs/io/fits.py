@@ -3,6 +3,7 @@
 import gzip
 import io
 import math
+import re
 import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -19,6 +20,7 @@ from .picture import Picture, calibration, check_image_size
 from .stored import Stored, blank, native
 
 BLOCK = 2880
+ODD_BYTE = re.compile(rb"[^\0 -~]")
 EMPTY_PRIMARY = (
     fits.Header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True)]).tostring().encode()
 )
@@ -74,6 +76,8 @@ class _Units:
     def outline(self, number: int) -> Picture:
         unit = self.list[number]
         header = unit.header.copy()
+        if ODD_BYTE.search(text := self._header_bytes(number)) and not isinstance(unit, fits.CompImageHDU):
+            header = fits.Header.fromstring(ODD_BYTE.sub(b"?", text.replace(b"\t", b" ")))
         dtype = np.dtype(TYPES[header["BITPIX"]])
         scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
         if (
@@ -112,7 +116,7 @@ class _Units:
         own = {"the FITS header": fits_header.says_more(header), "the other FITS units": len(others) > 1}
         lost = {
             "the bytes after the last unit": self._end(len(others) - 1) < self.file.seek(0, io.SEEK_END),
-            "the header's characters that are not ASCII": not self._header_bytes(number).isascii(),
+            "the header's characters that FITS forbids": ODD_BYTE.search(self._header_bytes(number)),
         }
         picture = with_extras(picture, "fits", *filter(own.get, own))
         return with_extras(picture, None, *filter(lost.get, lost))

@@ -36,6 +36,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
             user_flip=0,
         )
         picture = plain_picture(pixels, transfer="linear", **_records(path, raw))
+        picture.metadata["raw"] = True
         return records.heeded(with_extras(picture, None, *["EXIF"] * (not picture.exif)), orientation)
 
     outline = plain_picture(blank((raw.sizes.height, raw.sizes.width, 3), np.uint16))

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tifffile import COMPRESSION
+from tifffile import COMPRESSION, PHOTOMETRIC
+
+from ..picture import check_image_size
 
 SIGNS_OF_LOSS = re.compile(
     r"invalid (?:page offset|offset to|circular)|corrupted (?:file|tag list)|expected \d+ segments"
@@ -46,6 +48,12 @@ def whole_pages(tiff: Any) -> list[Any]:
         may_be_sparse = tiff.is_geotiff or tiff.is_philips or tiff.is_svs or "GDAL_NODATA" in pages[0].tags
         if not may_be_sparse and not all(start and count for start, count in segments):
             raise _damaged(f"part of page {number} has no data")
+        key = page.keyframe
+        if key.photometric == PHOTOMETRIC.RGB and key.samplesperpixel < 3:
+            raise _damaged(f"page {number} is in colour, but lacks a sample for each colour")
+        if key.compression == COMPRESSION.NONE and not may_be_sparse and key.size > 8 * tiff.filehandle.size:
+            check_image_size(key.shape)
+            raise _damaged(f"page {number} is larger than the file")
     if pages and (tag := pages[0].tags.get("ImageDescription")):
         tiff.filehandle.seek(tag.valueoffset)
         text = tiff.filehandle.read(tag.count)

@@ -251,8 +251,9 @@ def _write_options(page: Any) -> dict[str, Any]:
         "extratags": tags.carried(page),
     }
     x, y = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
-    if x and y and all((*x, *y)):
-        options |= {"resolution": (x, y), "resolutionunit": page.resolutionunit}
+    if all(isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in (x, y)):
+        unit = page.resolutionunit if page.resolutionunit in list(RESUNIT) else RESUNIT.NONE
+        options |= {"resolution": (x, y), "resolutionunit": unit}
     if page.photometric == PHOTOMETRIC.MINISBLACK:
         options["photometric"] = PHOTOMETRIC.MINISBLACK  # three bands need not be red, green and blue
     elif page.photometric == PHOTOMETRIC.MINISWHITE and page.dtype.kind in "if":
