@@ -1,7 +1,6 @@
 """Restore one picture: from the file's units and axes to the solver's, and back."""
 
 import math
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,7 +15,6 @@ from ..io import Picture
 from ..io.stored import is_lazy
 from ..lazy import LazyArray, blocks, extended, stack
 from ..options import MODEL_DEFAULTS
-from ..solvers import ConvergenceWarning
 from ..team import Team
 from ..tiling.parts import FACTS, Whole
 from ..tiling.planning import Limits
@@ -99,6 +97,7 @@ def restore(
     detector, groups = Detector(picture, layout, shared, settings), layout.groups
     mus = each_channel(settings.mu, layout.channel_count, "--mu")
     limits = Limits(settings.tile, settings.overlap, settings.memory)
+    series = layout.series(picture.axes).tolist()
     solves: list[Solved] = []
 
     def on_tile(done: int, total: int) -> None:
@@ -121,12 +120,9 @@ def restore(
             [{}] * len(b[group]),
             blank_level=partial(_mean_of_page, stored[group]),
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the closing line says it
-            series = layout.series(picture.axes).tolist()
-            solves.append(
-                solve_in_tiles(whole, limits, running.team, on_tile, series=series, folder=running.folder)
-            )
+        solves.append(
+            solve_in_tiles(whole, limits, running.team, on_tile, series=series, folder=running.folder)
+        )
         if solves[-1].facts["not_finite"].any():
             raise ValueError("the solver diverged; try --method auto and --metric auto")
     _require_data(solves, picture)

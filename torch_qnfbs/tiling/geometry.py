@@ -10,10 +10,12 @@ from torch import Tensor
 
 LEAST_MARGIN = {2: 24, 3: 8}  # by dimensions; total variation couples pixels that the blur does not
 REACHES = {2: 3, 3: 2}  # of the kernel, over which the doubt at a cut dies away
-KERNEL_MASS = 0.99
+KERNEL_MASS, CORE_MASS = 0.99, 0.95
 WORTH_CUTTING = 1_200_000  # pixels, from which a CPU gains more from its cache than the overlap costs
 CACHED_PIXELS = 400_000
 MARGINS_PER_CACHED_TILE, MARGINS_PER_SHARED_TILE = 10, 4
+MOST_WORK, SLIGHT_WORK = 3.5, 1.3
+"""Keeping to the usual memory may take this many times the image's pixels, or one piece's."""
 MOST_IDLE = 0.25  # turns in which a rank has no tile, over those in which it has one
 WINDOW_PIXELS = {2: 256**2, 3: 64**3}
 WINDOWS_PER_AXIS = 6
@@ -76,14 +78,17 @@ class Span:
 Tile = tuple[Span, ...]
 
 
-def margins_for(kernel: Tensor, *, masked: bool = False, regularised: bool = True) -> list[int]:
+def margins_for(
+    kernel: Tensor, *, masked: bool = False, regularised: bool = True, core_only: bool = False
+) -> list[int]:
     """How far tiles overlap along each axis. It follows the kernel's weight, not the size of its canvas."""
     margins, dims = [], kernel.ndim - 2
+    kernel, mass = (kernel.square(), CORE_MASS) if core_only else (kernel.abs(), KERNEL_MASS)
     for axis, taps in enumerate(kernel.shape[2:], 2):
-        weights = kernel.abs().movedim(axis, -1).reshape(-1, taps).sum(0).cpu()
+        weights = kernel.movedim(axis, -1).reshape(-1, taps).sum(0).cpu()
         distances = (torch.arange(taps) - taps // 2).abs()
         within = torch.bincount(distances, weights).cumsum(0)
-        reach = int((within < KERNEL_MASS * within[-1]).sum())
+        reach = int((within < mass * within[-1]).sum())
         margins.append(regularised * LEAST_MARGIN[dims] + REACHES[dims] * reach + masked * (taps // 2))
     return margins
 
@@ -113,19 +118,23 @@ def plan_tiles(
         )
     axes, is_large = range(len(size)), math.prod(size) > WORTH_CUTTING
     counts = [math.ceil(n / (longest_side or n)) for n in size]
-    # Where the kernel reaches far past the margins, every tile pays for that reach in its FFTs.
-    least_room = 4 if any(k // 2 > 2 * max(margins) for k in taps) else 1
 
-    while longest_side is None:
+    def shape_of(counts: list[int]) -> list[int]:
         overlaps = (margins[i] * min((counts[i] - 1) * (1 + wrap), 2) for i in axes)
-        shape = [math.ceil(n / count) + more for n, count, more in zip(size, counts, overlaps, strict=True)]
-        needed, parts = footprint(shape), samples * math.prod(counts)
+        return [math.ceil(n / count) + more for n, count, more in zip(size, counts, overlaps, strict=True)]
+
+    def padded(counts: list[int]) -> int:
+        return math.prod(n + k // 2 for n, k in zip(shape_of(counts), taps, strict=True))
+
+    affordable = max(MOST_WORK * math.prod(size), SLIGHT_WORK * padded(counts))
+    while longest_side is None:
+        needed, parts = footprint(shape_of(counts)), samples * math.prod(counts)
         # Cut where the overlap adds least.
         room, axis = max((size[i] / (counts[i] + 1) / max(margins[i], taps[i] / 2, 1), -i) for i in axes)
-        padded = math.prod(n + k - 1 for n, k in zip(shape, taps, strict=True))
-        faster = is_large and fit_cache and padded > CACHED_PIXELS and room >= MARGINS_PER_CACHED_TILE
+        finer = [count + (i == -axis) for i, count in enumerate(counts)]
+        faster = is_large and fit_cache and padded(counts) > CACHED_PIXELS and room >= MARGINS_PER_CACHED_TILE
         fairer = is_large and -parts % ranks > MOST_IDLE * parts and room >= MARGINS_PER_SHARED_TILE
-        leaner = needed > usual and room >= least_room
+        leaner = needed > usual and room >= 1 and math.prod(finer) * padded(finer) <= affordable
         if needed <= most and not (faster or fairer or leaner):
             break
         if room < 0.5 or size[-axis] <= counts[-axis]:
@@ -133,7 +142,7 @@ def plan_tiles(
                 f"the smallest tile for a kernel of {' x '.join(map(str, taps))} needs "
                 f"{needed / max(most, 1):.1f} times the memory allowed; allow more memory, or crop the kernel"
             )
-        counts[-axis] += 1
+        counts = finer
     spans = [_spans(size[i], counts[i], margins[i], wrap) for i in axes]
     return list(itertools.product(*spans))
 

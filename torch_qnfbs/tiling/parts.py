@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import moved
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import NOTHING_MEASURED, measured_pixels
 from ..functions import DataTerm, as_data_term
@@ -133,7 +134,9 @@ class Whole:
         if spread := options.pop("spread", None):
             options["noise"] = _with_spread(as_data_term(options.get("noise", "gaussian")), spread)
         kernel = self.kernel if len(self.kernel) == 1 else torch.cat([cut.kernel for cut in cuts])
-        return deblur(torch.cat([cut.b for cut in cuts]).to(self.device), kernel.to(self.device), **options)
+        return deblur(
+            *(moved(one, self.device) for one in (torch.cat([cut.b for cut in cuts]), kernel)), **options
+        )
 
     def _share(self, x: Any, tile: Tile) -> Tensor:
         """A tile's image times its weights, where those are not zero."""

@@ -119,7 +119,7 @@ class Planner:
     def _margins(self) -> list[int]:
         whole, mu = self.whole, self.whole.options["mu"]
         regularised = isinstance(mu, str) or bool(torch.as_tensor(mu).any())
-        if self._reach:
-            # The pixels past the cut stand in for the haze from further away: only the kernel's core counts.
-            return margins_for(whole.kernel.square(), regularised=regularised)
-        return margins_for(whole.kernel, masked=whole.masks_cuts, regularised=regularised)
+        # Where the pixels just past a cut stand in for the haze from further away, only the core counts.
+        return margins_for(
+            whole.kernel, masked=whole.masks_cuts, regularised=regularised, core_only=bool(self._reach)
+        )

@@ -1,6 +1,7 @@
 """`deblur` for images too large to solve at once: overlapping tiles with one mu, blended together."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,10 +12,12 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, with_saturation
+from ..devices import moved
 from ..imaging.blind import find_kernels, keeping_sharp
 from ..imaging.reconstruction import in_callers_form
 from ..imaging.restore import Restoration, as_batch, read_blur
 from ..options import METHODS, METRICS
+from ..solvers.loop import ConvergenceWarning, warn_unless_converged
 from ..team import Team, current_team
 from ..tuning.exposure import find_exposures
 from .blending import Canvas, Shelf
@@ -68,7 +71,7 @@ def deblur_tiled(
             raise TypeError(f"tiles need a plain convolution, but {name} has a forward of its own")
         options = with_tensors(options | {"boundary": "unknown" if cropped else blur.boundary, "mu": mu})
         taps = blur.kernel_for(batch)
-        exposures = find_exposures(batch, taps.to(where), options, options.get("fused", True))
+        exposures = find_exposures(batch, moved(taps, where), options, options.get("fused", True))
         whole = Whole(batch, taps, options, where, exposures)
         solved = solve_in_tiles(whole, Limits(tile, overlap, memory), team, progress)
 
@@ -89,6 +92,7 @@ def deblur_tiled(
     )
     if sharp is not None and isinstance(mu, str):
         result = keeping_sharp(replace(result, mu=result.mu * ~sharp), batch, sharp)
+    warn_unless_converged(result.status, result.residual, options.get("tol", 1e-4))
     return in_callers_form(result, batch.ndim - data.ndim, not isinstance(b, Tensor))
 
 
@@ -146,7 +150,9 @@ def solve_in_tiles(
         for own in range(team.rank, len(turn), team.size):
             if own >= team.size:  # the other ranks are about as far
                 report(done + sum(map(len, turn[: own - team.rank])), total)
-            mine.append(sheet.finish([whole.cut(part) for part in turn[own]]))
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # the facts tell, once for all tiles
+                mine.append(sheet.finish([whole.cut(part) for part in turn[own]]))
         by_rank = team.gather(mine)
         for i, batch in enumerate(turn):
             sheet.add(batch, finished := by_rank[i % team.size][i // team.size])
