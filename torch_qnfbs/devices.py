@@ -37,6 +37,17 @@ def precise(x: torch.Tensor) -> torch.Tensor:
     return (x.cpu() if x.is_mps else x).double()
 
 
+def product(a: torch.Tensor, b: torch.Tensor, multiply: Callable[..., Any] = torch.matmul) -> torch.Tensor:
+    """A matrix product with all its bits, even if the caller lets PyTorch round them to TF32 or bfloat16."""
+    if a.dtype != torch.float32 or a.device.type not in ("cpu", "cuda") or torch.compiler.is_compiling():
+        return multiply(a, b)  # type: ignore[no-any-return]
+    try:
+        exact = torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # It was set for each backend.
+        exact = False
+    return multiply(a, b) if exact else multiply(a.double(), b.double()).float()  # type: ignore[no-any-return]
+
+
 def constant(function: F) -> F:
     """Keep the small results of `function(like, *hashables)`, which uses only the dtype and device of `like`.
 

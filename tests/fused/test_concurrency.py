@@ -45,3 +45,16 @@ def test_no_crash_hang_or_wrong_result(body, layer):
     command = [sys.executable, "-c", SETUP + body + CHECK]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
+
+
+def test_on_macos_numba_starts_no_second_openmp():
+    program = """
+import types, numba
+from torch_qnfbs.fused.cpu import threads
+threads.sys = types.SimpleNamespace(platform="darwin")
+threads._parallel_loop()
+assert numba.threading_layer() != "omp"
+"""
+    environment = {name: value for name, value in os.environ.items() if "NUMBA_THREADING" not in name}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -92,6 +94,18 @@ def test_a_failure_to_import_or_compile_warns_once_with_its_cause(monkeypatch, o
     with pytest.warns(RuntimeWarning, match="no compiler") as caught, ThreadPoolExecutor(4) as pool:
         results = list(pool.map(restore, [b] * 8))
     assert len(caught) == 1 and all(torch.equal(x, restore(b, fused=False)) for x in results)
+
+
+def test_a_gpu_without_triton_is_no_fault(monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    assert trust.backend_for(torch.device("cuda")) is None
+
+
+def test_a_failed_build_of_tritons_launcher_names_what_it_needs():
+    with pytest.warns(RuntimeWarning, match="C compiler and Python.h"):
+        trust.agrees(
+            cpu, torch.ones(1), "any", lambda: subprocess.check_call([sys.executable, "-c", "exit(1)"])
+        )
 
 
 def test_a_lack_of_memory_is_not_held_against_the_kernels(monkeypatch):

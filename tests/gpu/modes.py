@@ -3,7 +3,7 @@
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 
 class HostReadError(AssertionError):
@@ -24,6 +24,19 @@ class StaysOnDevice(TorchDispatchMode):
         devices = {t.device for t in tensors if t.ndim or not t.is_cpu or copies}
         assert len(devices) <= 1, f"{func} has tensors on {devices}"
         return result
+
+
+class RoundsToTF32(TorchDispatchMode):
+    """Rounds the factors of every matrix product and convolution to 10 bits, as a GPU may."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm", "convolution"):
+            args = tree_map_only(torch.Tensor, _ten_bits, args)
+        return func(*args, **(kwargs or {}))
+
+
+def _ten_bits(x):
+    return (x.view(torch.int32) & ~0x1FFF).view(torch.float32) if x.dtype == torch.float32 else x
 
 
 class Elsewhere(TorchFunctionMode):

@@ -13,6 +13,7 @@ from torch.profiler import ProfilerActivity, profile
 import torch_qnfbs as qn
 from torch_qnfbs.checks import without_reading
 from torch_qnfbs.fused import trust
+from torch_qnfbs.operators.fourier import transfer_function
 
 SETTINGS = [
     {},
@@ -101,6 +102,20 @@ def test_the_first_use_check_is_hidden_from_dispatch_modes(device, monkeypatch):
     assert trust._passed
 
 
+def test_a_transfer_function_lies_in_order(device):
+    assert transfer_function(torch.rand(2, 1, 3, 4, 2, device=device), (6, 8, 10), (1, 2, 1)).is_contiguous()
+
+
+def test_a_single_problem_takes_no_more_reads_than_a_batch(stand_in):
+    x = torch.rand(1, 1, 5, 6)
+    problem = qn.SaddlePoint(qn.Gradient(), prox_f=qn.Box(-1, 1), grad_G=lambda v: v - x, lipschitz_G=1.0)
+    single, batch = (
+        stand_in.count(lambda batched=batched: qn.solve(problem, x, tol=0, max_iter=2, batched=batched))[1]
+        for batched in (False, True)
+    )
+    assert single == batch
+
+
 def test_a_wait_would_be_noticed(device):
     b, kernel = inputs_on(device)
     with pytest.raises(HostReadError), no_waiting(device):
@@ -149,6 +164,7 @@ def test_memory_grows_with_neither_iterations_nor_calls(device, options, fused):
     def run(iterations):
         return memory_use(lambda: calls.deblur(b, kernel, iterations, fused=fused, **options), device)
 
-    run(1)
+    for _ in range(3):  # past first-use checks and captures
+        run(5)
     (short, _), (long, left) = run(15), run(45)
     assert 0 < long <= 1.02 * short and left == 0

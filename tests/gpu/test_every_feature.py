@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from features import FEATURES, SIZE, images, restore
-from modes import Elsewhere, StaysOnDevice
+from modes import Elsewhere, RoundsToTF32, StaysOnDevice
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_qnfbs as qn
@@ -68,6 +68,19 @@ def test_the_automatic_weight_of_the_cpu(compare, name):
     compare(
         lambda device: [restore(name, images().to(device), "auto", 1, fused=device.type != "cpu").mu], 0.05
     )
+
+
+@every_feature
+def test_tf32_and_autocast_change_nothing(device, name):
+    x, settings = images().to(device), {"fused": device.type == "cuda"}
+    expected, before = restore(name, x, **settings).x, torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with RoundsToTF32(), torch.autocast(device.type):
+            actual = restore(name, x, **settings).x
+    finally:
+        torch.set_float32_matmul_precision(before)
+    assert (actual - expected).norm() <= 2e-5 * expected.norm()
 
 
 @pytest.mark.parametrize("name", ["photo", "microscopy", "astronomy"])

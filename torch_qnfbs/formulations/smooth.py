@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..devices import product
 from ..operators import Gradient
 from ..operators.fourier import Fourier, Isometric, Transform, fast_size
 from ..points import Point, per_sample, sample_mean, sample_sum
@@ -154,4 +155,4 @@ class Smooth(Formulation):
 
 
 def _mix(matrix: Tensor, x: Tensor) -> Tensor:
-    return (matrix @ x.flatten(2)).reshape(x.shape)
+    return product(matrix, x.flatten(2)).reshape(x.shape)

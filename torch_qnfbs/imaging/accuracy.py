@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..formulations.problem import Problem
+from ..fused.graphs import replayed
 from ..points import sample_mean, sample_sum
 
 SAFETY = 1.5
@@ -32,8 +33,8 @@ class ErrorEstimate:
 
     def __init__(self, problem: Problem, rate: float, age: int) -> None:
         self.rate, self.age = rate, age
-        self._last: tuple[int, Tensor, Tensor] | None = None
-        self._errors: list[Tensor] = []
+        self._looks: list[_Look] = []
+        self._time = 0
         x, fit = problem.guess.detach(), problem.fidelity
         # What rounding the image to its dtype adds to the objective.
         jitter = torch.finfo(x.dtype).eps * (sample_sum(x * x) / x[0].numel()).sqrt()
@@ -44,26 +45,61 @@ class ErrorEstimate:
 
     def __call__(self, now: Reading) -> tuple[Tensor, Tensor]:
         """The relative error, and whether it is down to rounding."""
-        objective, time = now.fit + now.penalty, now.iteration + self.age
-        lagrangian, error = objective - now.gap, objective
-        drift = torch.zeros_like(objective)
-        if self._last is not None:
-            time_before, lagrangian_before, drift_before = self._last
-            ratio = time / time_before
-            drift = (lagrangian_before - lagrangian).abs() / (ratio**self.rate - 1)
-            # A Lagrangian that turns around stands still for a moment, so the drift may only fall so fast.
-            trusted = drift.maximum(drift_before / ratio**4)
-            # A drift that falls faster than assumed leaves less to come.
-            seen = ((drift_before / trusted).log() / math.log(ratio) - 0.5).nan_to_num(0)
-            remaining = trusted * (ratio**self.rate - 1) / (ratio ** seen.clamp(self.rate, 2 * self.rate) - 1)
-            error = error.minimum(now.gap.abs() + SAFETY * remaining)
-        self._last = time, lagrangian, drift
-        # Near the rounding error, and no better than at half the iterations.
-        noise = self.rounding + torch.finfo(error.dtype).eps * objective
-        self._errors = [*self._errors[-4:], error]
-        stalled = (error <= 2 * noise) & (error >= 0.8 * self._errors[0]) & (len(self._errors) > 4)
-        # A perfect fit has no relative error to speak of.
-        return torch.where(objective <= 4 * self.rounding, 0, error / objective), stalled
+        time, before = now.iteration + self.age, self._looks[-1] if self._looks else None
+        last = (
+            ()
+            if before is None
+            else (before.lagrangian, before.drift, torch.full_like(now.fit, time / self._time))
+        )
+        early = self._looks[0].error if len(self._looks) == 4 else None
+        look = _look(now.fit, now.penalty, now.gap, self.rounding, self.rate, early, *last)
+        self._looks, self._time = [*self._looks[-3:], look], time
+        return look.relative, look.stalled > 0
+
+
+class _Look(NamedTuple):
+    lagrangian: Tensor
+    drift: Tensor
+    error: Tensor
+    relative: Tensor
+    stalled: Tensor
+
+
+@replayed
+def _look(
+    fit: Tensor,
+    penalty: Tensor,
+    gap: Tensor,
+    rounding: Tensor,
+    rate: float,
+    early: Tensor | None,
+    *last: Tensor,
+) -> _Look:
+    """`last` is the Lagrangian and its drift at the last look, and the ratio of the times, if there was one.
+
+    `early` is the error at about half the iterations, once there have been enough.
+    """
+    objective = fit + penalty
+    lagrangian, error = objective - gap, objective
+    drift = stalled = torch.zeros_like(objective)
+    if last:
+        lagrangian_before, drift_before, ratio = last
+        fall = ratio**rate - 1
+        drift = (lagrangian_before - lagrangian).abs() / fall
+        # A Lagrangian that turns around stands still for a moment, so the drift may only fall so fast.
+        trusted = drift.maximum(drift_before / ratio**4)
+        # A drift that falls faster than assumed leaves less to come.
+        seen = ((drift_before / trusted).log() / ratio.log() - 0.5).nan_to_num(0)
+        remaining = trusted * fall / (ratio ** seen.clamp(rate, 2 * rate) - 1)
+        error = error.minimum(gap.abs().add(remaining, alpha=SAFETY))
+    if early is not None:
+        # Near the rounding error, and no better than it was.
+        noise = rounding.add(objective, alpha=torch.finfo(error.dtype).eps)
+        stalled = ((error <= 2 * noise) & (error >= 0.8 * early)).to(error.dtype)
+    # A perfect fit has no relative error to speak of.
+    return _Look(
+        lagrangian, drift, error, torch.where(objective <= 4 * rounding, 0, error / objective), stalled
+    )
 
 
 def _gain(problem: Problem) -> float:

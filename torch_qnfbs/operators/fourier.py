@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff import linear
+from ..devices import constant
 from ..points import sample_sum
 from .padding import crop
 from .pairs import complex_dtype, from_pairs, to_pairs
@@ -50,11 +51,16 @@ def transfer_function(kernel: Tensor, grid: Sequence[int], centre: Sequence[int]
     """
     for axis in range(-1, -len(grid) - 1, -1):
         size, shape = grid[axis], list(kernel.shape)
-        wrapped = (torch.arange(shape[axis], device=kernel.device) - centre[axis]) % size
+        wrapped = _wrapped(kernel, shape[axis], centre[axis], size)
         shape[axis] = size
         kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
         kernel = torch.fft.rfft(kernel) if axis == -1 else torch.fft.fft(kernel, dim=axis)
-    return kernel
+    return kernel.contiguous()
+
+
+@constant
+def _wrapped(like: Tensor, taps: int, centre: int, size: int) -> Tensor:
+    return (torch.arange(taps, device=like.device) - centre) % size
 
 
 class Fourier:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..devices import constant
+
 Widths = Sequence[tuple[int, int]]
 """Pixels before and after, for each of the last axes."""
 
@@ -32,7 +34,7 @@ def pad(x: Tensor, widths: Widths, boundary: str) -> Tensor:
     if boundary == "zeros":
         return functional.pad(x, [width for pair in reversed(widths) for width in pair])
     for axis, (before, after) in enumerate(widths, -len(widths)):
-        left, right = _margins(x.shape[axis], before, after, boundary, x.device)
+        left, right = _margins(x, x.shape[axis], before, after, boundary)
         x = torch.cat([x.index_select(axis, left), x, x.index_select(axis, right)], axis)
     return x
 
@@ -43,7 +45,7 @@ def fold(y: Tensor, widths: Widths, boundary: str) -> Tensor:
         size = y.shape[axis] - before - after
         head, y, tail = y.split([before, size, after], axis)
         if boundary != "zeros":
-            sources = torch.cat(_margins(size, before, after, boundary, y.device))
+            sources = torch.cat(_margins(y, size, before, after, boundary))
             y = y.index_add(axis, sources, torch.cat([head, tail], axis))
     return y
 
@@ -77,9 +79,7 @@ class PeriodicMargin:
         self.sources = []
         for n, length, k in zip(size, grid, taps, strict=True):
             after = k // 2 + (length - n - k + 1) // 2
-            self.sources.append(
-                torch.cat(_margins(n, length - n - after, after, boundary, like.device)[::-1])
-            )
+            self.sources.append(torch.cat(_margins(like, n, length - n - after, after, boundary)[::-1]))
 
     def extend(self, x: Tensor) -> Tensor:
         if self.zeros:
@@ -116,9 +116,10 @@ class PeriodicMargin:
         return places, groups, torch.zeros_like(ones).index_add_(0, groups, ones).clamp_min_(1)
 
 
-def _margins(size: int, before: int, after: int, boundary: str, device: torch.device) -> list[Tensor]:
+@constant
+def _margins(like: Tensor, size: int, before: int, after: int, boundary: str) -> list[Tensor]:
     spans = ((-before, 0), (size, size + after))
-    return [source_index(torch.arange(*span, device=device), size, boundary) for span in spans]
+    return [source_index(torch.arange(*span, device=like.device), size, boundary) for span in spans]
 
 
 def spread_out(x: Tensor, stride: Sequence[int]) -> Tensor:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..checks import concrete, require_images
+from ..devices import product
 from ..internals import without_dispatch_modes
 from ..operators.fourier import Fourier
 from ..operators.padding import fold, pad
@@ -224,7 +225,7 @@ class Planes:
 
 
 def _mix(colours: Tensor, planes: Tensor) -> Tensor:
-    return planes if len(colours) == 1 else (colours @ planes.flatten(2)).view(planes.shape)
+    return planes if len(colours) == 1 else product(colours, planes.flatten(2)).view(planes.shape)
 
 
 def _read_arrays(file: io.BufferedReader) -> dict[str, Tensor]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..devices import constant, product
 from ..operators.fourier import Fourier
 
 REACH = 3
@@ -70,7 +71,7 @@ class PatchEnergy(nn.Module):
 
     def whole_filters(self, like: Tensor) -> list[Tensor]:
         """For each plane `(n, SIDE^2)`."""
-        return [(bank.to(like) @ self.unfolding.to(like)).flatten(0, 1) for bank in self.filters]
+        return [product(bank.to(like), self.unfolding.to(like)).flatten(0, 1) for bank in self.filters]
 
     def forward(self, padded: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The energies `(B, 1, H W)` of all whole patches, and the gradient of their sum.
@@ -100,7 +101,7 @@ class PatchEnergy(nn.Module):
         """For each plane, a Fourier multiplier that is about the Hessian on a typical picture."""
         kernels = self.whole_filters(like)
         parts = self.log_stiffness.to(like).exp().split([len(k) for k in kernels])
-        grams = torch.stack([2 * (k.T * part) @ k for k, part in zip(kernels, parts, strict=True)])
+        grams = torch.stack([product(2 * k.T * part, k) for k, part in zip(kernels, parts, strict=True)])
         # The filters' summed autocorrelations: row i of a Gram matrix belongs at the offset of minus tap i.
         summed = functional.fold(grams.flip(1), 2 * SIDE - 1, SIDE).transpose(0, 1)
         if len(fourier.grid) == 3:
@@ -110,6 +111,11 @@ class PatchEnergy(nn.Module):
 
 def opponent_colours(planes: int, like: Tensor) -> Tensor:
     """Brightness, red against blue, and green against both, as orthonormal rows; or 1 for a single plane."""
+    return _cosine_rows(like, planes)
+
+
+@constant
+def _cosine_rows(like: Tensor, planes: int) -> Tensor:
     # Built on the device, as a CUDA graph cannot hold a copy from the host.
     ramp = torch.arange(planes, dtype=like.dtype, device=like.device) + 0.5
     rows = torch.cos(math.pi / planes * (ramp - 0.5)[:, None] * ramp)
@@ -129,7 +135,7 @@ def _unfolding() -> Tensor:
 
 def _times(matrix: Tensor, columns: Tensor) -> Tensor:
     # `matrix @ columns` would copy the batch to transpose it.
-    return torch.bmm(matrix.expand(len(columns), -1, -1), columns)
+    return product(matrix.expand(len(columns), -1, -1), columns, torch.bmm)
 
 
 def _cosines(count: int) -> Tensor:
