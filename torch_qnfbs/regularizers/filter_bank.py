@@ -108,7 +108,10 @@ class FilterBank(Regularizer):
         return torch.cat(values, 1).view(len(x), -1).sum(1), planes.join(gradient)
 
     def term(self, setting: Setting) -> Term:
-        return BankTerm(mu=setting.mu, bank=self, setting=setting)
+        return BankTerm(mu=setting.mu, bank=self, setting=setting, passed=setting.passed())
+
+    def network(self, like: Tensor, coupled: bool = True) -> PatchEnergy:
+        return self.colour if coupled and like.shape[1] == 3 else self.grey
 
     def basis(self, like: Tensor, coupled: bool = True) -> Tensor | None:
         """The orthonormal rows that mix red, green and blue into opponent colours. `None` for grey."""
@@ -117,7 +120,7 @@ class FilterBank(Regularizer):
 
     def curvature(self, fourier: Fourier, like: Tensor, coupled: bool = True) -> Tensor:
         """The Fourier multiplier that a metric should hold for `R`, for each channel of `basis`."""
-        return Planes(self, like, coupled).energy.curvature(fourier, like)
+        return self.network(like, coupled).curvature(fourier, like)
 
 
 class Learned(Regularizer):
@@ -145,18 +148,20 @@ class BankTerm(SmoothTerm):
 
     bank: FilterBank
     setting: Setting
+    passed: Tensor
     fused: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        setting = self.setting
+        setting, (weight, sigma) = self.setting, self._adapted()
         if self.fused is None:
-            value, gradient = self.bank.evaluate(x, self.mu, setting.circular, setting.coupled)
+            value, gradient = self.bank.evaluate(x, sigma, setting.circular, setting.coupled)
         else:
-            value, gradient = self.fused(x, self.mu)
-        return self._weighted(value), self._weighted(gradient)
+            value, gradient = self.fused(x, sigma)
+        return weight * value, per_sample(weight, x) * gradient
 
     def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:
-        return self._weighted(self.bank.curvature(fourier, like, self.setting.coupled))
+        curvature = self.bank.curvature(fourier, like, self.setting.coupled)
+        return per_sample(self._adapted()[0], curvature) * curvature
 
     def basis(self, like: Tensor) -> Tensor | None:
         return self.bank.basis(like, self.setting.coupled)
@@ -179,11 +184,11 @@ class BankTerm(SmoothTerm):
     def needs_gradient(self) -> bool:
         return any(weight.requires_grad for weight in self.bank.parameters())
 
-    def _weighted(self, values: Tensor) -> Tensor:
-        weight = self.setting.curvature
-        if isinstance(weight, Tensor):
-            return per_sample(weight.flatten(), values) * values
-        return values if weight == 1 else weight * values
+    def _adapted(self) -> tuple[Tensor, Tensor]:
+        """Each sample's factor on the bank, and the noise level that the bank is given."""
+        energy = self.bank.network(self.setting.guess, self.setting.coupled)
+        weight, level = energy.adapt(sample_mean(self.mu), self.passed)
+        return weight * self.setting.curvature, per_sample(level, self.mu) * self.mu
 
 
 class Planes:
@@ -191,8 +196,8 @@ class Planes:
 
     def __init__(self, bank: FilterBank, like: Tensor, coupled: bool) -> None:
         require_images(like, 3 if like.ndim > 4 else 2)
-        self.like, self.count = like, 3 if coupled and like.shape[1] == 3 else 1
-        self.energy = bank.colour if self.count == 3 else bank.grey
+        self.like, self.energy = like, bank.network(like, coupled)
+        self.count = len(self.energy.filters)
         self.colours = opponent_colours(self.count, like)
 
     def split(self, x: Tensor) -> Tensor:

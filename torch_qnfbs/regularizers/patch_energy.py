@@ -21,6 +21,10 @@ TAPS = tuple(
     if (row, column) > (0, 0) and row**2 + column**2 <= 10
 )
 
+# For `adapt`, the least, the usual and the most: of the noise's level over the picture's spread, and of the
+# share of white noise's power that the operator lets through.
+NOISE, PASSED = (0.01, 0.06, 1.0), (0.001, 0.04, 1.0)
+
 
 class Weights(NamedTuple):
     """The numbers in `PatchEnergy`'s formula."""
@@ -59,6 +63,7 @@ class PatchEnergy(nn.Module):
         self.mixing = nn.Parameter(0.1 * torch.randn(units, pools, generator=generator))
         self.bias = nn.Parameter(torch.zeros(units))
         self.output = nn.Parameter(torch.zeros(units))
+        self.powers = nn.Parameter(torch.tensor([[0.7, 0.35], [-0.35, -0.12]]))
         # For `curvature`: the energy's typical slope in each squared response. At first, that at zero.
         slopes = self.log_direct.exp() @ self.pooling_root.square()
         self.log_stiffness = nn.Parameter(slopes.detach().log())
@@ -68,6 +73,19 @@ class PatchEnergy(nn.Module):
         root, log_direct, mixing, bias, output = (weight.to(like) for weight in rest)
         filters = [bank.to(like) for bank in self.filters]
         return Weights(filters, root.square(), log_direct.exp(), mixing, bias, output)
+
+    def adapt(self, noise: Tensor, passed: Tensor) -> tuple[Tensor, Tensor]:
+        """For each sample, a factor on the energy and one on the noise level, as powers of the arguments.
+
+        The best prior is not the same for every problem. Much noise and little blur want a stiffer one.
+        """
+        first, second = (
+            (value.clamp(least, most) / usual).log()
+            for value, (least, usual, most) in ((noise, NOISE), (passed, PASSED))
+        )
+        powers = self.powers.to(noise)
+        weight, level = (powers[:, :1] * first + powers[:, 1:] * second).exp()
+        return weight, level
 
     def whole_filters(self, like: Tensor) -> list[Tensor]:
         """For each plane `(n, SIDE^2)`."""

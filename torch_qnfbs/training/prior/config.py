@@ -10,7 +10,7 @@ class PriorConfig:
     images: str = setting("", "a folder of sharp images; scikit-image's samples if empty")
     start: str = setting("", "a bank to go on from: a file, or 'shipped'. Its sizes replace those below")
     least_noise: float = setting(0.003, "the lowest noise level, for images in [0, 1]", 1e-5)
-    most_noise: float = setting(0.06, "the highest noise level", 1e-5)
+    most_noise: float = setting(0.1, "the highest noise level", 1e-5)
     filters: int = setting(36, "filters on brightness, an even number", 2)
     pools: int = setting(18, "sums of squared responses")
     units: int = setting(18, "hidden units")

@@ -25,6 +25,10 @@ class Batch(NamedTuple):
     """The spectrum of each circular blur, as the solver is told it."""
     noise_level: Tensor
     """`(B, 1, 1, 1)`"""
+    spread: Tensor
+    """The standard deviation of each patch's whole picture, with the noise."""
+    passed: Tensor
+    """The sum of each kernel's squares."""
 
 
 class Examples:
@@ -34,11 +38,13 @@ class Examples:
         self, pictures: Sequence[Tensor], side: int, noise_range: Sequence[float], seed: int
     ) -> None:
         self.pictures, self.side, self.log_noise = pictures, side, np.log(noise_range)
+        self.spreads = torch.stack([picture.std() for picture in pictures])
         self.random, self.fourier = np.random.default_rng(seed), Fourier((side, side), pictures[0])
 
     def batch(self, count: int, colours: Tensor) -> Batch:
         """The rows of `colours` mix the channels."""
-        patches = torch.stack([self._patch() for _ in range(count)])
+        chosen = self.random.integers(len(self.pictures), size=count)
+        patches = torch.stack([self._patch(self.pictures[index]) for index in chosen])
         sharp = self._periodic(torch.einsum("pc,bchw->bphw", colours, patches))
         kernels = [random_kernel(self.random) for _ in range(count)]
         true = self._transfer([self._inexact(kernel) for kernel in kernels])
@@ -47,7 +53,9 @@ class Examples:
         level = torch.from_numpy(np.exp(np.interp(shares, (0, 1), self.log_noise))).float().view(-1, 1, 1, 1)
         noise = torch.from_numpy(self.random.standard_normal(sharp.shape, np.float32))
         blurred = self.fourier.inverse(true * self.fourier.forward(sharp), self.fourier.grid)
-        return Batch(sharp, blurred + level * noise, self._transfer(kernels), level)
+        spread = self.spreads[chosen].hypot(level.flatten())
+        passed = torch.stack([kernel.square().sum() for kernel in kernels])
+        return Batch(sharp, blurred + level * noise, self._transfer(kernels), level, spread, passed)
 
     def _transfer(self, kernels: Sequence[Tensor]) -> Tensor:
         return torch.stack([self.fourier.transfer(k, [n // 2 for n in k.shape]) for k in kernels])[:, None]
@@ -57,8 +65,7 @@ class Examples:
         kernel = kernel * torch.from_numpy(self.random.lognormal(0, error, kernel.shape)).float()
         return kernel / kernel.sum()
 
-    def _patch(self) -> Tensor:
-        picture = self.pictures[self.random.integers(len(self.pictures))]
+    def _patch(self, picture: Tensor) -> Tensor:
         span = min(round(self.side / math.exp(self.random.uniform(*np.log(ZOOMS)))), *picture.shape[1:])
         top, left = (self.random.integers(n - span + 1) for n in picture.shape[1:])
         window = picture[None, :, top : top + span, left : left + span]
@@ -81,15 +88,15 @@ class Examples:
 
 
 def random_kernel(random: np.random.Generator) -> Tensor:
-    """Shake half of the time. Else defocus, steady motion, or a Gaussian that may be all but sharp."""
+    """Mostly shake. Else defocus, steady motion, a Gaussian, or no blur."""
     kind, size = random.random(), 2 if random.random() < 0.25 else 1
-    if kind < 0.5:
+    if kind < 0.46:
         return shake_kernel(size * random.uniform(5, 27), random)
-    if kind < 0.75:
+    if kind < 0.7:
         return disk_kernel(size * random.uniform(1, 6.5))
-    if kind < 0.85:
+    if kind < 0.79:
         return motion_kernel(size * random.uniform(3, 21), random.uniform(0, 180))
-    return gaussian_kernel(size * random.uniform(0.3, 2.2))
+    return gaussian_kernel(size * random.uniform(0.4, 2.2)) if kind < 0.93 else torch.ones(1, 1)
 
 
 def shake_kernel(extent: float, random: np.random.Generator) -> Tensor:

@@ -80,6 +80,7 @@ def _start_from_grey(colour: PatchEnergy, grey: PatchEnergy) -> None:
     (pools, filters), units = grey.pooling_root.shape, len(grey.bias)
     further, chroma = colour.pooling_root[pools:, filters:].shape
     colour.filters[0].copy_(grey.filters[0])
+    colour.powers.copy_(grey.powers)
     colour.pooling_root.fill_(0.03)
     colour.pooling_root[:pools, :filters] = grey.pooling_root
     colour.pooling_root[pools:, filters:] += 0.5 * (
