@@ -2,7 +2,7 @@
 
 import argparse
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,17 +14,21 @@ from skimage import data as samples
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.fused.steppers import start_stepper
+from torch_qnfbs.imaging.minimise import sketch
 
 from .cases import median_times
+from .large import row, table
 from .photographs import Case, from_pixels, photograph, photographs, psnr, scenes, synthetic
 
 NOISE_LEVELS = (0.01, 0.03)
-MOST_GRADIENTS = 400
-METHODS: dict[str, dict[str, Any]] = {
-    "default": {"method": "auto", "metric": "spectral"},
-    "ifbs": {"method": "ifbs", "metric": "spectral"},
-    "ifbs, Nesterov": {"method": qn.Method(inertia=qn.Nesterov()), "metric": "spectral"},
-    "FISTA": {"method": qn.Method(inertia=qn.Nesterov(cap=0.99)), "metric": "scalar"},
+MOST_GRADIENTS = 150
+INERTIAS = (0.3, 0.5, 0.7, qn.Nesterov())
+# Each rival is tuned for each problem, over these methods. A relaxation below 1 is a shorter step.
+METHODS = {
+    "default": [("auto", "spectral")],
+    "ifbs": [(qn.Method(inertia=inertia), "spectral") for inertia in INERTIAS]
+    + [(qn.Method(inertia=inertia, relaxation=0.6), "spectral") for inertia in (0.7, 0.85)],
+    "FISTA": [(qn.Method(inertia=qn.Nesterov(cap=0.99)), "scalar")],
 }
 
 
@@ -43,106 +47,114 @@ def grey_cases(data: Path, kernels: Sequence[np.ndarray], noise: float) -> Itera
 
 def colour_cases(data: Path, kernels: Sequence[np.ndarray], noise: float) -> Iterator[Case]:
     pictures = samples.astronaut(), samples.coffee(), samples.chelsea(), samples.immunohistochemistry()
-    for picture, kernel in zip(pictures, kernels, strict=False):
+    for picture, kernel in zip(pictures, itertools.cycle(kernels)):
         blurred, sharp = photograph(from_pixels(picture[20:276, 120:376]), kernel, noise, in_light=False)
         yield Case(blurred, kernel, partial(psnr, truth=sharp))
 
 
+KINDS = {"grey": grey_cases, "colour": colour_cases}
+
+
 def levin(args: argparse.Namespace) -> None:
-    print("| Prior | PSNR | Iterations |\n|---|---|---|")
+    table("Prior", "PSNR", "Iterations")
+    cases = _few(photographs(args.data), args)
     for name, prior in (("TV", "tv"), ("learned", args.prior)):
-        results = [_solve(case, regularizer=prior) for case in _few(photographs(args.data), args)]
-        print(f"| {name} | {np.mean(results, 0)[0]:.2f} | {np.mean(results, 0)[1]:.0f} |")
+        score, iterations = _solve(cases, prior).mean(1)
+        row(name, f"{score:.2f}", f"{iterations:.0f}")
 
 
 def gain(args: argparse.Namespace) -> None:
-    print(
-        "| Pictures | Blur | Noise | TV, dB | Gain | Least | Iterations | Gain after 100 |"
-        + "\n"
-        + "|---" * 8
-        + "|"
+    _gains(args, _groups(args))
+
+
+def extremes(args: argparse.Namespace) -> None:
+    """No blur and a very wide one, and very little and very much noise."""
+    shake, none, wide = blurs(args.data)["shake"], [np.ones((1, 1))], [qn.disk_kernel(12).numpy()]
+    problems = ("none", none, 0.02), ("none", none, 0.1), ("shake", shake, 0.003), ("shake", shake, 0.1)
+    groups = (
+        (("grey", blur, noise), _few(grey_cases(args.data, kernels, noise), args)[::3])
+        for blur, kernels, noise in (*problems, ("disk:12", wide, 0.007))
     )
-    kinds = {"grey": grey_cases, "colour": colour_cases}
-    for (kind, make), (blur, kernels), noise in itertools.product(
-        kinds.items(), blurs(args.data).items(), NOISE_LEVELS
-    ):
-        cases = _few(make(args.data, kernels, noise), args)
-        tv, learned, further = (
-            np.array([_solve(case, **options) for case in cases]).T
-            for options in (
-                {},
-                {"regularizer": args.prior},
-                {"regularizer": args.prior, "tol": 0, "max_iter": 100},
-            )
-        )
-        gains = learned[0] - tv[0]
-        print(
-            f"| {kind} | {blur} | {noise} | {tv[0].mean():.2f} | {gains.mean():+.2f} | {gains.min():+.2f} | "
-            f"{learned[1].mean():.0f} | {(further[0] - tv[0]).mean():+.2f} |",
-            flush=True,
-        )
+    _gains(args, groups)
 
 
 def methods(args: argparse.Namespace) -> None:
-    """Gradients and time until the picture is within 0.05 dB of that of a default call."""
-    print(f"| Blur | Noise | {' | '.join(METHODS)} |\n" + "|---" * (2 + len(METHODS)) + "|")
-    for (blur, kernels), noise in itertools.product(blurs(args.data).items(), NOISE_LEVELS):
-        case = next(grey_cases(args.data, kernels, noise))
+    """Gradients until the picture is within 0.05 dB of a default call's, and the time of such a call."""
+    table("Pictures", "Blur", "Noise", *METHODS, "ifbs over default, time", "FISTA over default, gradients")
+    for (kind, blur, noise), (case, *_) in _groups(args):
         solve = partial(qn.deblur, case.blurred, case.kernel, noise, regularizer=args.prior)
-        goal = case.score(solve().x) - 0.05
-        counts = {name: _steps_to(goal, case, noise, args.prior, **how) for name, how in METHODS.items()}
-        calls = {name: partial(solve, tol=0, max_iter=counts[name], **how) for name, how in METHODS.items()}
+        goal, counts, calls = case.score(solve().x) - 0.05, {}, {}
+        for name, choices in METHODS.items():
+            counts[name], (method, metric) = _fewest_steps(goal, case, noise, args.prior, choices)
+            calls[name] = partial(solve, method=method, metric=metric, tol=0, max_iter=counts[name])
         seconds = median_times(calls, args.repeats)  # type: ignore[arg-type]
         cells = (
             f"{'over ' * (n == MOST_GRADIENTS)}{n}, {1e3 * seconds[name]:.0f} ms"
             for name, n in counts.items()
         )
-        print(f"| {blur} | {noise} | {' | '.join(cells)} |", flush=True)
+        ratios = seconds["ifbs"] / seconds["default"], counts["FISTA"] / counts["default"]
+        row(kind, blur, noise, *cells, *(f"{ratio:.1f}" for ratio in ratios))
 
 
 def cost(args: argparse.Namespace) -> None:
     """Whole calls, with the automatic weight."""
-    print("| Pictures | Blur | Noise | TV, ms | Learned, ms | Ratio |\n" + "|---" * 6 + "|")
-    kinds = {"grey": grey_cases, "colour": colour_cases}
-    for (kind, make), (blur, kernels), noise in itertools.product(
-        kinds.items(), blurs(args.data).items(), NOISE_LEVELS
-    ):
-        cases = _few(make(args.data, kernels, noise), args)[:4]
+    table("Pictures", "Blur", "Noise", "TV, ms", "Learned, ms", "Ratio")
+    for names, cases in _groups(args):
+        calls = {prior: partial(_restore, cases[:4], prior) for prior in ("tv", args.prior)}
+        tv, learned = (1e3 * t / len(cases[:4]) for t in median_times(calls, args.repeats).values())  # type: ignore[arg-type]
+        row(*names, f"{tv:.0f}", f"{learned:.0f}", f"{learned / tv:.1f}")
 
-        def call(prior: Any, cases: list[Case] = cases) -> Callable[[], object]:
-            return lambda: [qn.deblur(case.blurred, case.kernel, regularizer=prior) for case in cases]
 
-        tv, learned = (
-            1e3 * t / len(cases)
-            for t in median_times({0: call("tv"), 1: call(args.prior)}, args.repeats).values()
-        )
-        print(f"| {kind} | {blur} | {noise} | {tv:.0f} | {learned:.0f} | {learned / tv:.1f} |", flush=True)
+def _groups(args: argparse.Namespace) -> Iterator[tuple[tuple[str, str, float], list[Case]]]:
+    every = itertools.product(KINDS.items(), blurs(args.data).items(), NOISE_LEVELS)
+    for (kind, make), (blur, kernels), noise in itertools.islice(every, 1 if args.quick else None):
+        yield (kind, blur, noise), _few(make(args.data, kernels, noise), args)
 
 
 def _few(cases: Iterator[Case], args: argparse.Namespace) -> list[Case]:
-    return list(itertools.islice(cases, args.pictures))
+    return list(itertools.islice(cases, 1 if args.quick else None))
 
 
-def _solve(case: Case, **options: Any) -> tuple[float, int]:
-    result = qn.deblur(case.blurred, case.kernel, **options)
-    return case.score(result.x), int(result.iterations)
+def _gains(args: argparse.Namespace, groups: Iterator[tuple[Any, list[Case]]]) -> None:
+    table("Pictures", "Blur", "Noise", "TV, dB", "Mean gain", "Least gain", "Iterations")
+    for names, cases in groups:
+        (tv, _), (learned, iterations) = _solve(cases, "tv"), _solve(cases, args.prior)
+        gains = learned - tv
+        row(
+            *names,
+            f"{tv.mean():.2f}",
+            f"{gains.mean():+.2f}",
+            f"{gains.min():+.2f}",
+            f"{iterations.mean():.0f}",
+        )
 
 
-def _steps_to(goal: float, case: Case, mu: float, prior: Any, method: Any, metric: str) -> int:
-    b, blur = (
-        torch.from_numpy(case.blurred)[None, None],
-        qn.Blur(torch.from_numpy(case.kernel).float(), "valid"),
-    )
-    problem = build_problem(b, blur, mu, cropped=True, regularizer=prior)
-    stepper = start_stepper(problem, method, metric, fused=True)
-    for count in range(1, MOST_GRADIENTS):
-        stepper.advance(1)
-        if case.score(problem.to_caller(stepper.image())[0, 0].numpy()) >= goal:
-            return count
-    return MOST_GRADIENTS
+def _restore(cases: list[Case], prior: Any) -> list[qn.Restoration]:
+    return [qn.deblur(case.blurred, case.kernel, regularizer=prior) for case in cases]
 
 
-PARTS = {"levin": levin, "gain": gain, "methods": methods, "cost": cost}
+def _solve(cases: list[Case], prior: Any) -> np.ndarray:
+    """The scores, and the iterations."""
+    results = zip(cases, _restore(cases, prior), strict=True)
+    return np.array([(case.score(result.x), int(result.iterations)) for case, result in results]).T
+
+
+def _fewest_steps(goal: float, case: Case, mu: float, prior: Any, choices: list[Any]) -> tuple[int, Any]:
+    b = torch.from_numpy(case.blurred)
+    blur = qn.Blur(torch.from_numpy(case.kernel).float(), "valid")
+    problem = build_problem(b[(None,) * (4 - b.ndim)], blur, mu, cropped=True, regularizer=prior)
+    start, best = sketch(problem, fused=True), (MOST_GRADIENTS, choices[0])
+    for choice in choices:
+        stepper = start_stepper(problem, *choice, True, start)
+        for count in range(1, best[0]):
+            stepper.advance(1)
+            if case.score(problem.to_caller(stepper.image()).view(b.shape).numpy()) >= goal:
+                best = count, choice
+                break
+    return best
+
+
+PARTS = {"levin": levin, "gain": gain, "extremes": extremes, "methods": methods, "cost": cost}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -150,7 +162,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, required=True, help="a folder with set12/ and levin09/")
     parser.add_argument("--bank", type=Path, help="a file from train_prior.py, in place of the shipped one")
-    parser.add_argument("--pictures", type=int, help="at most this many for each row, for a quick run")
+    parser.add_argument("--quick", action="store_true", help="one picture, to see that it runs")
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args(argv)
     if unknown := set(args.parts) - set(PARTS):
@@ -158,6 +170,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not all((args.data / name).is_dir() for name in ("set12", "levin09")):
         parser.error(f"{args.data} must hold set12/ and levin09/")
     args.prior = qn.FilterBank.load(args.bank).requires_grad_(False) if args.bank else "learned"
+    args.repeats = 1 if args.quick else args.repeats
     for name in args.parts or PARTS:
         print(f"\n## {name}\n")
         PARTS[name](args)

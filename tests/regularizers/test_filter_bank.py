@@ -84,9 +84,8 @@ def test_gradients_reach_every_weight():
     bank = FilterBank.load()
     for channels in (1, 3):
         bank.evaluate(noise(1, channels, 8, 8) / 10, 0.03)[1].square().sum().backward()
-    assert all(
-        weight.grad.abs().max() > 0 for name, weight in bank.named_parameters() if "stiffness" not in name
-    )
+    unused = {name.split(".")[1] for name, w in bank.named_parameters() if w.grad is None or not w.grad.any()}
+    assert unused == {"log_stiffness", "powers"}
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

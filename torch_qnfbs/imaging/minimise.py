@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..formulations.choice import check_method
 from ..formulations.problem import Problem
+from ..formulations.straight import straightened
 from ..fused.steppers import Stepper, start_stepper
 from ..points import Point
 from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
 from ..solvers.methods import Method
 from .accuracy import ErrorEstimate, Reading
 from .settling import Settling
-from .sketch import SKETCH_STEPS, sketch
+from .sketch import SKETCH_STEPS, with_variation
 
 WARM_AGE = 20
 HEAVY_BATCH = 2**17
@@ -40,9 +41,8 @@ def minimise(
 ) -> tuple[Outcome, Stepper]:
     """The outcome's point is the image and any dual variable of the regulariser, in the problem's units."""
     tol, max_iter, guess = settings.tol, int(settings.max_iter), problem.guess
-    if x is None:
-        brief = Settings(tol=0, max_iter=SKETCH_STEPS, fused=settings.fused)
-        x = sketch(problem, lambda convex: minimise(convex, brief)[0].point[0])
+    if x is None and problem.is_smooth and problem.prior.mu_is_noise_level:
+        x = sketch(problem, settings.fused)
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
     term = None if problem.is_smooth else problem.regularizer.as_dual()
     iteration = (
@@ -72,6 +72,13 @@ def minimise(
         return tuple(a.index_put((left,), b) for a, b in zip(whole, part, strict=True))
 
     return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:])), stepper
+
+
+def sketch(problem: Problem, fused: bool) -> Tensor:
+    """A first picture, for a problem whose mu is the noise level."""
+    straight, back = straightened(problem)
+    outcome, _ = minimise(with_variation(straight), Settings(tol=0, max_iter=SKETCH_STEPS, fused=fused))
+    return back(outcome.point[0])
 
 
 class ToAnError:
@@ -120,7 +127,7 @@ class ToRest:
     first_look = 4
 
     def __init__(self, stepper: Stepper, x: Tensor) -> None:
-        self.stepper, self.settling = stepper, Settling(stepper.form.problem, x)
+        self.stepper, self.settling = stepper, Settling(stepper.form.problem, x, stepper.method)
 
     def advance(self, state: int, count: int) -> int:
         self.stepper.advance(count)

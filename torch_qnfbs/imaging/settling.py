@@ -5,15 +5,19 @@ from torch import Tensor
 
 from ..formulations.problem import Problem
 from ..points import per_sample, sample_mean, sample_sum
+from ..solvers.methods import Method
 from ..solvers.step import State
 
 SHORTEST_STEP = 1e-5
+SLOWNESS = 10.0
+"""On the squared change, for a method that does not scale its steps as BFGS does, and so moves less."""
 
 
 class Settling:
     """The mean squared change since the last look, over the regulariser's yardstick for it."""
 
-    def __init__(self, problem: Problem, x: Tensor) -> None:
+    def __init__(self, problem: Problem, x: Tensor, method: Method) -> None:
+        self._caution = 1.0 if method.metric is not None and method.metric.root is None else SLOWNESS
         self.problem, self._last, self._looked = problem, problem.seen(problem.clip(x.detach())), 0
         # From the mean deviation, which a hot pixel hardly moves.
         self._variance = (1.25 * sample_mean(_centred(problem.guess.detach()).abs()) + 1e-3).square()
@@ -35,7 +39,7 @@ class Settling:
         # Long and short steps take turns, so the look before counts too.
         earlier, self._change = self._change, change / yardstick
         relative = torch.maximum(change.maximum(wanted) / yardstick, earlier / 3)
-        return relative, state.search.length < SHORTEST_STEP
+        return self._caution * relative, state.search.length < SHORTEST_STEP
 
 
 def _centred(x: Tensor) -> Tensor:

@@ -4,13 +4,9 @@ Together they cost about three of the prior's gradients. They place the edges an
 frame, which under a wide blur would take the smooth route dozens of steps.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
-from torch import Tensor
-
 from ..formulations.problem import Problem
-from ..formulations.straight import straightened
 from ..points import per_sample
 from ..regularizers.tv import TV
 
@@ -19,12 +15,9 @@ WEIGHT = 3.5
 """Puts mu a little above TV's best. With less, noise is left, and the prior takes it for detail."""
 
 
-def sketch(problem: Problem, solve: Callable[[Problem], Tensor]) -> Tensor | None:
-    """The picture, if the problem is smooth and its mu tells the noise. `solve` takes the steps."""
-    if not (problem.is_smooth and problem.prior.mu_is_noise_level):
-        return None
-    straight, back = straightened(problem)
-    setting, noise, prior = straight.setting, problem.regularizer.mu, TV()
+def with_variation(problem: Problem) -> Problem:
+    """TV in place of a regulariser whose mu is the noise level, with a weight for that noise."""
+    setting, noise, prior = problem.setting, problem.regularizer.mu, TV()
     gain = per_sample(((setting.group or setting.guess.shape[1]) * setting.passed()).sqrt(), noise)
     setting = replace(setting, mu=WEIGHT * gain * noise**1.5, spacing=(1.0,) * len(setting.spacing))
-    return back(solve(replace(straight, regularizer=prior.term(setting), prior=prior, setting=setting)))
+    return replace(problem, regularizer=prior.term(setting), prior=prior, setting=setting)
