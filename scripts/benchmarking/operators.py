@@ -132,14 +132,16 @@ def _tuned(problem: InverseProblem, args: argparse.Namespace) -> dict[str, Any]:
     key = f"{problem.name} {args.size}"
     if key not in stored:
         optimum = problem.objective(problem.solve(tol=0, max_iter=1500).x)
+        found: dict[str, tuple[peer.Steps, int]] = {}
 
         def cost(method: str, steps: peer.Steps, limit: float) -> float:
             # FISTA's inner iterations cost about a third of an outer one each.
             each = 1 + steps[0] / 3 if method == "FISTA" else 1
-            count = int(min(limit / each, peer.MOST_ITERATIONS))
+            # No method's iteration is half as costly as another's, so more than this cannot win.
+            most = min((2 * count for _, count in found.values()), default=peer.MOST_ITERATIONS)
+            count = int(min(limit / each, most))
             return each * peer.run(problem, method, steps, count, optimum * (1 + TOL))  # type: ignore[no-any-return]
 
-        found = {}
         for method, start in peer.candidates(problem).items():
             steps, least = peer.search(partial(cost, method), start)
             if least < math.inf:
