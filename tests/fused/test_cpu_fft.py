@@ -34,3 +34,12 @@ def test_single_precision(grid):
 
 def test_large_primes_fall_back_to_torch():
     assert type(cpu.fourier((131, 64), torch.empty(0))) is Fourier
+
+
+@pytest.mark.parametrize("kind", [Fourier, PanelFourier])
+@pytest.mark.parametrize("grid", [(5, 7), (18, 32), (3, 6, 20)])
+def test_the_mean_of_a_multiplier_is_its_response_to_an_impulse(kind, grid):
+    like = torch.zeros(1, 1, *grid)
+    fourier = kind(grid, like)
+    assert fourier.mean(fourier.laplacian([1.0] * len(grid))[None, None]) == pytest.approx(2 * len(grid))
+    assert fourier.mean(like.new_full((1,) * like.ndim, 3.0)) == pytest.approx(3)

@@ -109,7 +109,7 @@ class Fourier:
 
     def mean(self, multiplier: Tensor) -> Tensor:
         """Over all frequencies and channels, for each sample."""
-        return sample_sum(multiplier * self.weights()) / multiplier.shape[1]
+        return weighted_mean(multiplier, self.weights())
 
     def frequencies(self) -> list[Tensor]:
         """For each axis of the grid, the index of the frequency at each place of a spectrum."""
@@ -177,6 +177,11 @@ class Isometric(Fourier):
 
 Transform = Callable[[Sequence[int], Tensor], Fourier]
 """Makes a real FFT for a grid and for images like the given one."""
+
+
+def weighted_mean(multiplier: Tensor, weights: Tensor) -> Tensor:
+    multiplier, weights = torch.broadcast_tensors(multiplier, weights)
+    return sample_sum(multiplier * weights) / sample_sum(weights)
 
 
 def _indices(lengths: Sequence[int], device: torch.device) -> list[Tensor]:

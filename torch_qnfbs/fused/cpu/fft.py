@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...operators.fourier import Fourier
+from ...operators.fourier import Fourier, weighted_mean
 from ...operators.padding import embed
 from ..backend import chain
 from .butterflies import LARGEST_RADIX, plan, radices, transform
@@ -90,7 +90,7 @@ class PanelFourier(Fourier):
     def mean(self, multiplier: Tensor) -> Tensor:
         rows = torch.arange(self.pitch).reshape(-1, 1) < self.grid[-2]
         in_use = rows & (self.frequencies()[-1] <= self.grid[-1] // 2)
-        return super().mean(multiplier * in_use.flatten(1))
+        return weighted_mean(multiplier, self.weights() * in_use.flatten(1))
 
     def _bind(self, x: Tensor, spectrum: Tensor, inverse: bool) -> Callable[[], object]:
         planes = x.shape[0] * x.shape[1]
