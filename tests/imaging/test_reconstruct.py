@@ -13,6 +13,7 @@ import torch_qnfbs as qn
 
 SIZE = (8, 10)
 KERNEL = np.random.default_rng(1).dirichlet(np.ones(9)).reshape(3, 3)
+KEPT = torch.tensor(np.random.default_rng(0).random((64, 64)) < 0.3)
 DOWN, RIGHT = difference_matrices(SIZE, circular=False)
 
 
@@ -234,7 +235,9 @@ def cameraman():
 
 
 @pytest.mark.parametrize(
-    "operator", [qn.MaskedFourier(torch.arange(64) % 5 < 3), qn.Downsample(2)], ids=["mri", "down"]
+    "operator",
+    [qn.MaskedFourier(torch.arange(64) % 5 < 3), qn.Downsample(2), qn.LinearMap(KEPT.mul, KEPT.mul)],
+    ids=["mri", "down", "inpainting"],
 )
 def test_the_automatic_mu_is_near_the_best_and_repeats(operator):
     x = cameraman()
@@ -245,8 +248,9 @@ def test_the_automatic_mu_is_near_the_best_and_repeats(operator):
 
     best = max(psnr(mu=mu) for mu in (1e-3, 3e-3, 1e-2, 3e-2))
     assert min(psnr(), psnr(noise_level=0.03 / (1 + y.is_complex()) ** 0.5)) > best - 0.7
-    first = qn.reconstruct(y[0, 0].numpy(), operator)
-    assert_close(qn.reconstruct(y[0, 0].numpy(), operator, first.mu).x, first.x, rtol=0, atol=1e-4)
+    y = (y[0, 0] if operator.spatial_dims else y).numpy()
+    first = qn.reconstruct(y, operator)
+    assert_close(qn.reconstruct(y, operator, first.mu).x, first.x, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("boundary", ["unknown", "zeros"])

@@ -14,6 +14,7 @@ FACTOR, NOISE_POWER = 1.38, 0.52
 """Of the force, and of the noise over the image's contrast: see scripts/fit_constants.py."""
 RUN = 32
 """How many differences make up one reading of the noise."""
+WIDEST_SPAN = 16
 QUIET, QUIET_BIAS = 0.1, 0.78
 """The quantile of the readings that counts, and what it comes to for pure noise of level 1."""
 LOUDEST = 0.6
@@ -41,24 +42,28 @@ def weigh_any(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def _quiet_level(data: Tensor, measured: Tensor) -> Tensor:
-    """From second differences of measured neighbours, along whichever axis and step the data is smoothest."""
+    """From how measured values stray from their neighbours, along whichever axis the data is smoothest."""
     if measured.sum() == 0:
         return data.new_zeros(())
     levels = []
-    for axis, n in enumerate(data.shape):
-        values, valid = data.movedim(axis, -1), measured.movedim(axis, -1)
-        for step in range(1, min(n // 4, 8) + 1):
-            triple = valid[..., 2 * step :] & valid[..., step:-step] & valid[..., : -2 * step]
-            second = (values[..., 2 * step :] - 2 * values[..., step:-step] + values[..., : -2 * step])[
-                triple
-            ]
-            if len(second) >= 4 * RUN:
-                runs = second[: len(second) // RUN * RUN].view(-1, RUN).square().mean(1)
-                levels.append(runs.kthvalue(math.ceil(QUIET * len(runs))).values.div(6).sqrt() / QUIET_BIAS)
-                break
+    for axis in (axis for axis, n in enumerate(data.shape) if n >= 4):
+        strays = _strays(data.movedim(axis, -1), measured.movedim(axis, -1))
+        if len(strays) >= 4 * RUN:
+            runs = strays[: len(strays) // RUN * RUN].view(-1, RUN).square().mean(1)
+            levels.append(runs.kthvalue(math.ceil(QUIET * len(runs))).values.sqrt() / QUIET_BIAS)
     if not levels or min(levels) > LOUDEST * data[measured].std():
         raise ValueError(
             "mu='auto' cannot tell noise from signal in this data, which has no smooth or quiet part: "
             "pass noise_level, or a number as mu"
         )
     return torch.stack(levels).min()
+
+
+def _strays(data: Tensor, measured: Tensor) -> Tensor:
+    """Each measured value less the line through its neighbours on the last axis, at the noise's scale."""
+    lines, places = measured.reshape(-1, data.shape[-1]).nonzero().unbind(1)
+    values, span = data[measured], places[2:] - places[:-2]
+    close = (lines[2:] == lines[:-2]) & (span <= WIDEST_SPAN)
+    share = ((places[1:-1] - places[:-2]) / span).to(data.dtype)
+    strays = values[1:-1] - values[:-2].lerp(values[2:], share)
+    return (strays / (1 + share**2 + (1 - share) ** 2).sqrt())[close]
