@@ -8,9 +8,9 @@ from torch import Tensor
 from ..checks import readable
 from ..operators.maps import Maps
 from ..options import require_positive
-from ..points import Scalar, per_sample, sample_sum
+from ..points import Scalar, per_sample, sample_mean, sample_sum
 from .data_term import DataTerm
-from .fit import Fit, Measurement, Objective
+from .fit import Fit, Measurement, Objective, Straight
 from .transfer import Curve, read_curve
 
 CLIPPED = (0.98, 1.001)
@@ -23,6 +23,8 @@ CONTRAST = 0.25
 TOLERANCE, LEAST_TOLERANCE = 0.05, 0.01
 """Over white: where the noise's level is not known, and the least where it is."""
 NOISES_TOLERATED = 4.0
+CAUTION = 2.0
+"""A factor on the first picture's unit of light. Too smooth a one does no harm, but speckles stay."""
 LAMP, DARK = (0.95, 0.6), 0.25
 """Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
 SHARES_IN_REACH, MOST_DOUBT = (0.08, 0.02), 20.0
@@ -32,8 +34,8 @@ SHARES_IN_REACH, MOST_DOUBT = (0.08, 0.02), 20.0
 class Camera(DataTerm):
     """`sum(t^2 / 2 * log(1 + (r / t)^2))` with `r = encode(operator(decode(x)) + decode(background)) - b`.
 
-    The image `x` is encoded as `b` is, and may exceed white. Where `b` is clipped, only `r < 0` counts. The
-    model's `gamma` gives the curve and its `white` the scale.
+    The image `x` is encoded as `b` is, and may exceed white. Where `b` is clipped, only `r < 0` counts. Pixels
+    between a lamp and darkness count less. The model's `gamma` gives the curve and its `white` the scale.
 
     Args:
         tolerance: `t` over white. Smaller errors count as in least squares, and larger ones ever less. By
@@ -106,6 +108,27 @@ class Photograph(Fit):
         light = self.curve.decode(CONTRAST * self.data)[0] - self.glare
         signal = self.curve.encode(light.clamp_min(0))[0] / CONTRAST
         return signal if self.mask is None else signal * self.mask
+
+    def straightened(self) -> Straight:
+        """In linear light, without the clipped pixels. A picture that was sharpened as stored would ring."""
+        light, slope = self.curve.decode(CONTRAST * self.signal())
+        unit: Scalar = CONTRAST
+        trust = self.ceiling.sign()
+        mask = trust if self.mask is None else self.mask * trust
+        if isinstance(slope, Tensor):
+            # An error in a stored value is most light at the lamps. It sets the unit, and they count less.
+            unit = CAUTION * CONTRAST * per_sample(slope.flatten(1).amax(1), light)
+            trust = trust * (per_sample(sample_mean(slope), light) / slope).square().clamp_max(1)
+        return Straight(
+            light * mask / unit,
+            mask,
+            self.weighted(trust),
+            there=lambda x: self.curve.decode(CONTRAST * x)[0] / unit,
+            back=lambda x: self.curve.encode(unit * x)[0] / CONTRAST,
+        )
+
+    def visible(self, x: Tensor) -> Tensor:
+        return x.clamp_max(1 / CONTRAST)
 
     def through(self, maps: Maps) -> Objective:
         trust = self._trust(maps)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.maps import Maps
+from ..operators.maps import Map, Maps
 from ..options import Model
 from ..points import Scalar, per_sample, sample_sum
 
@@ -51,6 +51,16 @@ class Formula(NamedTuple):
     second: Scalar = 0.0
 
 
+class Straight(NamedTuple):
+    """Weighted least squares that stand in for a term, and the maps to their images and back."""
+
+    data: Tensor
+    mask: Tensor | None
+    weights: Tensor | None
+    there: Map
+    back: Map
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """A weighted sum over pixels. Subclasses define the methods that start with `pixel`."""
@@ -89,6 +99,14 @@ class Fit:
     def signal(self) -> Tensor:
         """What the operator should predict, and zero where nothing was measured."""
         return self.data
+
+    def straightened(self) -> Straight:
+        """For a first picture."""
+        return Straight(self.signal(), self.mask, self.weights, lambda x: x, lambda x: x)
+
+    def visible(self, x: Tensor) -> Tensor:
+        """The image as far as it will show."""
+        return x
 
     def linear_share(self) -> Scalar:
         """The share of the pixels at which the term has a slope, and no curvature, at its minimum."""

@@ -18,14 +18,15 @@ class Settling:
 
     def __init__(self, problem: Problem, x: Tensor, method: Method) -> None:
         self._caution = 1.0 if method.metric is not None and method.metric.root is None else SLOWNESS
-        self.problem, self._last, self._looked = problem, problem.seen(problem.clip(x.detach())), 0
+        self.problem, self._looked = problem, 0
+        self._last = self._picture(problem.clip(x))
         # From the mean deviation, which a hot pixel hardly moves.
         self._variance = (1.25 * sample_mean(_centred(problem.guess.detach()).abs()) + 1e-3).square()
         self._change = torch.zeros_like(self._variance)
 
     def __call__(self, x: Tensor, state: State) -> tuple[Tensor, Tensor]:
         """The relative change, and whether the steps have shrunk to nothing."""
-        x, term = self.problem.seen(x.detach()), self.problem.regularizer
+        x, term = self._picture(x), self.problem.regularizer
         change = sample_mean((x - self._last).square())
         yardstick = term.yardstick(self._variance, state.iteration - self._looked)
         self._last, self._looked = x, state.iteration
@@ -40,6 +41,9 @@ class Settling:
         earlier, self._change = self._change, change / yardstick
         relative = torch.maximum(change.maximum(wanted) / yardstick, earlier / 3)
         return self._caution * relative, state.search.length < SHORTEST_STEP
+
+    def _picture(self, x: Tensor) -> Tensor:
+        return self.problem.fidelity.visible(self.problem.seen(x.detach()))
 
 
 def _centred(x: Tensor) -> Tensor:

@@ -17,19 +17,19 @@ Table = Mapping[str, Scalar]
 """The factor on each term of a logarithm."""
 
 VARIATION: Table = {
-    "constant": -0.72,
+    "constant": -0.71,
     "gain": 0.43,
-    "sharpness": 1.26,
-    "clarity": -1.95,
-    "channels": 0.37,
-    "volume": -0.67,
-    "error": -12.33,
-    "error gain": -1.23,
+    "sharpness": 1.15,
+    "clarity": -2.04,
+    "channels": 0.3,
+    "volume": -0.63,
+    "error": -8.72,
+    "error gain": -0.62,
 }
 """For TV's mu."""
-LEVEL: Table = {"constant": 0.1, "sharpness": 0, "error": -4.0, "error gain": -0.2}
+LEVEL: Table = {"constant": 0.1, "sharpness": 0, "error": -3.6, "error gain": -0.3}
 """For a mu that stands for the noise's level."""
-ROBUST_LEVEL: Table = {"constant": 0.1, "error": -4.0, "error gain": -0.2}
+ROBUST_LEVEL: Table = {"constant": 0.1, "error": -3.6, "error gain": -0.3}
 """The same beside a data term that forgives errors."""
 
 COLOURED = (0.12, 0.3)
