@@ -27,15 +27,18 @@ CAUTION = 2.0
 """A factor on the first picture's unit of light. Too smooth a one does no harm, but speckles stay."""
 LAMP, DARK = (0.95, 0.6), 0.25
 """Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
-SHARES_IN_REACH, MOST_DOUBT = (0.08, 0.02), 20.0
-"""With these shares of lamp and of darkness around it, a pixel's variance counts as this much larger."""
+SHARES_IN_REACH = (0.08, 0.02)
+"""With these shares of lamp and of darkness around it, a pixel is doubted in full."""
+LAMP_ERROR, MOST_DOUBT = 0.09, 20.0
+"""Its error then counts as this share of white, but adds at most this multiple of the noise's variance."""
 
 
 class Camera(DataTerm):
     """`sum(t^2 / 2 * log(1 + (r / t)^2))` with `r = encode(operator(decode(x)) + decode(background)) - b`.
 
-    The image `x` is encoded as `b` is, and may exceed white. Where `b` is clipped, only `r < 0` counts. Pixels
-    between a lamp and darkness count less. The model's `gamma` gives the curve and its `white` the scale.
+    The image `x` is encoded as `b` is, and may exceed white. Where `b` is clipped, only `r < 0` counts. The
+    model's `gamma` gives the curve and its `white` the scale. Where mu is the noise's level, the pixels
+    between a lamp and darkness count less.
 
     Args:
         tolerance: `t` over white. Smaller errors count as in least squares, and larger ones ever less. By
@@ -80,6 +83,13 @@ def white_for(peak: Tensor) -> Tensor:
     return torch.where(peak <= HEADROOM, 1.0, white)
 
 
+def lamps_and_darkness(value: Tensor) -> tuple[Tensor, Tensor]:
+    """1 where a batch of pictures with white at 1 shows each, and 0 elsewhere."""
+    grey = value.mean(1, keepdim=True)
+    lamps = (value.amax(1, keepdim=True) > LAMP[0]) & (grey > LAMP[1])
+    return lamps.to(value.dtype), (grey < DARK).to(value.dtype)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Photograph(Fit):
     curve: Curve
@@ -89,6 +99,8 @@ class Photograph(Fit):
     """The background, as light."""
     tolerance: Scalar
     follows_noise: bool
+    doubt: Tensor | None = None
+    """What lamps add to the variance of the pixels around them, over the noise's."""
 
     @property
     def has_prox(self) -> bool:
@@ -99,8 +111,12 @@ class Photograph(Fit):
         return True
 
     def for_noise_level(self, level: Tensor) -> Fit:
-        tolerance = (NOISES_TOLERATED * level).clamp_min(LEAST_TOLERANCE / CONTRAST)
-        return replace(self, tolerance=per_sample(tolerance, self.data)) if self.follows_noise else self
+        level = per_sample(level, self.data).clamp_min(LEAST_TOLERANCE / CONTRAST / NOISES_TOLERATED)
+        return replace(
+            self,
+            tolerance=NOISES_TOLERATED * level if self.follows_noise else self.tolerance,
+            doubt=((LAMP_ERROR / CONTRAST / level).square() - 1).clamp(0, MOST_DOUBT),
+        )
 
     def signal(self) -> Tensor:
         if self.glare is None:
@@ -149,19 +165,19 @@ class Photograph(Fit):
 
     def _trust(self, maps: Maps) -> Tensor | None:
         """Low where the blur reaches both a lamp and darkness, as the kernel's least error rings there."""
-        value = CONTRAST * self.data.detach()
-        grey = value.mean(1, keepdim=True)
-        lamps = ((value.amax(1, keepdim=True) > LAMP[0]) & (grey > LAMP[1])).to(grey.dtype)
-        darkness = (grey < DARK).to(grey.dtype) * (1 if self.mask is None else self.mask)
-        if readable(grey) and not (lamps.any() and darkness.any()):
+        if self.doubt is None:
+            return None
+        lamps, darkness = lamps_and_darkness(CONTRAST * self.data.detach())
+        darkness = darkness if self.mask is None else darkness * self.mask
+        if readable(lamps) and not (lamps.any() and darkness.any()):
             return None
 
         def spread(marks: Tensor) -> Tensor:
             return maps.forward(maps.adjoint(marks.expand(self.data.shape).contiguous()))
 
-        everything = spread(torch.ones_like(grey)).clamp_min(1e-6)
+        everything = spread(torch.ones_like(lamps)).clamp_min(1e-6)
         near_lamp, near_darkness = (
             (spread(marks) / (share * everything)).clamp(0, 1)
             for marks, share in zip((lamps, darkness), SHARES_IN_REACH, strict=True)
         )
-        return 1 / (1 + MOST_DOUBT * near_lamp * near_darkness)
+        return 1 / (1 + self.doubt * near_lamp * near_darkness)
