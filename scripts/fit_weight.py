@@ -91,13 +91,11 @@ def solved(name: str, pictures: list[np.ndarray], cache: Path) -> tuple[list[pro
     return made, json.loads(file.read_text(encoding="utf-8"))
 
 
-def evidence_of(problem: problems.Problem, model: dict[str, Any]) -> rule.Evidence:
-    """In the problem's own units."""
+def evidence_of(problem: problems.Problem, model: dict[str, Any]) -> tuple[rule.Evidence, torch.Tensor]:
+    """In the solver's units, and the data's unit."""
     b = torch.from_numpy(problem.blurred)[None]
     built = build_problem(b, qn.Blur(problem.kernel, "valid"), 0.0, noise=model.get("noise", "gaussian"))
-    evidence, unit = gather_evidence(built, fused=True)[0], built.fidelity.unit.flatten()
-    levels = ("noise", "quiet", "scene", "contrast")
-    return evidence._replace(**{name: getattr(evidence, name) * unit for name in levels})
+    return gather_evidence(built, fused=True)[0], built.fidelity.unit.flatten()
 
 
 def loss_curves(sweeps: list[Any]) -> torch.Tensor:
@@ -118,7 +116,7 @@ def losses(curves: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
 
 
 def fit(route: Route, made: list[problems.Problem], sweeps: list[Any]) -> None:
-    each = [evidence_of(problem, route.model) for problem in made]
+    each, units = zip(*(evidence_of(problem, route.model) for problem in made), strict=True)
     evidence = rule.Evidence(*map(torch.cat, zip(*each, strict=True)))
     curves, kinds = loss_curves(sweeps), np.array([problem.kind for problem in made])
     weights = torch.tensor([IMPORTANCE.get(kind, 1.0) for kind in kinds])
@@ -126,7 +124,7 @@ def fit(route: Route, made: list[problems.Problem], sweeps: list[Any]) -> None:
     optimizer = torch.optim.Adam(table.values(), 0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
     for _ in range(STEPS):
-        lost = losses(curves, rule.weigh(evidence, table, route.most_error))
+        lost = losses(curves, torch.cat(units) * rule.weigh(evidence, table, route.most_error))
         optimizer.zero_grad()
         (weights * lost).mean().backward()
         optimizer.step()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..imaging.exposure import find_exposures
 from ..io import Picture
 from ..io.stored import is_lazy
 from ..lazy import LazyArray, blocks, extended, stack
@@ -19,7 +20,6 @@ from ..team import Team
 from ..tiling.parts import FACTS, Whole
 from ..tiling.planning import Limits
 from ..tiling.running import Solved, solve_in_tiles, with_tensors
-from ..tuning.exposure import find_exposures
 from .clipping import Clipping
 from .excerpts import excerpt_values, some_windows, telling_region
 from .floats import as_batch, crop, measured_batch

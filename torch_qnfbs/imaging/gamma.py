@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..checks import as_real_tensor
-from ..tuning.exposure import find_exposures
+from .exposure import find_exposures
 from .restore import as_batch, read_blur
 
 

@@ -20,8 +20,8 @@ from ..points import Scalar, per_sample, sample_mean
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
 from ..tuning.automatic import choose_mu
-from ..tuning.exposure import with_gamma
 from .denoising import denoising_gap, is_its_own_solution
+from .exposure import with_gamma
 from .minimise import Settings, minimise
 from .result import Restoration
 

@@ -14,12 +14,12 @@ from torch import Tensor
 from ..checks import as_real_tensor, with_saturation
 from ..devices import moved
 from ..imaging.blind import find_kernels, keeping_sharp
+from ..imaging.exposure import find_exposures
 from ..imaging.reconstruction import in_callers_form
 from ..imaging.restore import Restoration, as_batch, read_blur
 from ..options import METHODS, METRICS
 from ..solvers.loop import ConvergenceWarning, warn_unless_converged
 from ..team import Team, current_team
-from ..tuning.exposure import find_exposures
 from .blending import Canvas, Shelf
 from .parts import FACTS, MAPS, Whole
 from .planning import Limits, Planner, default_memory

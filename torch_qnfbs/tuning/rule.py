@@ -40,8 +40,8 @@ LEAST_GAIN = 3e-4
 """The fit has seen few problems with less."""
 MOST_EXCESS = 3.5
 """Noise is everywhere, so what passes the quiet places' this many times is sharp detail."""
-MOST_ERROR = {"variation": 0.025, "level": 0.12}
-"""Of the contrast. More would make a picture that was sharp already softer than it came."""
+MOST_ERROR = {"variation": 0.025, "level": 0.1}
+"""In the data's unit, or less in a faint picture. More would leave a sharp picture softer than it came."""
 
 
 class Evidence(NamedTuple):
@@ -81,10 +81,14 @@ def weigh(evidence: Evidence, table: Table, most_error: float) -> Tensor:
     of_noise = sum((table.get(name, 0.0) * term for name, term in terms.items()), 0 * evidence.noise)
     of_error = table["error"] + table["error gain"] * evidence.gain.clamp_min(LEAST_GAIN).log()
     noise = evidence.noise.minimum(MOST_EXCESS * evidence.quiet)
-    doubt, most = _ramp(evidence.fall, *COLOURED) * (1 - evidence.sharpness), most_error * evidence.contrast
+    doubt = _ramp(evidence.fall, *COLOURED) * (1 - evidence.sharpness)
+    most = most_error * (3 * evidence.contrast).clamp_max(1)
     error = (evidence.scene * of_error.exp()).minimum(most)
     weight = torch.hypot(noise * of_noise.exp(), doubt * error)
-    return weight * (most / weight).clamp_max(1) ** (doubt * _ramp(evidence.unevenness, *UNEVEN))
+    sharper = _ramp(evidence.unevenness, *UNEVEN).maximum(
+        _ramp(evidence.noise / evidence.quiet, 3, MOST_EXCESS)
+    )
+    return weight * (most / weight).clamp_max(1) ** (doubt * sharper)
 
 
 def _ramp(value: Tensor, low: float, high: float) -> Tensor:

@@ -14,14 +14,18 @@ from ..checks import readable
 from ..formulations.building import build_problem
 from ..formulations.measurement import measured_pixels
 from ..functions import as_data_term
-from ..functions.camera import white_for
+from ..functions.camera import lamps_and_darkness, white_for
 from ..functions.transfer import each_gamma
 from ..fused.steppers import start_stepper
 from ..operators import Blur, LinearOperator
 from ..options import read_model
+from .minimise import sketch
 
-CURVES = ("srgb", "linear")
-"""Where nothing tells, the first."""
+CLEAR, CLEAR_BY_NIGHT = 0.995, 0.7
+"""The share of sRGB's objective that "linear" must stay under. Lamps ring if they are taken as linear, and a
+kernel that was found in the stored values favours that curve."""
+NIGHT = (0.01, 0.3)
+"""The least shares of lamps and of darkness in a night shot's busiest parts."""
 SIDE = {2: 72, 3: 16}
 """Of a window, besides the kernel's."""
 WINDOWS, CANDIDATES_PER_AXIS = 3, 8
@@ -49,7 +53,7 @@ def find_exposures(
     for index, (picture, gamma) in enumerate(zip(b, each_gamma(stated.gamma, len(b)), strict=True)):
         white = _find_white(picture) if stated.white == "auto" else stated.white
         if gamma == "auto":
-            gamma = CURVES[int(misfits(picture, kernel[index % len(kernel)], white, fused).argmin())]
+            gamma = _find_curve(picture, kernel[index % len(kernel)], white, fused)
         exposures.append({"gamma": gamma, "white": white})
     return exposures
 
@@ -69,26 +73,28 @@ def _find_white(picture: Tensor) -> float:
     return float(white_for(torch.stack(peaks).max()))
 
 
-def misfits(picture: Tensor, kernel: Tensor, white: float, fused: bool = True) -> Tensor:
-    """The objective that each of `CURVES` reaches in the busiest parts of the middle channel, or green."""
+def _find_curve(picture: Tensor, kernel: Tensor, white: float, fused: bool) -> str:
+    """From trials in the busiest parts of the middle channel, or green."""
     plane, taps = picture[len(picture) // 2], kernel[len(kernel) // 2]
     windows = _busiest_windows(plane, taps.shape)
     if not windows or taps.count_nonzero() < 2:
-        return torch.zeros(len(CURVES))
-    data = (torch.stack(windows * len(CURVES))[:, None].to(kernel.device) / white).float()
+        return "srgb"
+    data = (torch.stack(windows)[:, None].to(kernel.device) / white).float()
+    blur = Blur(taps.detach().float(), "valid")
+    lamps, darkness = (float(marks.mean()) for marks in lamps_and_darkness(data))
+    is_night = lamps > NIGHT[0] and darkness > NIGHT[1]
+    ratio = _misfit(data, blur, "linear", fused) / _misfit(data, blur, "srgb", fused)
+    return "linear" if ratio < (CLEAR_BY_NIGHT if is_night else CLEAR) else "srgb"
+
+
+def _misfit(data: Tensor, blur: Blur, curve: str, fused: bool) -> Tensor:
     problem = build_problem(
-        data,
-        Blur(taps.detach().float(), "valid"),
-        TRIAL_NOISE,
-        noise="camera",
-        regularizer="learned",
-        gamma=[curve for curve in CURVES for _ in windows],
-        white=1.0,
+        data, blur, TRIAL_NOISE, noise="camera", regularizer="learned", gamma=curve, white=1.0
     )
-    stepper = start_stepper(problem, "auto", "auto", fused, measuring=False)
+    stepper = start_stepper(problem, "auto", "auto", fused, sketch(problem, fused), measuring=False)
     stepper.advance(TRIAL_ITERATIONS)
     assert stepper.state.search is not None
-    return stepper.state.search.value.view(len(CURVES), -1).sum(1)
+    return stepper.state.search.value.sum()
 
 
 def _busiest_windows(plane: Tensor, taps: torch.Size) -> list[Tensor]:
