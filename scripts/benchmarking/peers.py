@@ -152,11 +152,13 @@ def sporco(case: Case, rho: float) -> Run:
     return run
 
 
-def deepinv(case: Case, step: float) -> Run:
+def deepinv(case: Case, step: float, device: torch.device | str = "cpu") -> Run:
     import deepinv as dinv
 
-    b, kernel = (torch.tensor(array, dtype=torch.float32)[None, None] for array in (case.b, case.kernel))
-    physics = dinv.physics.BlurFFT(b.shape[1:], kernel)
+    b, kernel = (
+        torch.tensor(array, dtype=torch.float32).to(device)[None, None] for array in (case.b, case.kernel)
+    )
+    physics = dinv.physics.BlurFFT(b.shape[1:], kernel, device=device)
 
     def run(count: int, watch: Watch) -> Any:
         def adjoint(p: torch.Tensor) -> torch.Tensor:

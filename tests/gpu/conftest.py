@@ -31,10 +31,14 @@ def triton_device(request):
 
 
 @pytest.fixture
-def stand_in(monkeypatch):
+def benchmarks(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+
+
+@pytest.fixture
+def stand_in(benchmarks):
     """The CPU's tensors take the CUDA path."""
     pytest.importorskip("triton")
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
     from benchmarking.simulation import SimulatedGPU
 
     with SimulatedGPU().installed() as simulated:
