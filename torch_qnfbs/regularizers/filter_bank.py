@@ -34,9 +34,10 @@ BAND_PIXELS = {"cpu": 1 << 13, "cuda": 1 << 20}
 class FilterBank(Regularizer):
     """A smooth, trainable prior: `R(x) = sigma^2 * (the sum of the energies of all patches of x / sigma)`.
 
-    `sigma` is the noise level, so the data's scale and offset do not matter. `grey` and `colour` are the two
-    networks that give a patch its energy. Each is sized by its filters for each plane, the pools that sum
-    their squared responses, and its hidden units. The constructor's bank is untrained: see `load`.
+    In a solve, mu is the noise level, and `PatchEnergy.adapt` finds `sigma` and a factor on `R` from it. The
+    data's scale and offset do not matter. `grey` and `colour` are the two networks that give a patch its
+    energy. Each is sized by its filters for each plane, the pools that sum their squared responses, and its
+    hidden units. The constructor's bank is untrained: see `load`.
     """
 
     mu_is_noise_level = ignores_offset = True
@@ -172,7 +173,7 @@ class BankTerm(SmoothTerm):
         The picture drifts from one minimum to the next for ever, and gains nothing by it. So it is the
         speed that counts: the change in two steps.
         """
-        return (variance + (8 * sample_mean(self.mu.detach())).square()) * (steps / 2) ** 2
+        return (variance + (3 * sample_mean(self.mu.detach())).square()) * (steps / 2) ** 2
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         if not hasattr(backend, "FusedFilterBank"):

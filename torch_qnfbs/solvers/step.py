@@ -121,7 +121,8 @@ def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
             else inertia
         )
         trial = lerp(iterate, state.previous, -accepted.to(length.dtype) * alpha)
-        # If this fails, the next step goes without inertia before it goes shorter.
+    if (method.inertia and k > 0) or isinstance(term, LowRank):
+        # If this fails, the next step goes without inertia and SR1's term before it goes shorter.
         shortening = torch.where(accepted, 1.0, SHORTENING).to(length)
     trial_value, trial_w = splitting.evaluate(trial)
     accepted = trial_value <= value
