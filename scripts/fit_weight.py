@@ -2,7 +2,7 @@
 
     python scripts/fit_weight.py --data DATA/kodak --cache FOLDER
 
-It solves random problems at a range of weights, which takes about ten minutes, and keeps their PSNR in the
+It solves random problems at a range of weights, which takes a few minutes, and keeps their PSNR in the
 cache. Empty the cache when the learned prior, the camera or the problems change.
 """
 
@@ -41,7 +41,7 @@ class Route(NamedTuple):
     """The factor from one to the next."""
 
 
-LEARNED = {"regularizer": "learned", "max_iter": 40}
+LEARNED = {"regularizer": "learned", "max_iter": 30}
 ROUTES = {
     "tv": Route(
         rule.VARIATION,
@@ -52,14 +52,19 @@ ROUTES = {
         2.5,
     ),
     "learned": Route(
-        rule.LEVEL, rule.MOST_ERROR["level"], LEARNED, {problems.textbook: 50, problems.camera: 60}, 0.01, 1.8
+        rule.LEVEL,
+        rule.MOST_ERROR["level"],
+        LEARNED,
+        {problems.textbook: 30, problems.camera: 30},
+        0.015,
+        1.8,
     ),
     "camera": Route(
         rule.ROBUST_LEVEL,
         rule.MOST_ERROR["level"],
         qn.preset("photo") | LEARNED,
-        {problems.camera: 120},
-        0.01,
+        {problems.camera: 72},
+        0.015,
         1.8,
     ),
 }

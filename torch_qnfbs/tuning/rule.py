@@ -29,7 +29,7 @@ VARIATION: Table = {
 """For TV's mu."""
 LEVEL: Table = {"constant": 0.1, "sharpness": 0, "error": -3.6, "error gain": -0.3}
 """For a mu that stands for the noise's level."""
-ROBUST_LEVEL: Table = {"constant": 0.1, "error": -3.6, "error gain": -0.3}
+ROBUST_LEVEL: Table = {"constant": 0.1, "blind doubt": 0.4, "error": -3.6, "error gain": -0.3}
 """The same beside a data term that forgives errors."""
 
 COLOURED = (0.12, 0.3)
@@ -84,7 +84,10 @@ def weigh(evidence: Evidence, table: Table, most_error: float) -> Tensor:
     doubt = _ramp(evidence.fall, *COLOURED) * (1 - evidence.sharpness)
     most = most_error * (3 * evidence.contrast).clamp_max(1)
     error = (evidence.scene * of_error.exp()).minimum(most)
-    weight = torch.hypot(noise * of_noise.exp(), doubt * error)
+    weight = torch.hypot(
+        noise * of_noise.exp(),
+        (doubt + table.get("blind doubt", 0.0) * (1 - doubt - evidence.sharpness)) * error,
+    )
     sharper = _ramp(evidence.unevenness, *UNEVEN).maximum(
         _ramp(evidence.noise / evidence.quiet, 3, MOST_EXCESS)
     )
