@@ -10,9 +10,10 @@ import pytest
 import torch
 from PIL import Image
 from scipy import ndimage, optimize, signal
+from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.psf.blind import estimate_kernel, find_blur
+from torch_qnfbs.psf.blind import estimate_kernel, find_blur, whittle
 from torch_qnfbs.psf.blind.canvas import Canvas, power
 from torch_qnfbs.psf.blind.picture import linear_grey
 from torch_qnfbs.psf.blind.pyramid import Pyramid
@@ -87,6 +88,48 @@ def test_clipped_lights_are_left_out_but_white_paper_is_not():
     assert not linear_grey(torch.from_numpy(scenes.chart(0, 200))[None], 1.0).isnan().any()
 
 
+def test_a_lamp_is_left_out_with_its_halo_but_a_bright_subject_is_not():
+    night = 0.2 * torch.from_numpy(SCENE)[None]
+    night[:, 50:90, 50:60], night[:, 50:90, 60:80] = 1, 0.8
+    assert linear_grey(night, 1.0)[50:90, 50:86].isnan().all()
+    night[:, 100:, 100:] = 0.8
+    assert not linear_grey(night, 1.0)[100:, 100:].isnan().any()
+
+
+def test_a_faint_tail_is_found_on_a_page():
+    kernel = np.zeros((25, 25))
+    kernel[12, 3:22], kernel[12, 3] = 1, 20
+    kernel = ndimage.gaussian_filter(kernel, 1.2) / kernel.sum()
+    found = find_blur(blurred(kernel, scenes.text(0, 200)), shape="free")
+    assert found.numbers["width"] > 17 and likeness(found.kernel, kernel) > 0.95
+
+
+def test_the_marks_of_resizing_are_no_blur():
+    assert find_blur(data.moon()[128:384, 128:384], gamma=2.2).kind == "none"
+
+
+def test_the_spectrums_fit_is_scipys_minimum_with_the_grain_at_its_limit():
+    radius = torch.linspace(0.01, 0.5, 200)
+    laplacian, weights = (2 * torch.sin(torch.pi * radius)).square(), torch.full((200,), 1 / 200)
+    gain = (-300 * radius.square()).exp() + 1e-4
+    powers = whittle.Powers(gain + 0.2 * laplacian, laplacian, weights, radius, [], 1e-4)
+    fit = powers.fit(gain[None])
+    assert fit.grain[0, 0] == pytest.approx(2 * np.log(whittle.MOST_GRAIN))
+
+    usual, firmness, least, most = np.array(list(whittle.PRIORS.values())[:5]).T
+    r, white = radius.double(), 1e-4 * laplacian
+    clear = float(weights @ (1 - 2 * white / (powers.observed + white)).clamp_min(0).square())
+
+    def cost(n):
+        scene = (n[2] + n[3] * (r / 0.05 + 0.05).log() - 10 * n[4] * r**2).exp()
+        model = gain * scene + (n[0] - 10 * n[1] * r**2).exp() * laplacian + white
+        misfit = (model.log() + 7 * (powers.observed / (6 * model)).log1p()).mean() / 2
+        return float(misfit) + clear * firmness @ (n - usual) ** 2 / 2
+
+    best = optimize.minimize(cost, [-4, 0, 0, 0, 0], bounds=optimize.Bounds(least, most))
+    assert float(fit.cost) == pytest.approx(best.fun, abs=5e-3)
+
+
 @pytest.mark.parametrize("draw", ["leaves", "text", "chart", "fence", "sky", "noise"])
 def test_a_sharp_picture_has_no_blur(draw):
     found = find_blur(blurred([[1.0]], getattr(scenes, draw)(1, 160)))
@@ -113,6 +156,15 @@ def test_each_sample_gets_its_kernel_in_any_units():
     assert kernels[1, 0, 3, 3] == kernels[1].sum() == 1
     torch.testing.assert_close(kernels[0], kernels[2])
     torch.testing.assert_close(kernels[0, 0].float(), qn.disk_kernel(3.0), atol=0.005, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{}, qn.preset("photo")], ids=["TV", "photo"])
+def test_deblur_restores_a_blurred_sample_and_leaves_a_sharp_one(options):
+    soft, sharp = (x[:96, :96] for x in scenes.blurred(SCENE, qn.disk_kernel(3.0).numpy(), 0.005))
+    result = qn.deblur(np.stack([soft, sharp])[:, None], **options)
+    assert np.std(result.x[0, 0] - sharp) < 0.6 * np.std(soft - sharp)
+    np.testing.assert_array_equal(result.x[1, 0], sharp)
+    assert result.kernel.shape == (2, 1, 7, 7)
 
 
 def test_a_region_chooses_among_two_blurs():

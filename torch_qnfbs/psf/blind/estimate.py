@@ -76,7 +76,7 @@ def find_blur(
     side = min(picture.shape[1:])
     size = min(LARGEST_SIZE, side * 3 // 10) if size is None else min(size, side // 2)
     if side < SMALLEST_PICTURE:
-        found = no_blur(f"the {'region' if region else 'picture'} is under {SMALLEST_PICTURE} pixels a side")
+        found = no_blur(f"the picture or region is under {SMALLEST_PICTURE} pixels a side")
     else:
         with full_precision(picture.device), full_precision(torch.device("cpu")):
             found = choose(partial(linear_grey, picture), gamma, shape, (size - 1) // 2 * 2 + 1)
