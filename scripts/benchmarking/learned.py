@@ -24,7 +24,7 @@ NOISE_LEVELS = (0.01, 0.03)
 MOST_GRADIENTS = 150
 INERTIAS = (0.3, 0.5, 0.7, qn.Nesterov())
 # Each rival is tuned for each problem, over these methods. A relaxation below 1 is a shorter step.
-METHODS = {
+METHODS: dict[str, list[Any]] = {
     "default": [("auto", "spectral")],
     "ifbs": [(qn.Method(inertia=inertia), "spectral") for inertia in INERTIAS]
     + [(qn.Method(inertia=inertia, relaxation=0.6), "spectral") for inertia in (0.7, 0.85)],
@@ -144,12 +144,12 @@ def _fewest_steps(goal: float, case: Case, mu: float, prior: Any, choices: list[
     blur = qn.Blur(torch.from_numpy(case.kernel).float(), "valid")
     problem = build_problem(b[(None,) * (4 - b.ndim)], blur, mu, cropped=True, regularizer=prior)
     start, best = sketch(problem, fused=True), (MOST_GRADIENTS, choices[0])
-    for choice in choices:
-        stepper = start_stepper(problem, *choice, True, start)
+    for method, metric in choices:
+        stepper = start_stepper(problem, method, metric, True, start)
         for count in range(1, best[0]):
             stepper.advance(1)
             if case.score(problem.to_caller(stepper.image()).view(b.shape).numpy()) >= goal:
-                best = count, choice
+                best = count, (method, metric)
                 break
     return best
 

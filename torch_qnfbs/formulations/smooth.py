@@ -46,7 +46,7 @@ class Smooth(Formulation):
         self.size = tuple(guess.shape[2:])
         self.fourier, self.power, self.exact = self._spectrum(transform)
         self.maps, self.basis = problem.operator.maps(transform), self.term.basis(guess)
-        self.fit = problem.fidelity.through(self.maps)
+        self.data_term = problem.fidelity.through(self.maps)
         if self.basis is not None:
             self.power = self.power.mean(1, keepdim=True)
         self.symbol = self.term.symbol(self.fourier, guess)
@@ -94,7 +94,7 @@ class Smooth(Formulation):
     def objective(self, term: SmoothTerm, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value and the gradient at an image."""
         problem = self.problem
-        fit, slope = self.fit(x)
+        fit, slope = self.data_term(x)
         value, gradient = term.evaluate(x)
         value, gradient = value + fit, gradient + slope
         if problem.anchor is not None:
