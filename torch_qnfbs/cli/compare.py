@@ -7,6 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..io import Picture
 from ..io.picture import sizes_of
+from ..io.records.colour import srgb_of
 from .storing import conversion_gain
 from .subject import has_pages
 from .views import Greys, finite_sample, views
@@ -31,6 +32,9 @@ def comparison(
     gain = conversion_gain(before, after.pixels.dtype)
     new = {name: view if gain == 1 else view / np.float32(gain) for name, view in new.items()}
     main = next(iter(old))
+    for side, picture in ((old, before), (new, after)):
+        if "raw" in before.metadata and picture.transfer == "linear":
+            side[main] = before.scale * srgb_of(side[main] / before.scale)
     if settings.background:  # which the result is without
         was, now = (
             np.float32([np.percentile(finite_sample(one), 5) for one in side[main].T]) for side in (old, new)

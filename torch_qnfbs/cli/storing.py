@@ -7,7 +7,7 @@ import numpy as np
 
 from ..io import Picture
 from ..io.picture import cast
-from ..io.records.colour import LEVELS, SRGB
+from ..io.records.colour import srgb_of
 from ..lazy import LazyArray, Region, blocks, extended
 from .clipping import Clipping
 from .floats import crop, scaled
@@ -39,7 +39,7 @@ def store(x: LazyArray, picture: Picture, layout: Layout, dtype: np.dtype, clipp
 
     def read_colour(region: Region) -> np.ndarray:
         floats = np.asarray(colour[region])
-        floats = np.interp(floats, SRGB, LEVELS) if is_developed else floats
+        floats = srgb_of(floats) if is_developed else floats
         values = cast(wanted := floats * (picture.scale * gain), dtype, maximum)
         clipping.add(wanted, values)
         if nodata is not None and dtype.kind != "f":  # a restored value must not pass for a missing one

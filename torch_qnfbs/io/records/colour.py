@@ -39,6 +39,11 @@ def from_gamma(gamma: float) -> Transfer:
     return "linear" if abs(gamma - 1) < 0.005 else round(gamma, 3)
 
 
+def srgb_of(light: np.ndarray) -> np.ndarray:
+    """From 0 to 1, and exact at each of 256 levels."""
+    return np.interp(light, SRGB, LEVELS)
+
+
 def transfer_of(profile: bytes) -> Transfer:
     """None for a profile made of look-up tables, or one whose curve is near no gamma."""
     try:
