@@ -18,7 +18,7 @@ from .low_rank import LowRank
 from .steps import OperatorStep, Step, times
 
 
-@dataclass(frozen=True)
+@dataclass  # not frozen, as torch 2.11 cannot compile a call of a frozen one
 class ProxResponse:
     """`z+` as a function of the shift, where `M0` is the inverse of a step and `z` has one block."""
 
