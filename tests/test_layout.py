@@ -10,7 +10,7 @@ import torch_qnfbs as qn
 
 # fmt: off
 ORDER = [
-    "options", "lazy", "points", "internals", "checks", "autodiff", "devices", "team",
+    "options", "lazy", "points", "internals", "checks", "autodiff", "devices", "graphs", "team",
     "operators", "functions", "regularizers", "quasi_newton", "solvers", "formulations", "fused",
     "psf", "tuning", "imaging", "tiling", "nn", "io", "experiments", "training", "cli", "__main__",
 ]

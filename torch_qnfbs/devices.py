@@ -27,6 +27,11 @@ def choose_device(name: str = "auto") -> torch.device:
     return torch.device("cuda", index)
 
 
+def switched_off(variable: str) -> bool:
+    """Whether this environment variable turns its feature off."""
+    return os.environ.get(variable, "").lower() in ("0", "false", "no", "off")
+
+
 def moved(x: torch.Tensor, device: torch.device) -> torch.Tensor:
     """A caller's real tensor on the device. MPS has no float64."""
     return (x.float() if device.type == "mps" else x).to(device)

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torch_qnfbs as qn
-from torch_qnfbs.fused import graphs
+from torch_qnfbs import graphs
 
 
 @pytest.fixture(autouse=True)

@@ -70,6 +70,8 @@ class Balance:
         self.passed, self.sharpness = operator.passed() if self.has_symbol else 1.0, operator.sharpness()
         # Counts and the like are steeper than is typical in the pixels that converge last.
         self.curvature = fit.curvature() * (1.0 if fit.steepest is not None else 2.5)
+        factor = SYMBOL_RULE.regularizer if self.has_symbol else 1.0
+        self._stiffening = factor * (density / self.curvature) ** 0.9 * self.sharpness**0.2
         fixed = term.fixed_step
         ratio = (
             term.first_ratio(problem.guess, density)
@@ -122,9 +124,8 @@ class Balance:
     def _steps(self, ratio: Tensor, growth: float) -> Steps:
         """The regulariser's ratio is measured here against the data term's curvature."""
         curvature, anchor = self.curvature, self.problem.anchor
-        stiffness = growth * self.sharpness**0.2 * (ratio * self.density / curvature) ** 0.9
-        stiffness = stiffness * SYMBOL_RULE.regularizer if self.has_symbol else stiffness
-        regularizer = self.term.softened(stiffness.clamp_max(1e4) * curvature / self.density)
+        stiffness = growth * self._stiffening * ratio**0.9
+        regularizer = self.term.softened(stiffness.clamp_max(1e4) * (curvature / self.density))
         constraint = 0.2 * self.density * regularizer
         if anchor is not None:
             pull = sample_mean(anchor.weight)

@@ -90,8 +90,10 @@ def build_problem(
     shape = (len(guess), guess.shape[1] // (1 + scaled.is_complex), *guess.shape[2:])
     frames = Frames(shape, tuple(b.shape), cropped, scaled.is_complex)
 
+    is_usual = isinstance(mu, int | float) and 0 <= mu <= LARGEST  # which spares a read of the device
     mu = frames.read_weight(mu, "mu", guess, model.couple_channels, directions=True)
-    require(mu, lambda m: m.isfinite() & (m >= 0), "mu must be finite and not negative")
+    if not is_usual:
+        require(mu, lambda m: m.isfinite() & (m >= 0), "mu must be finite and not negative")
     setting = Setting(
         mu=_in_units(mu, per_sample(units.mu, mu)),
         guess=guess,

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..functions.fit import Fit
+from ..graphs import replayed
 from ..operators.convolution import Convolution
 from ..operators.maps import Maps
 from ..operators.padding import crop, pad
@@ -15,12 +16,7 @@ TRUSTED_WEIGHT = 0.05
 
 def guess_by_filling(fit: Fit, convolution: Convolution) -> tuple[Tensor, Tensor]:
     """The data with its gaps filled, and each sample's unit for the operator."""
-    x, taps = fit.signal(), convolution.kernel.flatten(2)
-    gains = taps.sum(2)
-    # The sum for a blur. The floor is for kernels that sum to nothing.
-    sizes = torch.maximum(gains.abs(), 0.5 * taps.abs().sum(2))
-    norm = sizes.amax(1).clamp_min(1e-30)
-    factor = gains / sizes.clamp_min(1e-30).square() * norm[:, None]
+    x, (factor, norm) = fit.signal(), _gains(convolution.kernel.flatten(2))
     if fit.weights is not None:
         trust = (fit.weights / TRUSTED_WEIGHT).clamp_max(1)
         x = fill_missing(x * trust, trust)
@@ -29,6 +25,16 @@ def guess_by_filling(fit: Fit, convolution: Convolution) -> tuple[Tensor, Tensor
     if convolution.boundary == "valid":
         x = pad(x, convolution.overhang, "replicate")
     return x * factor.reshape(*factor.shape, *(1,) * (x.ndim - 2)), norm.expand(len(x))
+
+
+@replayed
+def _gains(taps: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor on each channel's data, and each sample's unit for the operator."""
+    gains = taps.sum(2)
+    # The sum for a blur. The floor is for kernels that sum to nothing.
+    sizes = torch.maximum(gains.abs(), 0.5 * taps.abs().sum(2))
+    norm = sizes.amax(1).clamp_min(1e-30)
+    return gains / sizes.clamp_min(1e-30).square() * norm[:, None], norm
 
 
 def guess_by_adjoint(fit: Fit, maps: Maps, x: Tensor, norm: Tensor | None) -> tuple[Tensor, Tensor]:

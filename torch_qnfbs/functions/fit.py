@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..graphs import replayed
 from ..operators.maps import Map, Maps
 from ..options import Model
 from ..points import Scalar, per_sample, sample_sum
@@ -29,19 +30,24 @@ class Measurement(NamedTuple):
 
     def spread(self, values: Tensor) -> Tensor:
         """Each sample's standard deviation, but at least a thousandth of its mean. It broadcasts."""
-        flat, weights = values.reshape(len(values), -1), self.mask if self.weights is None else self.weights
-        # The result does not depend on `peak`, which only keeps the squares in range.
-        peak = torch.maximum(flat.detach().amax(1), -flat.detach().amin(1))
-        flat = flat / torch.where(peak > 0, peak, 1)[:, None]
+        return _spread(values, self.mask if self.weights is None else self.weights)
 
-        def average(terms: Tensor) -> Tensor:
-            if weights is None:
-                return terms.mean(1)
-            return (terms * weights.reshape(flat.shape)).sum(1) / sample_sum(weights)
 
-        mean = average(flat)
-        variance = average((flat - mean[:, None]).square()) + (1e-3 * mean).square()
-        return per_sample(torch.where(peak > 0, peak * torch.where(peak > 0, variance, 1).sqrt(), 1), values)
+@replayed
+def _spread(values: Tensor, weights: Tensor | None) -> Tensor:
+    flat = values.reshape(len(values), -1)
+    # The result does not depend on `peak`, which only keeps the squares in range.
+    peak = torch.maximum(flat.detach().amax(1), -flat.detach().amin(1))
+    flat = flat / torch.where(peak > 0, peak, 1)[:, None]
+
+    def average(terms: Tensor) -> Tensor:
+        if weights is None:
+            return terms.mean(1)
+        return (terms * weights.reshape(flat.shape)).sum(1) / sample_sum(weights)
+
+    mean = average(flat)
+    variance = average((flat - mean[:, None]).square()) + (1e-3 * mean).square()
+    return per_sample(torch.where(peak > 0, peak * torch.where(peak > 0, variance, 1).sqrt(), 1), values)
 
 
 class Formula(NamedTuple):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..graphs import replayed
 from ..points import Scalar, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Formula, Measurement
@@ -45,12 +46,19 @@ class LeastSquares(Fit):
         return (v - sigma * self.data) / (1 + sigma)
 
     def measure(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        residual = z - self.data
-        parts = residual, residual - self._unweighted(y)
-        value, gap = (0.5 * sample_sum(self.weighted(part.square_())) for part in parts)
-        return value, gap
+        return _measure(
+            z, self.data, self._unweighted(y), self.mask if self.weights is None else self.weights
+        )
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         residual = z - self.data
         gradient = self.weighted(residual)
         return 0.5 * sample_sum(gradient * residual), gradient
+
+
+@replayed
+def _measure(z: Tensor, data: Tensor, y: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    residual = z - data
+    squares = (part.square_() for part in (residual, residual - y))
+    value, gap = (0.5 * sample_sum(part if weights is None else part * weights) for part in squares)
+    return value, gap

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..devices import constant
 from ..functions.fit import Fit
 from ..points import Scalar, per_sample
 from ..regularizers.tv import Variation
@@ -22,9 +23,8 @@ class FusedDuals:
         self.steps = dual.new_zeros((dual.shape[0], 4))
         self._given_mu = self._rows(regularizer.mu)
         self.mu = self._given_mu.clone()
-        self._weights = dual.new_zeros(3)
-        for axis, h in enumerate(gradient.spacing_for(self.dims), 3 - self.dims):
-            self._weights[axis].fill_(1 / h)
+        self._factor: float | None = 1.0
+        self._weights = _inverse_spacing(dual, gradient.spacing_for(self.dims))
         self._softness = self._rows(0.0 if regularizer.softness is None else regularizer.softness)
         self._group = regularizer.group or dual.shape[1]
         self._planes = dual.shape[0], dual.shape[1] // self._group
@@ -32,8 +32,11 @@ class FusedDuals:
 
     def scale_mu(self, factor: Scalar) -> None:
         """Use this multiple of the regulariser's mu from now on."""
-        factor = per_sample(factor, self.mu) if isinstance(factor, Tensor) else factor
-        torch.mul(self._given_mu, factor, out=self.mu)
+        if isinstance(factor, Tensor):
+            torch.mul(self._given_mu, per_sample(factor, self.mu), out=self.mu)
+        elif factor != self._factor:
+            torch.mul(self._given_mu, factor, out=self.mu)
+        self._factor = None if isinstance(factor, Tensor) else factor
 
     def measure_regularizer(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The regulariser at the image `x`, and its Fenchel-Young gap with the dual variable `y`."""
@@ -85,3 +88,12 @@ class FusedDuals:
 
     def _spread(self, rows: Tensor) -> Tensor:
         return rows.expand(*self._planes, *(1, *self.size)[-3:])
+
+
+@constant
+def _inverse_spacing(like: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """For depth, height and width."""
+    weights = like.new_zeros(3)
+    for axis, h in enumerate(spacing, 3 - len(spacing)):
+        weights[axis].fill_(1 / h)
+    return weights

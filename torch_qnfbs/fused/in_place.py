@@ -9,12 +9,12 @@ from torch import Tensor
 from ..formulations.periodic import as_reals
 from ..formulations.spectral import Spectral
 from ..functions.projections import clip
+from ..graphs import Repeated, may_replay
 from ..operators.padding import PeriodicMargin, crop
 from ..points import Point
 from .backend import Backend, Launch, chain
 from .duals import FusedDuals
 from .formulas import INTERVAL
-from .graphs import Repeated
 
 
 class FusedSpectralStep(FusedDuals):
@@ -39,21 +39,17 @@ class FusedSpectralStep(FusedDuals):
         self._data_spectrum = torch.empty_like(spectrum) if form.target is None else form.target.contiguous()
         self._prediction = torch.empty_like(self.z[2]) if self.data_in_dual else None
         self._laplacian = as_reals(form.symbol.expand(spectrum.shape[2:])).flatten()
-        self._step, self._recorded_step = (self._repeated(step) for step in self._bind())
+        self._step, self._recorded_step = self._bind()
+        # An operator with no transfer function may be the caller's code, which a graph must not hold.
+        if (form.periodic.transfer is not None or not self.data_in_dual) and may_replay(self.z[:1]):
+            kind = self.dims, self.data_in_dual, self.constrained, form.margin is None
+            self._step = self._recorded_step = Repeated(self._recorded_step, self.z + self.estimate, kind)
 
     def advance(self, count: int) -> None:
         """Take `count` steps, and leave the resolvent's last output in `estimate`."""
         for _ in range(count - 1):
             self._step()
         self._recorded_step()
-
-    def _repeated(self, step: Launch) -> Launch:
-        """A step that calls an operator may run the caller's code, which a graph must not hold."""
-        if self.data_in_dual and self.form.periodic.transfer is None:
-            return step
-        return Repeated(
-            step, self.z, (self.dims, self.data_in_dual, self.constrained, self.form.margin is None)
-        )
 
     def image(self) -> Tensor:
         """The estimate's, in one of the step's own buffers."""

@@ -141,7 +141,10 @@ class Run(FusedDuals):
         sums = _Sums(wanted)
         for step in reversed(tape):
             image, residual = work.split(step.images)
-            self._reverse_regularizer(to_y, to_image, step.y, image, to_vectors, to_maps, wanted.softness)
+            # Mostly, nothing but the estimate is used of the last step.
+            idle = step is tape[-1] and g.y is None and g.image is None and g.data is None
+            if not idle:
+                self._reverse_regularizer(to_y, to_image, step.y, image, to_vectors, to_maps, wanted.softness)
             if given.gain is not None:
                 if to_data is not None:
                     to_d = to_data if to_d is None else torch.addcmul(to_data, given.keep, to_d)
@@ -152,7 +155,7 @@ class Run(FusedDuals):
                     sums.add("data", work.data, sign=-1)
             elif to_d is not None:
                 work.data.copy_(to_d)
-            to_ahead, to_prediction = work.gather(to_vectors)
+            to_ahead, to_prediction = (torch.zeros_like(to_x), None) if idle else work.gather(to_vectors)
             to_ahead.add_(to_x, alpha=relaxation / 2)
             to_x = torch.add(to_ahead, to_x, alpha=1 - relaxation / 2, out=to_x)
             if step is tape[-1] and to_estimate is not None:
@@ -164,9 +167,10 @@ class Run(FusedDuals):
             sums.add("power", to_force, step.x)
             if given.power is not None:
                 to_x.addcmul_(given.power, to_force)
-            if wanted.transfer:
+            if wanted.transfer and to_prediction is not None:
                 ahead = view_as_complex(torch.addcmul(step.x, given.stride, step.force))
                 sums.add("transfer", to_prediction, ahead.conj())
+            if wanted.transfer:
                 sums.add("transfer", self.fourier.forward(step.d), view_as_complex(to_force).conj())
             to_image, to_data = work.split(work.scatter())
 

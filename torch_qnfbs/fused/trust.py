@@ -4,7 +4,6 @@ There is no lock, so a fork cannot inherit a held one. Threads that arrive toget
 """
 
 import importlib.util
-import os
 import subprocess
 import warnings
 from collections.abc import Callable, Hashable
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..checks import captured, concrete
+from ..devices import switched_off
 from ..internals import without_dispatch_modes
 from ..points import Point
 from .backend import Backend
@@ -22,10 +22,6 @@ TOLERANCES = {torch.float32: 5e-4, torch.float64: 1e-8}
 
 _passed: set[tuple[object, ...]] = set()
 _failures: dict[torch.device, str] = {}
-
-
-def switched_off(variable: str) -> bool:
-    return os.environ.get(variable, "").lower() in ("0", "false", "no", "off")
 
 
 def backend_for(device: torch.device) -> Backend | None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..formulations.problem import Problem
-from ..fused.graphs import replayed
+from ..graphs import replayed
 from ..points import sample_mean, sample_sum
 
 SAFETY = 1.5

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, keep, require, require_choice, require_images, without_reading
+from ..checks import as_real_tensor, keep, readable, require, require_choice, require_images, without_reading
 from ..options import BOUNDARIES
 from .base import StructuredOperator
 from .convolution import Convolution
@@ -163,8 +163,11 @@ def check_kernel(kernel: Tensor) -> None:
         )
     if kernel.numel() == 0:
         raise ValueError(f"the kernel is empty: its shape is {tuple(kernel.shape)}")
-    require(kernel, torch.isfinite, "the kernel has values that are not finite (NaN or infinity)")
     taps = 2 if kernel.ndim > 3 else 0
+    # One read passes a good kernel: the logarithms of its peaks are finite.
+    if not readable(kernel) or math.isfinite(kernel.detach().flatten(taps).abs().amax(-1).log().sum()):
+        return
+    require(kernel, torch.isfinite, "the kernel has values that are not finite (NaN or infinity)")
     require(kernel, lambda k: (k != 0).flatten(taps).any(-1), "the kernel is zero everywhere")
 
 

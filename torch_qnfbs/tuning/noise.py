@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..devices import constant, precise
-from ..fused.graphs import replayed
+from ..graphs import replayed
 from ..operators.fourier import Fourier, irfft, rfft
 from ..points import sample_sum
 from .outliers import without_outliers

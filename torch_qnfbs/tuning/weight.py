@@ -14,8 +14,8 @@ from ..formulations.building import build_problem
 from ..formulations.formulation import Tuning
 from ..formulations.guesses import fill_missing
 from ..formulations.problem import Problem
-from ..fused.graphs import replayed
 from ..fused.steppers import start_stepper
+from ..graphs import replayed
 from ..operators import Blur
 from ..points import Scalar, per_sample, sample_sum
 from . import rule

@@ -13,16 +13,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..checks import captured, concrete, readable, without_reading
-from ..internals import without_dispatch_modes
-from ..points import Point
-from .backend import Launch
-from .trust import switched_off
+from .checks import captured, concrete, readable, without_reading
+from .devices import switched_off
+from .internals import without_dispatch_modes
+from .points import Point
 
 F = TypeVar("F", bound=Callable[..., Any])
+Launch = Callable[[], object]
 
-LARGEST = 1 << 21
-"""The numbers in a tensor from which launches no longer count, and a graph would only hold on to memory."""
+LARGEST = 1 << 20
+"""The numbers in a tensor from which launches hardly count, and a graph would only hold on to memory."""
 FIRST_REPLAY = 3
 """A capture costs more than a launch, so it waits for this call. By then cuFFT has made its plans."""
 KEPT = 8
@@ -45,14 +45,14 @@ class Repeated:
 
     def __call__(self) -> None:
         self._calls += 1
-        if self._calls == FIRST_REPLAY and _may_replay(self._state):
+        if self._calls == FIRST_REPLAY and may_replay(self._state[:1]):
             self._repeat = _run_as_graph(self._launch, self._state, self._kind)
         else:
             self._repeat()
 
 
 def replayed(function: F) -> F:
-    """Keep a graph of a pure function from call to call. It returns a tensor or a named tuple of them.
+    """Keep a graph of a pure function from call to call. It returns a tensor or a tuple of them.
 
     Its arguments are hashable values, and tensors of its result's dtype. It may not use FFTs or matrix
     products, whose plans and workspaces can be freed while the graph lives.
@@ -64,9 +64,10 @@ def replayed(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        tensors = _tensors(args)
-        first, recorded = tensors[0], torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
-        if recorded or not (_may_replay(tensors) and readable(first)) or len({t.dtype for t in tensors}) > 1:
+        first = (tensors := _tensors(args))[0]
+        if not (may_replay(tensors) and readable(first)) or any(t.dtype != first.dtype for t in tensors):
+            return function(*args)
+        if torch.is_grad_enabled() and any(t.requires_grad for t in tensors):
             return function(*args)
         setting = torch.cuda.current_stream(first.device), first.dtype, torch.is_inference_mode_enabled()
         with without_reading():
@@ -94,7 +95,7 @@ class _Entry:
             _pack(args, self.inputs)
             self.launch()
         parts = _unpack(self.outputs.clone(), self.shapes)
-        return next(parts) if self.kind is Tensor else self.kind(*parts)
+        return next(parts) if self.kind is Tensor else getattr(self.kind, "_make", tuple)(parts)
 
     def _capture(self, args: tuple[Any, ...]) -> Launch:
         self.inputs = _pack(args)
@@ -116,7 +117,8 @@ def _unpack(flat: Tensor, shapes: list[torch.Size]) -> Iterator[Tensor]:
     return map(Tensor.view, flat.split([shape.numel() for shape in shapes]), shapes)
 
 
-def _may_replay(tensors: Point) -> bool:
+def may_replay(tensors: Point) -> bool:
+    """Whether a graph of work on these is safe, and worth its cost."""
     first = tensors[0]
     if not (first.is_cuda and concrete(first)) or captured(first) or first.device in _failed:
         return False
