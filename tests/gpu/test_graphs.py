@@ -29,8 +29,14 @@ def place(request):
 
 @pytest.fixture
 def captures(monkeypatch):
-    seen, capture = [], graphs._capture
-    monkeypatch.setattr(graphs, "_capture", lambda *args: seen.append(1) or capture(*args))
+    """For each graph that is made, "function" or "step"."""
+    seen, run = [], graphs._run_as_graph
+
+    def note(launch, state, kind):
+        seen.append("function" if callable(kind) else "step")
+        return run(launch, state, kind)
+
+    monkeypatch.setattr(graphs, "_run_as_graph", note)
     return seen
 
 
@@ -60,7 +66,7 @@ def test_replayed_steps_follow_the_steps_as_they_adapt(place, captures, options)
     assert not captures
     for _ in range(2):  # with the check, and without
         torch.testing.assert_close(calls.deblur(b, kernel, 30, **options), expected)
-    assert captures and graphs._passed and not graphs._failed
+    assert captures.count("step") == 2 and graphs._passed and not graphs._failed
 
 
 @pytest.mark.parametrize(
@@ -111,7 +117,7 @@ def test_a_callers_operator_is_never_captured(place, captures):
     b, seen = inputs(place)[0], []
     operator = qn.LinearMap(lambda x: seen.append(float(x.sum())) or b * x, lambda y: b * y)
     qn.reconstruct(b, operator, 0.02, tol=0, max_iter=30)
-    assert len(seen) > 30 and not captures
+    assert len(seen) > 30 and "step" not in captures
 
 
 class Pair(NamedTuple):
@@ -176,16 +182,17 @@ def test_no_graph_where_it_may_be_unsafe_or_of_no_use(stand_in, captures, monkey
         pool.submit(calls.deblur, b, kernel, 12).result()
     with deterministic():
         calls.deblur(b, kernel, 12)
-    calls.deblur(b, kernel, 3)
+    assert not captures
+    calls.deblur(b, kernel, 2)
     monkeypatch.setattr(graphs, "LARGEST", b.numel())
     calls.deblur(b, kernel, 12)
-    assert not captures
+    assert "step" not in captures
 
 
 def test_a_replayed_step_is_one_operation_and_a_training_step_few(stand_in):
     b, kernel = inputs()
-    few, many = (stand_in.count(lambda n=n: calls.deblur(b, kernel, n))[0] for n in (5, 9))
-    assert many - few == 4
+    few, many = (stand_in.count(lambda n=n: calls.deblur(b, kernel, n))[0] for n in (7, 9))
+    assert many - few == 2
     layers = (qn.QNPDHGLayer(kernel, n) for n in (2, 3))
     few, many = (stand_in.count(lambda layer=layer: layer(b).sum().backward())[0] for layer in layers)
     assert many - few <= 27
