@@ -31,8 +31,6 @@ IMPORTANCE = {"textbook": 3.0, "volume": 3.0, "camera, error 0.04": 0.5, "camera
 
 
 class Route(NamedTuple):
-    table: rule.Table
-    most_error: float
     model: dict[str, Any]
     counts: dict[Callable[..., problems.Problem], int]
     start: float
@@ -44,30 +42,20 @@ class Route(NamedTuple):
 LEARNED = {"regularizer": "learned", "max_iter": 30}
 ROUTES = {
     "tv": Route(
-        rule.VARIATION,
-        rule.MOST_ERROR["variation"],
         {"tol": 1e-3, "max_iter": 300},
         {problems.textbook: 200, problems.camera: 150, problems.volume: 16},
         1e-3,
         2.5,
     ),
-    "learned": Route(
-        rule.LEVEL,
-        rule.MOST_ERROR["level"],
-        LEARNED,
-        {problems.textbook: 30, problems.camera: 30},
-        0.015,
-        1.8,
-    ),
-    "camera": Route(
-        rule.ROBUST_LEVEL,
-        rule.MOST_ERROR["level"],
-        qn.preset("photo") | LEARNED,
-        {problems.camera: 72},
-        0.015,
-        1.8,
-    ),
+    "learned": Route(LEARNED, {problems.textbook: 30, problems.camera: 30}, 0.015, 1.8),
+    "denoising": Route(LEARNED, {problems.denoising: 24}, 0.025, 1.5),
+    "camera": Route(qn.preset("photo") | LEARNED, {problems.camera: 72}, 0.015, 1.8),
 }
+TABLES = {
+    "variation": (rule.VARIATION, ["tv"], ()),
+    "level": (rule.LEVEL, ["learned", "denoising", "camera"], ("error", "error gain")),
+}
+"""Each table, the routes that it serves, and its entries that are not fitted."""
 
 
 def sweep(problem: problems.Problem, route: Route) -> list[tuple[float, float]]:
@@ -120,21 +108,26 @@ def losses(curves: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
     return torch.lerp(curves[rows, below], curves[rows, below + 1], place - below)
 
 
-def fit(route: Route, made: list[problems.Problem], sweeps: list[Any]) -> None:
-    each, units = zip(*(evidence_of(problem, route.model) for problem in made), strict=True)
+def fit(name: str, pictures: list[np.ndarray], cache: Path) -> None:
+    shipped, routes, held = TABLES[name]
+    cases = [(route, *pair) for route in routes for pair in zip(*solved(route, pictures, cache), strict=True)]
+    each, units = zip(
+        *(evidence_of(problem, ROUTES[route].model) for route, problem, _ in cases), strict=True
+    )
     evidence = rule.Evidence(*map(torch.cat, zip(*each, strict=True)))
-    curves, kinds = loss_curves(sweeps), np.array([problem.kind for problem in made])
-    weights = torch.tensor([IMPORTANCE.get(kind, 1.0) for kind in kinds])
-    table = {name: torch.tensor(float(value), requires_grad=True) for name, value in route.table.items()}
+    curves = loss_curves([pairs for _, _, pairs in cases])
+    kinds = np.array([f"{route}: {problem.kind}" for route, problem, _ in cases])
+    weights = torch.tensor([IMPORTANCE.get(problem.kind, 1.0) for _, problem, _ in cases])
+    table = {key: torch.tensor(value, requires_grad=key not in held) for key, value in shipped.items()}
     optimizer = torch.optim.Adam(table.values(), 0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
     for _ in range(STEPS):
-        lost = losses(curves, torch.cat(units) * rule.weigh(evidence, table, route.most_error))
+        lost = losses(curves, torch.cat(units) * rule.weigh(evidence, table, rule.MOST_ERROR[name]))
         optimizer.zero_grad()
         (weights * lost).mean().backward()
         optimizer.step()
         schedule.step()
-    print({name: round(value.item(), 2) for name, value in table.items()})
+    print(name, {key: round(value.item(), 2) for key, value in table.items()})
     for kind in sorted(set(kinds)):
         print(f"    {kind}: {lost[kinds == kind].mean():.2f} dB lost")
 
@@ -145,16 +138,15 @@ def main() -> None:
         "--data", type=Path, required=True, help="a folder of sharp colour PNGs, 400 pixels or more a side"
     )
     parser.add_argument("--cache", type=Path, required=True, help="a folder for the scores of the solves")
-    parser.add_argument("--only", choices=ROUTES, help="fit one table")
+    parser.add_argument("--only", choices=TABLES, help="fit one table")
     arguments = parser.parse_args()
     pictures = [read(path) for path in sorted(arguments.data.glob("*.png"))]
     if not pictures:
         parser.error(f"{arguments.data} holds no PNG")
     arguments.cache.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", qn.ConvergenceWarning)
-    for name in [arguments.only] if arguments.only else ROUTES:
-        print(name)
-        fit(ROUTES[name], *solved(name, pictures, arguments.cache))
+    for name in [arguments.only] if arguments.only else TABLES:
+        fit(name, pictures, arguments.cache)
 
 
 if __name__ == "__main__":

@@ -28,6 +28,12 @@ def textbook(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Proble
     return _observed("textbook", scene, kernel, _between(rng, 0.0025, 0.07), rng)
 
 
+def denoising(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
+    kernel = np.ones((1, 1), np.float32)
+    scene = _scene(pictures, rng, kernel, colour=rng.random() < 0.5)
+    return _observed("denoising", scene, kernel, _between(rng, 0.008, 0.1), rng)
+
+
 def volume(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
     """The product of three photographs, one across each axis."""
     kernel = qn.gaussian_kernel(tuple(rng.uniform(0.7, 1.6) * np.array([1.3, 1, 1]))).numpy()

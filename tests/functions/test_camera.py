@@ -16,11 +16,12 @@ from torch_qnfbs.functions.transfer import read_curve
 SCENE = from_pixels(data.coffee()[200:296, 270:366])
 SHAKE = shake(3, 11)
 PHOTO = qn.preset("photo")
+PHOTO_MODEL = {"noise": "camera", "regularizer": "learned"}
 
 
 def term(b, kernel, **model):
     """The data term as a function of an image in the caller's units."""
-    problem = build_problem(torch.tensor(b)[None], qn.Blur(torch.tensor(kernel), "valid"), 0.0, **model)
+    problem = build_problem(torch.tensor(b)[None], qn.Blur(torch.tensor(kernel), "valid"), 0.02, **model)
     evaluate, unit = problem.fidelity.through(problem.operator.maps()), problem.units.image
 
     def in_callers_units(x):
@@ -59,7 +60,7 @@ def test_the_value_is_the_documented_one():
 def test_the_gradient_is_that_of_the_value(gamma):
     rng = np.random.default_rng(0)
     b = rng.uniform(0, 1.3, (1, 8, 9)).clip(0, 1).repeat(3, 0)
-    evaluate = term(b, np.full((3, 2), 1 / 6), noise="camera", gamma=gamma, mask=rng.random((8, 9)) > 0.1)
+    evaluate = term(b, np.full((3, 2), 1 / 6), **PHOTO_MODEL, gamma=gamma, mask=rng.random((8, 9)) > 0.1)
     x, direction = (torch.tensor(rng.uniform(-0.1, 1.5, (3, 10, 10))) for _ in range(2))
     slope = (evaluate(x + 1e-6 * direction)[0] - evaluate(x - 1e-6 * direction)[0]) / 2e-6
     assert float((evaluate(x)[1] * direction).sum()) == pytest.approx(float(slope), rel=1e-5)
@@ -87,6 +88,12 @@ def test_the_preset_finds_the_curve_and_beats_the_textbook_model(taking, gamma, 
 def test_a_slightly_wrong_kernel_still_helps(true, given):
     b, sharp = photograph(SCENE, qn.read_kernel(true).pixels, quality=92)
     assert psnr(qn.deblur(b, qn.read_kernel(given).pixels, **PHOTO).x, sharp) > psnr(b, sharp) + 1
+
+
+@pytest.mark.parametrize(("in_light", "gamma"), [(True, "srgb"), (False, "linear")])
+def test_deep_blacks_do_not_hide_the_curve(in_light, gamma):
+    b = photograph(from_pixels(data.astronaut()[300:, 300:]), SHAKE, in_light=in_light)[0]
+    assert qn.estimate_gamma(b, SHAKE) == gamma
 
 
 def test_lamps_ring_less_for_being_doubted(monkeypatch):

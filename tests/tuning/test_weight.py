@@ -37,7 +37,9 @@ def test_no_other_weight_is_much_better(regularizer, noise):
 def test_bright_points_do_not_spoil_the_rest(regularizer, stars):
     starry = SCENE.copy()
     starry[tuple(zip(*stars, strict=True))] += 4000
-    plain, found = (qn.deblur(observed(scene), KERNEL, regularizer=regularizer) for scene in (SCENE, starry))
+    # TV goes on sharpening the points for thousands of steps, long after the rest has settled.
+    options = {"regularizer": regularizer, "tol": 0, "max_iter": 60}
+    plain, found = (qn.deblur(observed(scene), KERNEL, **options) for scene in (SCENE, starry))
     assert float(found.mu) == pytest.approx(float(plain.mu), rel=0.35)
     assert psnr(found.x[56:], SCENE[56:]) > psnr(plain.x[56:], SCENE[56:]) - 0.5
 
@@ -84,8 +86,9 @@ def test_like_frames_get_like_weights(regularizer):
         data.grass()[:96, :96] / 255,
         blind_scenes.chart(0, 96),
         blind_scenes.text(0, 96),
+        1.08 - blind_scenes.text(0, 96),
     ],
-    ids=["jpeg", "grass", "chart", "text"],
+    ids=["jpeg", "grass", "chart", "text", "white text"],
 )
 def test_a_sharp_picture_gets_no_softer(model, sharp):
     x = qn.deblur(sharp, qn.gaussian_kernel(1), **model).x.clip(0, 1)

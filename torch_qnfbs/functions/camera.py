@@ -107,7 +107,7 @@ class Photograph(Fit):
         return False
 
     @property
-    def is_robust(self) -> bool:
+    def is_encoded(self) -> bool:
         return True
 
     def for_noise_level(self, level: Tensor) -> Fit:

@@ -89,8 +89,8 @@ class Fit:
         return True
 
     @property
-    def is_robust(self) -> bool:
-        """Whether it forgives a wrong model, so that the automatic weight can allow less for one."""
+    def is_encoded(self) -> bool:
+        """Whether a camera has processed the data, so that the automatic weight allows for a wrong model."""
         return False
 
     @property

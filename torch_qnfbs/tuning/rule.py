@@ -17,23 +17,30 @@ Table = Mapping[str, Scalar]
 """The factor on each term of a logarithm."""
 
 VARIATION: Table = {
-    "constant": -0.71,
+    "constant": -0.7,
     "gain": 0.43,
     "sharpness": 1.15,
     "clarity": -2.04,
     "channels": 0.3,
     "volume": -0.63,
-    "error": -8.72,
-    "error gain": -0.62,
+    "error": -7.54,
+    "error gain": -0.44,
 }
 """For TV's mu."""
-LEVEL: Table = {"constant": 0.1, "sharpness": 0, "error": -3.6, "error gain": -0.3}
-"""For a mu that stands for the noise's level."""
-ROBUST_LEVEL: Table = {"constant": 0.1, "blind doubt": 0.4, "error": -3.6, "error gain": -0.3}
-"""The same beside a data term that forgives errors."""
+LEVEL: Table = {
+    "constant": -0.09,
+    "colour": 0.6,
+    "sharpness": 0.32,
+    "clarity": -0.44,
+    "error": -6.8,
+    "error gain": -0.72,
+}
+"""For a mu that stands for the noise's level. The last two are set by eye: no simulation needs as much."""
 
 COLOURED = (0.12, 0.3)
 """Between these values of `fall`, the model's error begins to count."""
+CAMERA_DOUBT = 0.3
+"""No camera follows the model, so there this share of the error counts even if the noise is white."""
 UNEVEN = (0.22, 0.42)
 """Between these values of `unevenness`, the picture begins to count as sharper than its kernel says."""
 LEAST_GAIN = 3e-4
@@ -67,12 +74,14 @@ class Evidence(NamedTuple):
     channels: Tensor
     """How many the regulariser takes together."""
     volume: Tensor
+    least_doubt: Tensor
 
 
 def weigh(evidence: Evidence, table: Table, most_error: float) -> Tensor:
     terms: dict[str, Scalar] = {
         "constant": 1.0,
         "gain": evidence.gain.log(),
+        "colour": evidence.fall.clamp(0, 1) * (1 - evidence.sharpness),
         "sharpness": evidence.sharpness,
         "clarity": evidence.sharpness * evidence.kept,
         "channels": evidence.channels.log(),
@@ -81,17 +90,14 @@ def weigh(evidence: Evidence, table: Table, most_error: float) -> Tensor:
     of_noise = sum((table.get(name, 0.0) * term for name, term in terms.items()), 0 * evidence.noise)
     of_error = table["error"] + table["error gain"] * evidence.gain.clamp_min(LEAST_GAIN).log()
     noise = evidence.noise.minimum(MOST_EXCESS * evidence.quiet)
-    doubt = _ramp(evidence.fall, *COLOURED) * (1 - evidence.sharpness)
+    coloured, blurred = _ramp(evidence.fall, *COLOURED), 1 - evidence.sharpness
     most = most_error * (3 * evidence.contrast).clamp_max(1)
-    error = (evidence.scene * of_error.exp()).minimum(most)
-    weight = torch.hypot(
-        noise * of_noise.exp(),
-        (doubt + table.get("blind doubt", 0.0) * (1 - doubt - evidence.sharpness)) * error,
-    )
-    sharper = _ramp(evidence.unevenness, *UNEVEN).maximum(
-        _ramp(evidence.noise / evidence.quiet, 3, MOST_EXCESS)
-    )
-    return weight * (most / weight).clamp_max(1) ** (doubt * sharper)
+    error = (evidence.scene * of_error.exp()).minimum(most) * coloured.maximum(evidence.least_doubt)
+    weight = torch.hypot(noise * of_noise.exp(), blurred * error)
+    # Detail that the kernel cannot have let through is no noise, and must not be smoothed as if it were.
+    excess = _ramp(evidence.noise / evidence.quiet, MOST_EXCESS - 0.5, MOST_EXCESS)
+    too_sharp = coloured * blurred * _ramp(evidence.unevenness, *UNEVEN).maximum(excess)
+    return weight * (most / weight).clamp_max(1) ** too_sharp
 
 
 def _ramp(value: Tensor, low: float, high: float) -> Tensor:

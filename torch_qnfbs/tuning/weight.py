@@ -1,4 +1,4 @@
-"""The weight of TV under a blur: the noise's level times the blur's gain where signal and noise meet.
+"""The weight under a blur. For TV it is the noise's level times the blur's gain where signal meets noise.
 
 At a solution, TV pushes back on the image with a force of about mu, and the noise pushes with its level times
 the blur's gain. The two should balance at the frequencies that are just lost in the noise.
@@ -40,7 +40,7 @@ def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tup
     """TV's mu and the noise's level for each sample, in the problem's units."""
     evidence, light = gather_evidence(problem, fused, noise_level)
     if noise_level is None:
-        noise_level = _level(problem.fidelity.is_robust, *evidence)
+        noise_level = _level(*evidence)
     return _variation_weight(problem, evidence) / light, noise_level
 
 
@@ -72,10 +72,8 @@ def _variation(*evidence: Tensor) -> Tensor:
 
 
 @replayed
-def _level(robust: bool, *evidence: Tensor) -> Tensor:
-    return rule.weigh(
-        Evidence(*evidence), rule.ROBUST_LEVEL if robust else rule.LEVEL, rule.MOST_ERROR["level"]
-    )
+def _level(*evidence: Tensor) -> Tensor:
+    return rule.weigh(Evidence(*evidence), rule.LEVEL, rule.MOST_ERROR["level"])
 
 
 def _examine(
@@ -86,7 +84,7 @@ def _examine(
     brightness, light = _brightness(meter) if counts else (1.0, 1.0)
     quiet = meter.quiet_variance(brightness) if noise_level is None else noise_level.square()
     channels = patches.values.shape[2] if problem.setting.coupled else 1
-    facts = noise_level is not None, counts, channels, meter.dims == 3
+    facts = noise_level is not None, counts, channels, meter.dims == 3, problem.fidelity.is_encoded
     return _evidence(*spectrum, quiet, meter.contrast, meter.fineness, meter.probe, *facts), light
 
 
@@ -103,6 +101,7 @@ def _evidence(
     counts: bool,
     channels: int,
     volume: bool,
+    camera: bool,
 ) -> Evidence:
     """If the noise was `stated`, `quiet` is its variance."""
     sharpness = ((blur.mean(1) - SLIGHT_BLUR) / (1 - SLIGHT_BLUR)).clamp(0, 1)
@@ -131,6 +130,7 @@ def _evidence(
         kept=kept.mean(1),
         channels=torch.full_like(variance, channels),
         volume=torch.full_like(variance, volume),
+        least_doubt=torch.full_like(variance, rule.CAMERA_DOUBT if camera and not stated else 0.0),
     )
 
 
