@@ -1,6 +1,6 @@
 """Fit the exponents of roughness's automatic weight on simulated recordings, and print them.
 
-    python scripts/fit_roughness.py [--seeds 9] [--cache FILE]
+    python scripts/fit_roughness.py [--seeds 6] [--cache FILE]
 
 The benchmark uses other seeds.
 """
@@ -21,12 +21,12 @@ from torch_qnfbs.tuning.roughness_weight import FACTORS, describe
 
 STEP = 2.3
 """Between the weights that are tried."""
-STACK_SEEDS = 4
+STACK_SEEDS = 2
 """Later seeds give only images, which are quicker."""
 
 
-def sweep(recording: Recording) -> dict[int, float]:
-    """The gain over Richardson-Lucy at powers of `STEP`, out to both sides of the best."""
+def sweep(recording: Recording, best: int) -> dict[int, float]:
+    """The gain over Richardson-Lucy at powers of `STEP`, from a guess out to both sides of the best."""
     peer, gains = best_richardson_lucy(recording, 500)[0], {}
 
     def gain(power: int) -> float:
@@ -35,8 +35,7 @@ def sweep(recording: Recording) -> dict[int, float]:
             gains[power] = recording.psnr(x) - peer
         return gains[power]
 
-    best = -7 if recording.kind == "stars" else -3 if recording.data.ndim == 2 else -4
-    while -8 < best < 1 and (better := max(best, best - 1, best + 1, key=gain)) != best:
+    while -8 < best < 3 and (better := max(best, best - 1, best + 1, key=gain)) != best:
         best = better
     return gains
 
@@ -44,7 +43,8 @@ def sweep(recording: Recording) -> dict[int, float]:
 def terms_of(recording: Recording) -> tuple[float, dict[str, float]]:
     """The logarithm of the noise, in the units of mu, and the rule's terms."""
     data, blur = torch.from_numpy(recording.data)[None, None], qn.Blur(recording.kernel, "valid")
-    problem = build_problem(data, blur, 0.0, cropped=True, noise="poisson", regularizer="roughness")
+    prior = settings_for(recording)["regularizer"]
+    problem = build_problem(data, blur, 0.0, cropped=True, noise="poisson", regularizer=prior)
     noise, terms = describe(problem)
     return math.log(noise * problem.units.mu), {name: float(term) for name, term in terms.items()}
 
@@ -81,21 +81,24 @@ def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=9)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the sweeps, which take minutes")
     arguments = parser.parse_args()
     cache = json.loads(arguments.cache.read_text()) if arguments.cache and arguments.cache.exists() else {}
     rows, sweeps = [], []
+    guesses: dict[str, int] = {}
     for seed in range(arguments.seeds):
         for recording in recordings(seed):
             if recording.data.ndim == 3 and seed >= STACK_SEEDS:
                 continue
-            name = f"{seed} {recording.kind} {recording.optics} {recording.peak}"
-            cache[name] = cache.get(name) or sweep(recording)
+            kind = f"{recording.kind} {recording.optics} {recording.peak}"
+            name = f"{seed} {kind}"
+            cache[name] = cache.get(name) or sweep(recording, guesses.get(kind, -3))
             sweeps.append({int(power): gain for power, gain in cache[name].items()})
+            guesses[kind] = max(sweeps[-1], key=sweeps[-1].__getitem__)
             rows.append(terms_of(recording))
-        if arguments.cache:
-            arguments.cache.write_text(json.dumps(cache))
+            if arguments.cache:
+                arguments.cache.write_text(json.dumps(cache))
     noises, terms = np.array([row[0] for row in rows]), np.array([list(row[1].values()) for row in rows])
     exponents = fit(noises, terms, sweeps)
     print({name: round(float(value), 3) for name, value in zip(rows[0][1], exponents, strict=True)})

@@ -2,11 +2,9 @@
 
 import argparse
 import itertools
-import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,32 +14,26 @@ from scipy import signal
 
 import torch_qnfbs as qn
 
-from .specimens import (
-    Recording,
-    best_richardson_lucy,
-    filaments,
-    nuclei,
-    recordings,
-    richardson_lucy,
-    settings_for,
-)
+from .specimens import Recording, best_richardson_lucy, recordings, richardson_lucy, settings_for
 
-FIRST_SEED = 100
-"""The automatic weight was fitted on lower ones."""
+FIRST_SEED = 200
+"""The prior and its automatic weight were tuned on lower ones."""
+BARS_GOAL, BARS_PEER_ITERATIONS = 28.6, 50
+SKY = 10
 
 
-def restore(recording: Recording) -> Any:
-    return qn.deblur(recording.data, recording.kernel, **settings_for(recording))
+def restore(recording: Recording, **options: Any) -> Any:
+    return qn.deblur(recording.data, recording.kernel, **settings_for(recording) | options)
 
 
 def scenes(arguments: argparse.Namespace) -> None:
     rows = defaultdict(list)
-    for seed in range(FIRST_SEED, FIRST_SEED + arguments.seeds):
-        for recording in recordings(seed):
-            peer, its_iterations = best_richardson_lucy(recording)
-            ours = restore(recording)
-            row = recording.psnr(ours.x) - peer, int(ours.iterations), its_iterations
-            rows[f"{recording.kind}, {recording.data.ndim}-D"].append(row)
+    every = itertools.chain.from_iterable(map(recordings, range(FIRST_SEED, FIRST_SEED + arguments.seeds)))
+    for recording in itertools.islice(every, 2 if arguments.quick else None):
+        peer, its_iterations = best_richardson_lucy(recording)
+        ours = restore(recording)
+        row = recording.psnr(ours.x) - peer, int(ours.iterations), its_iterations
+        rows[f"{recording.kind}, {recording.data.ndim}-D"].append(row)
     rows["all"] = [row for kind in rows.values() for row in kind]
     print("| Scene | Count | Mean gain, dB | Worst | Over 0.5 dB behind | Median iterations: ours, peer |")
     print("|---|---|---|---|---|---|")
@@ -56,107 +48,86 @@ def scenes(arguments: argparse.Namespace) -> None:
 def bars(arguments: argparse.Namespace) -> None:
     import tifffile
 
-    if arguments.data is None:
-        print("Skipped: pass --data, a folder with microscopy/bars_data.tif.")
+    if arguments.data is None or arguments.quick:
+        print("Skipped: it needs --data, a folder with microscopy/bars_data.tif, and no --quick.")
         return
     data, kernel, truth = (
         tifffile.imread(arguments.data / "microscopy" / f"bars_{part}.tif")
         for part in ("data", "kernel", "actual")
     )
-    recording = Recording(
-        "bars", "widefield", 0, data, kernel / kernel.sum(), truth * data.sum() / truth.sum()
-    )
-    qn.deblur(data, recording.kernel, **settings_for(recording) | {"tol": 0, "max_iter": 1})  # compiles
+    kernel, truth = kernel / kernel.sum(), truth * data.sum() / truth.sum()
+    recording = Recording("bars", "widefield", 0, data, kernel, truth)
+    whole = int(restore(recording).iterations)
 
     def peer() -> np.ndarray:
-        return next(
-            itertools.islice(richardson_lucy(data, recording.kernel, torch.get_num_threads()), 49, None)
-        )
+        iterates = richardson_lucy(data, kernel, torch.get_num_threads())
+        return next(itertools.islice(iterates, BARS_PEER_ITERATIONS - 1, None))
 
-    methods: dict[str, Callable[[], np.ndarray]] = {
-        "Peer, 50 iterations": peer,
-        "Ours": lambda: restore(recording).x,
+    def ours(count: int) -> np.ndarray:
+        return restore(recording, tol=0, max_iter=count).x
+
+    enough = next((n for n in range(20, whole, 2) if recording.psnr(ours(n)) >= BARS_GOAL), whole)
+    methods: dict[str, tuple[int, Callable[[], np.ndarray]]] = {
+        "Peer": (BARS_PEER_ITERATIONS, peer),
+        "The preset, to its own stop": (whole, lambda: restore(recording).x),
+        f"The preset, cut off at {BARS_GOAL} dB": (enough, lambda: ours(enough)),
     }
-    print("| Method | dB | Seconds | CPU seconds |\n|---|---|---|---|")
-    for name, method in methods.items():
-        wall, cpu = time.perf_counter(), time.process_time()
+    seconds, psnr = defaultdict(list), {}
+    for name, (_, method) in 3 * list(methods.items()):
+        start = arguments.clock()
         x = method()
-        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-        print(f"| {name} | {recording.psnr(x):.2f} | {wall:.2f} | {cpu:.2f} |")
+        seconds[name].append(arguments.clock() - start)
+        psnr[name] = recording.psnr(x)
+    print("| Method | Iterations | dB | Seconds | Times faster |\n|---|---|---|---|---|")
+    for name, (count, _) in methods.items():
+        least = min(seconds[name])
+        print(f"| {name} | {count} | {psnr[name]:.2f} | {least:.2f} | {min(seconds['Peer']) / least:.1f} |")
 
 
-def flux(_: argparse.Namespace) -> None:
+def flux(arguments: argparse.Namespace) -> None:
+    """Four sources that lie between pixels, each summed in a box of 15 pixels a side."""
     sources = {
         "Stars": ("stars", qn.moffat_kernel(3), (96, 96)),
         "Beads, confocal": ("spots", qn.microscope_psf(pinhole=1), (24, 64, 64)),
         "Beads, widefield": ("spots", qn.microscope_psf(shape=(17, 33, 33)), (24, 64, 64)),
     }
-    print(
-        "| Four sources, on 10 photons a pixel | Photons each | Mean flux kept | Worst | Darkest neighbour |"
-    )
+    print(f"| On {SKY} photons a pixel | Photons each | Mean flux kept | Worst | Darkest neighbour |")
     print("|---|---|---|---|---|")
-    for (name, (kind, kernel, shape)), photons in itertools.product(sources.items(), (1e5, 1e6)):
+    cases = itertools.product(sources.items(), (1e4, 1e5, 1e6))
+    for (name, (kind, kernel, shape)), photons in itertools.islice(cases, 1 if arguments.quick else None):
+        rng, scene = np.random.default_rng(FIRST_SEED), np.zeros(shape)
         places = list(itertools.product(*([n // 4, 3 * n // 4] if n > 30 else [n // 2] for n in shape)))
-        scene = np.zeros(shape)
-        scene[tuple(zip(*places, strict=True))] = photons
-        data = np.random.default_rng(0).poisson(signal.fftconvolve(scene, kernel, "same").clip(0) + 10)
-        x = restore(Recording(kind, "", 0, data.astype(np.float32), kernel.numpy(), scene)).x - 10
-        boxes = [x[tuple(slice(p - 7, p + 8) for p in place)] for place in places]
-        kept = np.array([box.sum() / photons for box in boxes])
-        worst, darkest = kept[np.abs(kept - 1).argmax()], 10 + min(box.min() for box in boxes)
+        for *plane, y, x in places:
+            down, across = ([share, 1 - share] for share in rng.random(2))
+            scene[(*plane, slice(y, y + 2), slice(x, x + 2))] = photons * np.outer(down, across)
+        data = rng.poisson(signal.fftconvolve(scene, kernel, "same").clip(0) + SKY).astype(np.float32)
+        result = restore(Recording(kind, "", 0, data, kernel.numpy(), scene)).x
+        boxes = [result[tuple(slice(p - 7, p + 8) for p in place)] for place in places]
+        kept = np.array([(box - SKY).sum() / photons for box in boxes])
+        worst, darkest = kept[np.abs(kept - 1).argmax()], min(box.min() for box in boxes)
         print(f"| {name} | {photons:,.0f} | {kept.mean():.1%} | {worst:.1%} | {darkest:.1f} |")
 
 
-def widefield(taps: Sequence[int]) -> np.ndarray:
-    return qn.microscope_psf(1.45, 0.461, (0.3, 0.13, 0.13), 1.512, taps).numpy()
+PARTS = {part.__name__: part for part in (scenes, bars, flux)}
 
 
-def tiles(_: argparse.Namespace) -> None:
-    rng, kernel, frame = np.random.default_rng(FIRST_SEED), widefield((31, 91, 91)), (16, 192, 192)
-    whole = tuple(n + k - 1 for n, k in zip(frame, kernel.shape, strict=True))
-    scene = nuclei(whole, rng) + 3 * filaments(whole, rng)
-    light = signal.fftconvolve(scene, kernel, "valid").clip(0)
-    truth = scene[tuple(slice(k // 2, k // 2 + n) for n, k in zip(frame, kernel.shape, strict=True))]
-    data = rng.poisson(500 * light / light.max()).astype(np.float32)
-    recording = Recording("nuclei", "widefield", 500, data, kernel, 500 * truth / light.max())
-    print("| 16 x 192 x 192 under a PSF of 31 x 91 x 91 | dB |\n|---|---|")
-    for name, tile in (("One piece", 192), ("Four tiles", 96)):
-        x = qn.deblur_tiled(data, kernel, tile=tile, **settings_for(recording)).x
-        print(f"| {name} | {recording.psnr(x):.2f} |")
-
-
-def large(arguments: argparse.Namespace) -> None:
-    """Run it alone, as the peak memory is the process's. A few iterations reach that peak."""
-    import resource
-
-    data = np.random.default_rng(0).poisson(50, (40, 256, 256)).astype(np.float32)
-    data, totals = np.tile(data, (1, 8, 8)), []
-    options = settings_for(Recording("nuclei", "", 0, data, data, data)) | {"tol": 0, "max_iter": 6}
-    solve = partial(qn.deblur_tiled, data, widefield((79, 181, 181)), **options)
-    start = time.perf_counter()
-    solve(progress=lambda _, total: totals.append(total))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / math.pow(2, 20)
-    print(
-        "| 40 x 2048 x 2048 under a PSF of 79 x 181 x 181 | Tiles | Peak GiB | Seconds |\n|---|---|---|---|"
-    )
-    print(f"| 6 iterations | {totals[0]} | {peak:.1f} | {time.perf_counter() - start:.0f} |")
-
-
-PARTS = {part.__name__: part for part in (scenes, bars, flux, tiles, large)}
-
-
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but large by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, help="a folder with microscopy/bars_*.tif")
-    parser.add_argument("--seeds", type=int, default=2, help="each gives 36 recordings")
+    parser.add_argument("--seeds", type=int, default=3, help="each gives 36 recordings")
+    parser.add_argument("--quick", action="store_true", help="a smoke test")
+    parser.add_argument(
+        "--cpu-time",
+        dest="clock",
+        action="store_const",
+        const=time.process_time,
+        default=time.perf_counter,
+        help="time by the processor's clock, for one thread on a busy machine",
+    )
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {min(unknown)}")
-    for name in arguments.parts or list(PARTS)[:-1]:
+    for name in arguments.parts or PARTS:
         print(f"\n## {name}\n")
         PARTS[name](arguments)
-
-
-if __name__ == "__main__":
-    main()

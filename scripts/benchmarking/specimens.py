@@ -169,6 +169,4 @@ def best_richardson_lucy(recording: Recording, most: int = 1000) -> tuple[float,
 
 
 def settings_for(recording: Recording) -> dict[str, Any]:
-    if recording.kind in SKY:
-        return {"noise": "poisson", "regularizer": "starlight", "tol": 1e-5}
-    return {"noise": "poisson", "regularizer": "roughness", "tol": 1e-3}
+    return qn.preset("astronomy" if recording.kind in SKY else "microscopy")

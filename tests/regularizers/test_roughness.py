@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -5,23 +7,38 @@ from scipy import ndimage, optimize, signal, special
 
 import torch_qnfbs as qn
 from torch_qnfbs.fused import cpu
-from torch_qnfbs.regularizers.roughness import GLOW, KNEE, RootCurvature
+from torch_qnfbs.regularizers.roughness import GLOW, ISOTROPY, KNEE, SLOPE, RootCurvature, Roughness
 
+FIRMNESS = Roughness.firmness
 ROUGHNESS = {"noise": "poisson", "regularizer": "roughness"}
 STARLIGHT = {"noise": "poisson", "regularizer": "starlight", "tol": 1e-5}
 
 
 def roughness(x, spacing, mode, spread=1.0):
-    """The manual's formula."""
-    u, axes = np.pad(np.sqrt(x + GLOW * spread), 1, mode), range(x.ndim)
-    first = [(np.roll(u, -1, i) - u) / spacing[i] for i in axes]
-    second = [
-        (first[i] - np.roll(first[i], 1, i) if i == j else np.roll(first[i], -1, j) - first[i]) / spacing[j]
-        for i in axes
-        for j in axes
+    """The manual's formula, with dense matrices."""
+    x, spacing = x.reshape((1,) * (3 - x.ndim) + x.shape), (1, *spacing)[-3:]
+    u, axes = np.pad(np.sqrt(x + GLOW * spread), 1, mode), range(3)
+
+    def central(v, i):
+        return (np.roll(v, -1, i) - np.roll(v, 1, i)) / (2 * spacing[i])
+
+    def second(i, j):
+        return (
+            central(central(u, i), j)
+            if i != j
+            else (np.roll(u, 1, i) - 2 * u + np.roll(u, -1, i)) / spacing[i] ** 2
+        )
+
+    rows = np.array([[SLOPE * central(u, i), *(second(i, j) for j in axes)] for i in axes])[
+        ..., 1:-1, 1:-1, 1:-1
     ]
-    squares, knee = sum(d**2 for d in first + second)[(slice(1, -1),) * x.ndim], KNEE * spread**0.5
-    return np.sum(np.sqrt(knee**2 + squares) - knee)
+    m = np.einsum("ik...,jk...->...ij", rows, rows)
+    trace = np.einsum("...ii", m)
+    even = ISOTROPY * trace + KNEE**2 * spread
+    return np.sum(
+        np.linalg.det(m + even[..., None, None] * np.eye(3)) ** (1 / 8)
+        + FIRMNESS * trace * spread ** (-5 / 8)
+    )
 
 
 def record(scene, kernel, seed=0):
@@ -39,12 +56,12 @@ def threads(shape, peak):
 @pytest.mark.parametrize("fused", [False, True])
 @pytest.mark.parametrize("boundary", ["replicate", "circular"])
 @pytest.mark.parametrize(
-    ("size", "spacing"), [((7, 40), (1, 1)), ((3, 9, 50), (2.5, 1, 1)), ((1, 5), (1, 2))]
+    ("size", "spacing"), [((27, 100), (1, 1)), ((3, 19, 50), (2.5, 1, 1)), ((1, 5), (1, 2))]
 )
 def test_value_and_gradient_are_the_formulas(fused, boundary, size, spacing):
     x, direction = 3 * torch.rand(2, 2, 2, *size, dtype=torch.float64) + 0.1
     mu = torch.tensor([0.5, 2.0], dtype=torch.float64).view(2, *[1] * (len(size) + 1))
-    term = RootCurvature(mu=mu, spacing=spacing, boundary=boundary)
+    term = RootCurvature(mu=mu, firmness=FIRMNESS, spacing=spacing, boundary=boundary)
     value, gradient = (term.on_kernels(cpu) if fused else term).evaluate(x)
 
     def expected(x):
@@ -82,6 +99,23 @@ def test_the_automatic_weight_is_nearly_the_best(shape, sigma, peak):
     ]
     assert errors[0] < 1.35 * min(errors)
     assert errors[0] < 0.8 * np.mean((b - truth) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "optics", "peak"),
+    [
+        ("membranes", "plane", 30),
+        ("filaments", "widefield", 30),
+        ("cells", "compact", 1000),
+        ("stars", "seeing", 3000),
+    ],
+)
+def test_the_presets_keep_up_with_the_best_richardson_lucy(monkeypatch, kind, optics, peak):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    from benchmarking import counts, specimens
+
+    recording = specimens.record(kind, optics, peak, counts.FIRST_SEED)
+    assert recording.psnr(counts.restore(recording).x) > specimens.best_richardson_lucy(recording)[0] - 0.5
 
 
 def test_the_gain_need_not_be_known_and_mu_can_be_passed_back():

@@ -1,7 +1,8 @@
-"""The smooth route in the variable `u`, where the image is `floor + u^2`.
+"""The smooth route in the variable `u`, where the image is `floor + (pace u)^2`.
 
 The floor then needs no constraint. For photon counts the curvature in `u` is the same in bright and dim
-places, so one spectral metric suits all of them; a plain step is close to one of Richardson and Lucy's.
+places, so one spectral metric suits all of them; a plain step is close to one of Richardson and Lucy's. As in
+theirs, a pixel whose light mostly misses the frame moves at a faster pace.
 """
 
 from dataclasses import replace
@@ -18,6 +19,8 @@ from .smooth import Smooth
 
 LEAST_POWER = 0.05
 """Added to the operator's power in the metric: the curvature in `u` also holds the residual."""
+LEAST_SEEN = 0.1
+"""Added to the share of a pixel's light that is measured. It limits the pace."""
 COLD, WARM = 0.01, 1e-6
 """How far above the floor a start lies at least, since no gradient moves `u` from zero."""
 
@@ -38,6 +41,7 @@ class SquareRoot(Smooth):
         self.light = problem.guess.clamp_min(0).mean(tuple(range(2, problem.guess.ndim)), keepdim=True)
         self.curvature = 4 * self.curvature * (self.light.mean(1, keepdim=True) + 0.1)
         self.gains, self.power = (self.power + 1e-6).sqrt(), self.power + LEAST_POWER
+        self.pace = self._pace()
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
         least: Tensor | float = WARM
@@ -47,19 +51,28 @@ class SquareRoot(Smooth):
             whole = self.fourier.forward(pad(x, missing, "replicate"))
             gains = self.gains / per_sample(self.gains.flatten(1).amax(1), self.gains)
             x, least = self.fourier.inverse(whole * gains, self.size), COLD * self.light
-        return super().start(safe_sqrt((x - self.floor).clamp_min(0) + least))
+        return super().start(safe_sqrt((x - self.floor).clamp_min(0) + least) / self.pace)
 
     def image(self, z: Point) -> Tensor:
         return self.problem.clip(self.export(z)[0])
 
     def export(self, z: Point) -> Point:
-        root = self._to_image(z[0])
+        root = self.pace * self._to_image(z[0])
         return (torch.addcmul(self.floor, root, root),)
 
     def objective(self, term: SmoothTerm, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`x` is the root here."""
-        value, gradient = super().objective(term, torch.addcmul(self.floor, x, x))
-        return value, 2 * x * gradient
+        """`x` is `u` here."""
+        root = self.pace * x
+        value, gradient = super().objective(term, torch.addcmul(self.floor, root, root))
+        return value, (gradient * root).mul_(self.pace).mul_(2)
+
+    def _pace(self) -> Tensor:
+        fit = self.problem.fidelity
+        if self.problem.operator.convolution is None:
+            return fit.data.new_ones(())
+        measured = torch.ones_like(fit.data) if fit.mask is None else fit.mask.expand_as(fit.data)
+        seen = self.maps.adjoint(measured).clamp_min(0) + LEAST_SEEN
+        return (per_sample(seen.flatten(1).amax(1), seen) / seen).sqrt()
 
 
 def smooth_form(

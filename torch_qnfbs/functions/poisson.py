@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import readable, require
-from ..points import Scalar, per_sample, safe_sqrt, sample_mean
+from ..points import Scalar, per_sample, safe_sqrt, sample_mean, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Formula, Measurement
 
@@ -85,10 +85,12 @@ class Divergence(Fit):
     def formula(self) -> Formula | None:
         return Formula("poisson", self.background) if self.weights is None else None
 
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self._mean(z)
+        return sample_sum(self.weighted(self._divergence(mean))), self.weighted(1 - self.data / mean)
+
     def pixel_values(self, z: Tensor) -> Tensor:
-        # In terms of the excess, so that nothing large cancels at high counts.
-        excess = self._mean(z) - self.data
-        return excess - self.data * (excess / torch.where(self.data > 0, self.data, 1)).log1p()
+        return self._divergence(self._mean(z))
 
     def pixel_gradients(self, z: Tensor) -> Tensor:
         return 1 - self.data / self._mean(z)
@@ -101,6 +103,13 @@ class Divergence(Fit):
 
     def pixel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
         return self.pixel_values(self._mean(z) * (1 - y) - self.background)
+
+    def _divergence(self, mean: Tensor) -> Tensor:
+        # In terms of one rounded ratio, so that nothing large cancels at high counts.
+        lit = self.data.detach().sign()
+        data = self.data + (1 - lit)
+        ratio = mean / data
+        return data * torch.addcmul(ratio - lit, lit, ratio.log(), value=-1)
 
     def _mean(self, z: Tensor) -> Tensor:
         return (z + self.background).clamp_min(1e-6 * self.data + 1e-30)

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 from torch import Tensor
 
-from ..autodiff import linear
+from ..autodiff import linear, recorded
 from ..internals import is_batched
 from ..operators.fourier import Fourier
 from .cpu.fft import PanelFourier
@@ -25,6 +25,14 @@ class RecordedFourier(PanelFourier):
     def inverse(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
         transform = partial(super().inverse, size=size)
         return linear(transform, lambda g: self.forward(_single(g)).mul_(self._weights[0]), spectrum)
+
+    def inverse_product(self, spectrum: Tensor, multiplier: Tensor, size: Sequence[int]) -> Tensor:
+        product = spectrum * multiplier
+        if recorded(product):
+            return self.inverse(product, size)
+        x = product.new_empty((*product.shape[:2], *size), dtype=self.dtype)
+        self.bind_inverse(product.contiguous(), x)()
+        return x
 
     @cached_property
     def _weights(self) -> tuple[Tensor, Tensor]:

@@ -31,8 +31,9 @@ class Settling:
         yardstick = term.yardstick(self._variance, state.iteration - self._looked)
         self._last, self._looked = x, state.iteration
         if getattr(term, "floor", None) is not None:
-            # In the root, points go on sharpening far past the first image's contrast.
-            yardstick = sample_mean(_centred(x).square()) + 1e-6
+            # In the root, points sharpen far past the first contrast, so the whole way from the data counts.
+            way = x - self.problem.seen(self.problem.guess.detach())
+            yardstick = 2.5 * sample_mean(way.square()) + 1e-4
         if state.search is None:
             return change / yardstick, change < (4 * torch.finfo(x.dtype).eps) ** 2 * self._variance
         # A picture that stands still because its steps are refused or cut short has not settled.

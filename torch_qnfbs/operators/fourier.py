@@ -77,6 +77,10 @@ class Fourier:
         """The corner of this size of the spectrum's image."""
         return crop(irfft(spectrum, self.grid), size)
 
+    def inverse_product(self, spectrum: Tensor, multiplier: Tensor, size: Sequence[int]) -> Tensor:
+        """The inverse of their product, which a transform that works in place need not copy."""
+        return self.inverse(spectrum * multiplier, size)
+
     def bind_forward(self, x: Tensor, spectrum: Tensor) -> Callable[[], object]:
         """A call that transforms one buffer into the other."""
         return lambda: spectrum.copy_(self.forward(x))
@@ -154,7 +158,7 @@ class Isometric(Fourier):
         return self.fourier.forward(x) * self.scale
 
     def inverse(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
-        return self.fourier.inverse(spectrum * self.unscale, size)
+        return self.fourier.inverse_product(spectrum, self.unscale, size)
 
     def transfer(self, kernel: Tensor, centre: Sequence[int]) -> Tensor:
         return self.fourier.transfer(kernel, centre)

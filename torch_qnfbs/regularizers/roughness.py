@@ -14,12 +14,19 @@ from ..operators.fourier import Fourier
 from ..operators.padding import crop, fold, pad
 from ..points import per_sample, sample_mean, sample_sum
 from .base import Regularizer, require_fitting_mu
+from .root_potential import potential
 from .terms import Estimate, Setting, SmoothTerm
 
-KNEE = 0.04
-"""Differences of the root below this cost their square, and larger ones their length."""
-GLOW = 1.0
+KNEE = 0.2
+"""Differences of the root below this cost their square."""
+GLOW = 0.2
 """Added under the root, or spots would shrink. The unit of both is set by the data's spread."""
+ISOTROPY = 0.01
+"""The share of the differences that counts for every direction."""
+SLOPE = 0.6
+"""The factor on the gradient, beside the Hessian. More would flatten the tops of blobs."""
+STIFFNESS = 1.0
+"""The typical curvature in the root, over mu."""
 SKY_REACH = 2.0
 """How far from a pixel its sky is sought, in widths of the PSF."""
 
@@ -28,23 +35,36 @@ Stencil = dict[tuple[int, ...], float]
 
 
 class Roughness(Regularizer):
-    """`sum sqrt(knee^2 + |grad u|^2 + |hess u|^2) - knee` for `u = sqrt(x + glow)`, with `x >= 0`.
+    """`sum det(J)^(1/8) + firmness trace(J)` for `x >= 0`, where `J` tells how the image varies.
 
-    Photon noise is equally strong everywhere in the root, so bright and dim parts are smoothed alike for
-    their noise. Each channel stands alone, and only the ratios of the spacing count.
+    With the gradient `g` and the Hessian `H` of `sqrt(x + glow)`, `J = g g^T + H^2`, plus a little of the
+    identity. Its determinant is small where the image varies in one or two directions only, so membranes and
+    filaments are smoothed along their length and hardly across. Photon noise is equally strong everywhere in
+    the root, so bright and dim parts are smoothed alike for their noise. Each channel stands alone, and only
+    the ratios of the spacing count.
     """
 
-    degree = 0.5
+    degree = 3 / 8
+    firmness = 0.25
+    """The weight of the plain squares, without which blobs would draw together into points."""
     # Light from further away arrives so blurred that nearer pixels can stand in for its source.
     margins = (6, 8, 8)
 
     def term(self, setting: Setting) -> "RootCurvature":
         if setting.is_complex:
             raise ValueError("this regularizer is for light, which is real, but the image is complex")
+        if len(setting.spacing) > 3:
+            raise ValueError(f"this regularizer takes up to 3 spatial axes, not {len(setting.spacing)}")
         require_fitting_mu(setting.mu, setting.guess.shape)
         spacing = tuple(h / min(setting.spacing) for h in setting.spacing)
         boundary = "circular" if setting.circular else "replicate"
-        return RootCurvature(mu=setting.mu, floor=self.floor(setting), spacing=spacing, boundary=boundary)
+        return RootCurvature(
+            mu=setting.mu,
+            floor=self.floor(setting),
+            firmness=self.firmness,
+            spacing=spacing,
+            boundary=boundary,
+        )
 
     def floor(self, setting: Setting) -> Tensor:
         return setting.guess.new_zeros(())
@@ -54,7 +74,10 @@ class Roughness(Regularizer):
 
 
 class Starlight(Roughness):
-    """Roughness, and no pixel darker than the darkest sky around it, so that stars get no dark rings."""
+    """Roughness that lets stars become points. No pixel is darker than the darkest sky around it, so that
+    they get no dark rings."""
+
+    firmness = 0.0
 
     def floor(self, setting: Setting) -> Tensor:
         guess, dims = setting.guess.detach(), len(setting.spacing)
@@ -66,24 +89,27 @@ class Starlight(Roughness):
 
 @dataclass(frozen=True, kw_only=True)
 class RootCurvature(SmoothTerm):
+    firmness: float
     spacing: tuple[float, ...]
     boundary: str
 
     @cached_property
     def stencils(self) -> list[Stencil]:
-        """The first and the second differences. A mixed one stands for two entries of the Hessian."""
-        axes, h = range(len(self.spacing)), self.spacing
+        """The differences that `potential` takes. An image is a volume whose planes are all the same."""
+        h, axes = self.spacing, range(-len(self.spacing), 0)
 
         def stencil(factor: float, *taps: tuple[dict[int, int], int]) -> Stencil:
             return {tuple(offset.get(axis, 0) for axis in axes): factor * sign for offset, sign in taps}
 
-        first = [stencil(1 / h[i], ({i: 1}, 1), ({}, -1)) for i in axes]
-        second = [stencil(1 / h[i] ** 2, ({i: 1}, 1), ({}, -2), ({i: -1}, 1)) for i in axes]
-        mixed = [
-            stencil(math.sqrt(2) / (h[i] * h[j]), ({i: 1, j: 1}, 1), ({i: 1}, -1), ({j: 1}, -1), ({}, 1))
-            for i, j in itertools.combinations(axes, 2)
+        found = {(i,): stencil(SLOPE / (2 * h[i]), ({i: 1}, 1), ({i: -1}, -1)) for i in axes}
+        found |= {(i, i): stencil(1 / h[i] ** 2, ({i: 1}, 1), ({}, -2), ({i: -1}, 1)) for i in axes}
+        for i, j in itertools.combinations(axes, 2):
+            corners = [({i: a, j: b}, a * b) for a in (1, -1) for b in (1, -1)]
+            found[i, j] = stencil(0.25 / (h[i] * h[j]), *corners)
+        z, y, x = -3, -2, -1
+        return [
+            found.get(key, {}) for key in ((z,), (y,), (x,), (z, z), (y, y), (x, x), (z, y), (z, x), (y, x))
         ]
-        return first + second + mixed
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         root, widths = (x.clamp_min(0) + GLOW).sqrt(), [(1, 1)] * len(self.spacing)
@@ -92,27 +118,24 @@ class RootCurvature(SmoothTerm):
         def moved(image: Tensor, offset: tuple[int, ...]) -> Tensor:
             return crop(image, x.shape[2:], [1 + step for step in offset])
 
-        differences, squares = [], torch.zeros_like(root)
-        for stencil in self.stencils:
-            difference = torch.zeros_like(root)
+        def difference(stencil: Stencil) -> Tensor:
+            total = torch.zeros_like(root) if stencil else root.new_zeros(())
             for offset, factor in stencil.items():
-                difference.add_(moved(padded, offset), alpha=factor)
-            differences.append(difference)
-            squares = torch.addcmul(squares, difference, difference)
-        length = (squares + KNEE**2).sqrt()
-        stiffness = self.mu / length
-        gradient = stiffness.new_zeros((*stiffness.shape[:2], *padded.shape[2:]))
-        for stencil, difference in zip(self.stencils, differences, strict=True):
-            force = stiffness * difference
+                total.add_(moved(padded, offset), alpha=factor)
+            return total
+
+        value, forces = potential(
+            tuple(map(difference, self.stencils)), self.mu, KNEE, ISOTROPY, self.firmness
+        )
+        gradient = value.new_zeros((*value.shape[:2], *padded.shape[2:]))
+        for stencil, force in zip(self.stencils, forces, strict=True):
             for offset, factor in stencil.items():
                 moved(gradient, offset).add_(force, alpha=factor)
-        value = sample_sum(self.mu * squares / (length + KNEE))
-        return value, fold(gradient, widths, self.boundary) / (2 * root)
+        return sample_sum(value), fold(gradient, widths, self.boundary) / root
 
     def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:
-        """In the root. Most differences lie around the knee."""
         laplacian = fourier.laplacian(self.spacing)
-        return per_sample(sample_mean(self.mu), like) * (0.5 / KNEE) * laplacian * (1 + laplacian)
+        return per_sample(sample_mean(self.mu), like) * STIFFNESS * laplacian * (1 + laplacian)
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         return backend.roughness(self) if hasattr(backend, "roughness") else None

@@ -19,6 +19,7 @@ from .patches import CELL, cut_patches
 EXPONENTS = {
     "constant": -1.376,
     "volume": -0.411,
+    "sky": 0.0,
     "passed": -0.046,
     "sharpness": 0.519,
     "photons": 0.047,
@@ -29,7 +30,7 @@ EXPONENTS = {
     "tails": -0.062,
 }
 """The weights of the terms of `log(mu / noise)`, from scripts/fit_roughness.py."""
-FACTORS = (0.003, 0.6)
+FACTORS = (0.003, 8.0)
 """The range of `mu / noise` that the fit has seen."""
 LEAST_NOISE = 2e-3
 """In the root of the data's spread. No PSF is known well enough to use cleaner data."""
@@ -81,6 +82,7 @@ def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tenso
     return gain.sqrt(), {
         "constant": torch.ones_like(mean),
         "volume": torch.full_like(mean, dims == 3),
+        "sky": torch.full_like(mean, not getattr(problem.prior, "firmness", 1)),
         "passed": white[0].log().expand_as(mean),
         "sharpness": (point[1] / point[0]).log().expand_as(mean),
         "photons": (1 / gain).log().clamp(-2, 10),

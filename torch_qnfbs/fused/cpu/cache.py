@@ -82,5 +82,6 @@ def compile_cached(function: Callable[..., None], name: str, kinds: tuple[Any, .
 @functools.cache
 def _fingerprint() -> int:
     folder = Path(__file__).parent
-    sources = [*sorted(folder.glob("*.py")), folder.parent / "formulas.py"]
+    formulas = folder.parent / "formulas.py", folder.parents[1] / "regularizers" / "root_potential.py"
+    sources = [*sorted(folder.glob("*.py")), *formulas]
     return zlib.crc32(b"".join(path.read_bytes() for path in sources))

@@ -1,6 +1,8 @@
 """Roughness's value and gradient on the CPU.
 
 Each channel is padded and laid out as one line, on which a neighbour in any direction is a fixed step away.
+A task takes a band of rows through all planes. It adds to the rows beside its own, so the even bands go first
+and the odd ones after.
 """
 
 import math
@@ -12,12 +14,17 @@ import torch
 from torch import Tensor
 
 from ...operators.padding import crop, source_index
-from ...regularizers.roughness import GLOW, KNEE, RootCurvature
+from ...regularizers.root_potential import potential
+from ...regularizers.roughness import GLOW, ISOTROPY, KNEE, RootCurvature
+from ..formulas import with_names
 from .lanes import WIDTH, load, splat, sqrt, store, total
 from .launch import inlined, kernel, share
+from .threads import thread_count
 
-RUN = 64 * WIDTH
-"""The pixels of one task."""
+BAND = 8
+RUN = 40 * WIDTH
+"""The pixels whose differences wait in the first cache."""
+_potential = inlined(with_names(potential, sqrt=sqrt))
 
 
 def roughness(term: RootCurvature) -> "FusedRoughness":
@@ -38,33 +45,24 @@ class FusedRoughness(RootCurvature):
 
 class _Passes:
     def __init__(self, term: RootCurvature, like: Tensor) -> None:
-        self.size, self.padded = like.shape[2:], [n + 2 for n in like.shape[2:]]
-        self.borders = [
-            list(
-                zip(
-                    (0, n + 1),
-                    (source_index(torch.tensor([-1, n]), n, term.boundary) + 1).tolist(),
-                    strict=True,
-                )
-            )
-            for n in self.size
-        ]
-        strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(self.size))]
-        # Zeros before and after the line stand in for tests of its ends.
-        self.guard, runs = 2 * sum(strides), -(-math.prod(self.padded) // RUN)
-        lines = like.new_zeros(4, *like.shape[:2], runs * RUN + 2 * self.guard)
-        self.root, mu, _, self.gradient = lines[..., self.guard :][..., : math.prod(self.padded)].unflatten(
-            -1, self.padded
-        )
+        self.size, padded = like.shape[2:], [n + 2 for n in like.shape[2:]]
+        ends = [(source_index(torch.tensor([-1, n]), n, term.boundary) + 1).tolist() for n in self.size]
+        self.borders = [((0, first), (n + 1, last)) for n, (first, last) in zip(self.size, ends, strict=True)]
+        lines = like.new_zeros(3, *like.shape[:2], math.prod(padded))
+        self.root, mu, self.gradient = lines.unflatten(-1, padded)
         self._inside(mu).copy_(term.mu)
-        self.values = like.new_empty(len(like), like.shape[1] * runs, dtype=torch.float64)
 
+        strides = [math.prod(padded[axis + 1 :]) for axis in range(len(padded))]
         taps = [tap for stencil in term.stencils for tap in stencil.items()]
         steps = torch.tensor([sum(a * b for a, b in zip(offset, strides, strict=True)) for offset, _ in taps])
-        factors = like.new_tensor([*(factor for _, factor in taps), KNEE])
-        ends = torch.tensor([0, *map(len, term.stencils)]).cumsum(0)
-        arguments = *lines.flatten(1, 2), self.values.view(-1), self.guard, steps, factors, ends
-        self.launches = _stiffness(*arguments), _forces(*arguments)
+        factors = like.new_tensor([*(factor for _, factor in taps), KNEE, ISOTROPY, term.firmness])
+        limits = torch.tensor([0, *map(len, term.stencils)]).cumsum(0)
+        depth, height, _ = (1, 1, *self.size)[-3:]
+        layout = depth, height, (0, 0, *strides)[-3], padded[-1], sum(strides)
+        self.values = like.new_empty((len(like), like.shape[1] * -(-height // BAND)), dtype=torch.float64)
+        scratch = like.new_empty((thread_count(), len(term.stencils) * RUN))
+        arguments = *lines.flatten(1, 2), self.values.view(-1), scratch, steps, factors, limits, *layout
+        self.launches = [_bands(*arguments, parity, most_threads=len(scratch)) for parity in (0, 1)]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         root = self._inside(self.root)
@@ -72,6 +70,7 @@ class _Passes:
         for axis, borders in enumerate(self.borders, 2):
             for border, source in borders:
                 self.root.select(axis, border).copy_(self.root.select(axis, source))
+        self.gradient.zero_()
         for launch in self.launches:
             launch()
         for axis, borders in enumerate(self.borders, 2):
@@ -83,46 +82,64 @@ class _Passes:
         return crop(image, self.size, [1] * len(self.size))
 
 
+@kernel
+def _bands(part: int, parts: int, arguments: Any) -> None:
+    roots, mus, gradients, values, scratches, steps, factors, limits = arguments[:8]
+    depth, height, plane, row, corner, parity = arguments[8:]
+    scratch, bands = scratches[part], len(values) // len(roots)
+    own = (bands + 1 - parity) // 2
+    for task in share(len(roots) * own, part, parts):
+        channel, band = task // own, 2 * (task % own) + parity
+        value, length = 0.0, min(BAND, height - band * BAND) * row - 2
+        for z in range(depth):
+            first = corner + z * plane + band * BAND * row
+            for start in range(first, first + length, RUN):
+                count = min(RUN, first + length - start)
+                _gather(roots[channel], start, count, scratch, steps, factors, limits)
+                value += _to_forces(mus[channel], start, count, scratch, factors)
+                _scatter(gradients[channel], start, count, scratch, steps, factors, limits)
+        values[channel * bands + band] = value
+
+
 @inlined
-def _difference(line: Any, i: int, steps: Any, factors: Any, first: int, end: int) -> Any:
-    difference = splat(factors, first) * load(line, i + steps[first], WIDTH)
-    for tap in range(first + 1, end):
-        difference = difference + splat(factors, tap) * load(line, i + steps[tap], WIDTH)
-    return difference
+def _gather(root: Any, start: int, count: int, scratch: Any, steps: Any, factors: Any, limits: Any) -> None:
+    for k in range(len(limits) - 1):
+        for i in range(0, count, WIDTH):
+            store(scratch, k * RUN + i, WIDTH, 0.0)
+        for tap in range(limits[k], limits[k + 1]):
+            factor, source = splat(factors, tap), start + steps[tap]
+            for i in range(0, count, WIDTH):
+                term = factor * load(root, source + i, count - i)
+                store(scratch, k * RUN + i, WIDTH, load(scratch, k * RUN + i, WIDTH) + term)
 
 
-@kernel
-def _stiffness(part: int, parts: int, arguments: Any) -> None:
-    """Each pixel's mu over its length, and each task's value. The knee follows the factors."""
-    roots, mus, stiffnesses, _, values, guard, steps, factors, ends = arguments
-    for task in share(len(values), part, parts):
-        channel, run = divmod(task, len(values) // len(roots))
-        root, mu, stiffness = roots[channel], mus[channel], stiffnesses[channel]
-        value = zero = load(root, 0, 0)
-        knee = splat(factors, len(steps))
-        for i in range(guard + run * RUN, guard + (run + 1) * RUN, WIDTH):
-            squares = zero
-            for k in range(len(ends) - 1):
-                difference = _difference(root, i, steps, factors, ends[k], ends[k + 1])
-                squares = squares + difference * difference
-            length, weight = sqrt(squares + knee * knee), load(mu, i, WIDTH)
-            store(stiffness, i, WIDTH, weight / length)
-            value = value + weight * squares / (length + knee)
-        values[task] = total(value)
+@inlined
+def _to_forces(mu: Any, start: int, count: int, scratch: Any, factors: Any) -> Any:
+    """Replace the differences by their forces, and return the value. The constants follow the factors."""
+    end = len(factors)
+    knee, isotropy, firmness = splat(factors, end - 3), splat(factors, end - 2), splat(factors, end - 1)
+    values = load(mu, 0, 0)
+    for i in range(0, count, WIDTH):
+        differences = _three(scratch, i) + _three(scratch, 3 * RUN + i) + _three(scratch, 6 * RUN + i)
+        value, forces = _potential(differences, load(mu, start + i, count - i), knee, isotropy, firmness)
+        values = values + value
+        for k in range(9):
+            store(scratch, k * RUN + i, WIDTH, forces[k])
+    return total(values)
 
 
-@kernel
-def _forces(part: int, parts: int, arguments: Any) -> None:
-    """Half the gradient in the root, gathered from every difference that holds the pixel."""
-    roots, _, stiffnesses, gradients, values, guard, steps, factors, ends = arguments
-    for task in share(len(values), part, parts):
-        channel, run = divmod(task, len(values) // len(roots))
-        root, stiffness, gradient = roots[channel], stiffnesses[channel], gradients[channel]
-        for i in range(guard + run * RUN, guard + (run + 1) * RUN, WIDTH):
-            force = load(root, 0, 0)
-            for k in range(len(ends) - 1):
-                for tap in range(ends[k], ends[k + 1]):
-                    centre = i - steps[tap]
-                    difference = _difference(root, centre, steps, factors, ends[k], ends[k + 1])
-                    force = force + splat(factors, tap) * load(stiffness, centre, WIDTH) * difference
-            store(gradient, i, WIDTH, 0.5 * force)
+@inlined
+def _three(scratch: Any, i: int) -> Any:
+    return load(scratch, i, WIDTH), load(scratch, i + RUN, WIDTH), load(scratch, i + 2 * RUN, WIDTH)
+
+
+@inlined
+def _scatter(
+    gradient: Any, start: int, count: int, scratch: Any, steps: Any, factors: Any, limits: Any
+) -> None:
+    for k in range(len(limits) - 1):
+        for tap in range(limits[k], limits[k + 1]):
+            factor, target = splat(factors, tap), start + steps[tap]
+            for i in range(0, count, WIDTH):
+                term = factor * load(scratch, k * RUN + i, WIDTH)
+                store(gradient, target + i, count - i, load(gradient, target + i, count - i) + term)
