@@ -1,6 +1,6 @@
 """Fit the exponents of roughness's automatic weight on simulated recordings, and print them.
 
-    python scripts/fit_roughness.py [--seeds 6] [--cache FILE]
+    python scripts/fit_roughness.py [--seeds 4] [--cache FILE]
 
 The benchmark uses other seeds.
 """
@@ -22,7 +22,7 @@ from torch_qnfbs.tuning.roughness_weight import FACTORS, describe
 STEP = 2.3
 """Between the weights that are tried."""
 STACK_SEEDS = 2
-"""Later seeds give only images, which are quicker."""
+"""Later seeds give only images, which are quicker, and spots, which vary most."""
 
 
 def sweep(recording: Recording, best: int) -> dict[int, float]:
@@ -81,7 +81,7 @@ def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the sweeps, which take minutes")
     arguments = parser.parse_args()
     cache = json.loads(arguments.cache.read_text()) if arguments.cache and arguments.cache.exists() else {}
@@ -89,13 +89,14 @@ def main() -> None:
     guesses: dict[str, int] = {}
     for seed in range(arguments.seeds):
         for recording in recordings(seed):
-            if recording.data.ndim == 3 and seed >= STACK_SEEDS:
+            if recording.data.ndim == 3 and seed >= STACK_SEEDS and recording.kind != "spots":
                 continue
             kind = f"{recording.kind} {recording.optics} {recording.peak}"
             name = f"{seed} {kind}"
-            cache[name] = cache.get(name) or sweep(recording, guesses.get(kind, -3))
+            cache[name] = cache.get(name) or sweep(recording, guesses.get(kind, -2))
             sweeps.append({int(power): gain for power, gain in cache[name].items()})
-            guesses[kind] = max(sweeps[-1], key=sweeps[-1].__getitem__)
+            if recording.kind != "spots":  # whose best weight varies most
+                guesses[kind] = max(sweeps[-1], key=sweeps[-1].__getitem__)
             rows.append(terms_of(recording))
             if arguments.cache:
                 arguments.cache.write_text(json.dumps(cache))

@@ -121,3 +121,30 @@ def test_a_volume_is_shown_from_the_top_and_the_side_with_faint_parts_lifted(qnf
     top, side = sheet[30 : 30 + 32 * zoom : zoom, 8::zoom], sheet[60 + 32 * zoom :: 2 * zoom, 8::zoom]
     assert (top[5, 21], side[1, 21], top[0, 0], side[4, 21]) == (255, 255, 0, 0)
     assert top[20, 5] == side[6, 5] > 50
+
+
+def test_empty_tiles_are_zero_at_once(qnfbs):
+    counts = np.zeros((32, 256), np.uint16)
+    counts[:, :16] = np.random.default_rng(0).poisson(50, (32, 16))
+    qn.write_image("a.tif", qn.Picture(counts, "YX"))
+    qnfbs("deblur a.tif -k gaussian:1 -o b.tif --report --config microscopy --tile 64")
+    assert record()["tiles"] > 3 and record()["converged"] and record()["iterations"] < 200
+    assert result()[:, :12].mean() == pytest.approx(50, rel=0.05) and not result()[:, 64:].any()
+
+
+@pytest.mark.parametrize("kernel", ["", "-k moffat:2.7", "-k star.npy"])
+def test_the_sky_gets_no_rings_and_no_checkerboard_from_an_inexact_psf(qnfbs, kernel):
+    rng, sky, psf = np.random.default_rng(0), 40, qn.moffat_kernel(2.5).numpy()
+    scene, places = np.zeros((112, 112)), [(y, x) for y in (20, 56, 92) for x in (20, 56, 92)]
+    fluxes = np.geomspace(3e4, 1e6, len(places))
+    for (y, x), flux in zip(places, fluxes, strict=True):
+        scene[y, x] = flux
+    frame = rng.poisson(ndimage.convolve(scene, psf) + sky)
+    fits.writeto("a.fits", np.float32(frame))
+    np.save("star.npy", (frame[46:67, 46:67] - sky).clip(0))
+    qnfbs(f"deblur a.fits -o b.fits --config astronomy {kernel}")
+    x = qn.read_image("b.fits").pixels
+    assert x.min() > sky - sky**0.5 and x.max() > 3 * frame.max()
+    assert x[34:42].std() < sky**0.5 / 2
+    kept = [(x[y - 10 : y + 11, z - 10 : z + 11] - sky).sum() for y, z in places]
+    np.testing.assert_allclose(kept, fluxes, rtol=0.02 if not kernel.endswith("2.7") else 0.05)

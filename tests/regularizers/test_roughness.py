@@ -7,9 +7,9 @@ from scipy import ndimage, optimize, signal, special
 
 import torch_qnfbs as qn
 from torch_qnfbs.fused import cpu
-from torch_qnfbs.regularizers.roughness import GLOW, ISOTROPY, KNEE, SLOPE, RootCurvature, Roughness
+from torch_qnfbs.regularizers.point_likeness import point_likeness
+from torch_qnfbs.regularizers.roughness import FIRMNESS, GLOW, ISOTROPY, KNEE, SLOPE, RootCurvature
 
-FIRMNESS = Roughness.firmness
 ROUGHNESS = {"noise": "poisson", "regularizer": "roughness"}
 STARLIGHT = {"noise": "poisson", "regularizer": "starlight", "tol": 1e-5}
 
@@ -61,7 +61,7 @@ def threads(shape, peak):
 def test_value_and_gradient_are_the_formulas(fused, boundary, size, spacing):
     x, direction = 3 * torch.rand(2, 2, 2, *size, dtype=torch.float64) + 0.1
     mu = torch.tensor([0.5, 2.0], dtype=torch.float64).view(2, *[1] * (len(size) + 1))
-    term = RootCurvature(mu=mu, firmness=FIRMNESS, spacing=spacing, boundary=boundary)
+    term = RootCurvature(mu=mu, firmness=torch.full_like(mu, FIRMNESS), spacing=spacing, boundary=boundary)
     value, gradient = (term.on_kernels(cpu) if fused else term).evaluate(x)
 
     def expected(x):
@@ -116,6 +116,17 @@ def test_the_presets_keep_up_with_the_best_richardson_lucy(monkeypatch, kind, op
 
     recording = specimens.record(kind, optics, peak, counts.FIRST_SEED)
     assert recording.psnr(counts.restore(recording).x) > specimens.best_richardson_lucy(recording)[0] - 0.5
+
+
+@pytest.mark.parametrize("blur", [1.3, 4])
+@pytest.mark.parametrize(("width", "expected"), [(0, 1), (1, 0)])
+def test_points_are_told_from_blobs(blur, width, expected):
+    scene, kernel = np.zeros((160, 160)), qn.gaussian_kernel(blur)
+    scene[20::40, 20::40] = 3000 * blur**2
+    b = record(ndimage.gaussian_filter(scene, width * blur) + 10, kernel.numpy())
+    assert point_likeness(torch.from_numpy(b)[None, None], kernel[None, None]) == pytest.approx(
+        expected, abs=0.2
+    )
 
 
 def test_the_gain_need_not_be_known_and_mu_can_be_passed_back():

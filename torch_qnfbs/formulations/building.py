@@ -105,6 +105,7 @@ def build_problem(
         coupled=model.couple_channels,
         is_complex=scaled.is_complex,
         softness=_softness(model, frames, units, guess),
+        kernel=None if scaled.convolution is None or scaled.sampled else scaled.convolution.kernel,
     )
     low, high = (
         None if bound is None else _in_units(bound if offset is None else bound - offset, units.image)

@@ -230,8 +230,8 @@ def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:
         return plain
 
     def trial() -> tuple[Point, Point]:
-        small = replace(plain, mu=x.new_full((1,) * x.ndim, 0.1))
-        image = chirp(x.new_empty((1, x.shape[1], *(3, 19, 37)[2 - x.ndim :]))).contiguous()
+        small = replace(plain, mu=x.new_full((len(x), *(1,) * (x.ndim - 1)), 0.1))
+        image = chirp(x.new_empty((*x.shape[:2], *(3, 19, 37)[2 - x.ndim :]))).contiguous()
         return (small.on_kernels(backend) or small).evaluate(image), small.evaluate(image)
 
     case = type(plain), x.shape[1], x.ndim, problem.setting.circular, problem.setting.coupled

@@ -14,6 +14,7 @@ from ..operators.fourier import Fourier
 from ..operators.padding import crop, fold, pad
 from ..points import per_sample, sample_mean, sample_sum
 from .base import Regularizer, require_fitting_mu
+from .point_likeness import point_likeness
 from .root_potential import potential
 from .terms import Estimate, Setting, SmoothTerm
 
@@ -25,6 +26,8 @@ ISOTROPY = 0.01
 """The share of the differences that counts for every direction."""
 SLOPE = 0.6
 """The factor on the gradient, beside the Hessian. More would flatten the tops of blobs."""
+FIRMNESS = 0.25
+"""The weight of the plain squares, without which blobs would draw together into points."""
 STIFFNESS = 1.0
 """The typical curvature in the root, over mu."""
 SKY_REACH = 2.0
@@ -45,10 +48,8 @@ class Roughness(Regularizer):
     """
 
     degree = 3 / 8
-    firmness = 0.25
-    """The weight of the plain squares, without which blobs would draw together into points."""
     # Light from further away arrives so blurred that nearer pixels can stand in for its source.
-    margins = (6, 8, 8)
+    margins: tuple[int, int, int] = (6, 8, 8)
 
     def term(self, setting: Setting) -> "RootCurvature":
         if setting.is_complex:
@@ -61,13 +62,24 @@ class Roughness(Regularizer):
         return RootCurvature(
             mu=setting.mu,
             floor=self.floor(setting),
-            firmness=self.firmness,
+            firmness=per_sample(FIRMNESS * (1 - self.points(setting)) ** 2, setting.guess),
             spacing=spacing,
             boundary=boundary,
         )
 
     def floor(self, setting: Setting) -> Tensor:
         return setting.guess.new_zeros(())
+
+    def points(self, setting: Setting) -> Tensor:
+        """From 0 to 1, for each sample: how freely its light may draw together into points."""
+        guess, kernel = setting.guess.detach(), setting.kernel
+        if kernel is None:
+            return guess.new_zeros(len(guess))
+        # Past the frame the guess only repeats the edge.
+        sides = zip(guess.shape[2:], kernel.shape[2:], self.margins[2 - guess.ndim :], strict=True)
+        rims = [min(n // 4, taps // 2, margin) for n, taps, margin in sides]
+        size = [n - 2 * rim for n, rim in zip(guess.shape[2:], rims, strict=True)]
+        return point_likeness(crop(guess, size, rims), kernel.detach())
 
     def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
         return estimate.roughness_weight
@@ -77,7 +89,8 @@ class Starlight(Roughness):
     """Roughness that lets stars become points. No pixel is darker than the darkest sky around it, so that
     they get no dark rings."""
 
-    firmness = 0.0
+    def points(self, setting: Setting) -> Tensor:
+        return setting.guess.new_ones(len(setting.guess))
 
     def floor(self, setting: Setting) -> Tensor:
         guess, dims = setting.guess.detach(), len(setting.spacing)
@@ -89,7 +102,7 @@ class Starlight(Roughness):
 
 @dataclass(frozen=True, kw_only=True)
 class RootCurvature(SmoothTerm):
-    firmness: float
+    firmness: Tensor
     spacing: tuple[float, ...]
     boundary: str
 

@@ -38,6 +38,8 @@ class Setting:
     is_complex: bool
     softness: Tensor | None = None
     """`1 / edge_weights^2`, if the caller gave those."""
+    kernel: Tensor | None = None
+    """The operator's, if it is a plain convolution."""
 
     @property
     def group(self) -> int | None:

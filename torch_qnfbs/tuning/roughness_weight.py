@@ -6,6 +6,7 @@ its detail tell apart. The camera's gain is measured, so it need not be known.
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,12 +15,13 @@ from ..formulations.problem import Problem
 from ..operators.fourier import Fourier
 from ..operators.padding import crop
 from ..points import per_sample, sample_mean, sample_sum
+from ..regularizers.roughness import FIRMNESS, RootCurvature
 from .patches import CELL, cut_patches
 
 EXPONENTS = {
     "constant": -1.376,
     "volume": -0.411,
-    "sky": 0.0,
+    "points": 0.0,
     "passed": -0.046,
     "sharpness": 0.519,
     "photons": 0.047,
@@ -82,7 +84,7 @@ def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tenso
     return gain.sqrt(), {
         "constant": torch.ones_like(mean),
         "volume": torch.full_like(mean, dims == 3),
-        "sky": torch.full_like(mean, not getattr(problem.prior, "firmness", 1)),
+        "points": 1 - cast(RootCurvature, problem.regularizer).firmness.flatten() / FIRMNESS,
         "passed": white[0].log().expand_as(mean),
         "sharpness": (point[1] / point[0]).log().expand_as(mean),
         "photons": (1 / gain).log().clamp(-2, 10),

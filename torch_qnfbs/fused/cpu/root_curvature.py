@@ -55,13 +55,23 @@ class _Passes:
         strides = [math.prod(padded[axis + 1 :]) for axis in range(len(padded))]
         taps = [tap for stencil in term.stencils for tap in stencil.items()]
         steps = torch.tensor([sum(a * b for a, b in zip(offset, strides, strict=True)) for offset, _ in taps])
-        factors = like.new_tensor([*(factor for _, factor in taps), KNEE, ISOTROPY, term.firmness])
+        factors = like.new_tensor([*(factor for _, factor in taps), KNEE, ISOTROPY])
         limits = torch.tensor([0, *map(len, term.stencils)]).cumsum(0)
         depth, height, _ = (1, 1, *self.size)[-3:]
         layout = depth, height, (0, 0, *strides)[-3], padded[-1], sum(strides)
         self.values = like.new_empty((len(like), like.shape[1] * -(-height // BAND)), dtype=torch.float64)
+        firmness = term.firmness.flatten()[:, None].expand(like.shape[:2]).flatten().contiguous()
         scratch = like.new_empty((thread_count(), len(term.stencils) * RUN))
-        arguments = *lines.flatten(1, 2), self.values.view(-1), scratch, steps, factors, limits, *layout
+        arguments = (
+            *lines.flatten(1, 2),
+            self.values.view(-1),
+            scratch,
+            firmness,
+            steps,
+            factors,
+            limits,
+            *layout,
+        )
         self.launches = [_bands(*arguments, parity, most_threads=len(scratch)) for parity in (0, 1)]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,8 +94,8 @@ class _Passes:
 
 @kernel
 def _bands(part: int, parts: int, arguments: Any) -> None:
-    roots, mus, gradients, values, scratches, steps, factors, limits = arguments[:8]
-    depth, height, plane, row, corner, parity = arguments[8:]
+    roots, mus, gradients, values, scratches, firmness, steps, factors, limits = arguments[:9]
+    depth, height, plane, row, corner, parity = arguments[9:]
     scratch, bands = scratches[part], len(values) // len(roots)
     own = (bands + 1 - parity) // 2
     for task in share(len(roots) * own, part, parts):
@@ -96,7 +106,7 @@ def _bands(part: int, parts: int, arguments: Any) -> None:
             for start in range(first, first + length, RUN):
                 count = min(RUN, first + length - start)
                 _gather(roots[channel], start, count, scratch, steps, factors, limits)
-                value += _to_forces(mus[channel], start, count, scratch, factors)
+                value += _to_forces(mus[channel], splat(firmness, channel), start, count, scratch, factors)
                 _scatter(gradients[channel], start, count, scratch, steps, factors, limits)
         values[channel * bands + band] = value
 
@@ -114,10 +124,9 @@ def _gather(root: Any, start: int, count: int, scratch: Any, steps: Any, factors
 
 
 @inlined
-def _to_forces(mu: Any, start: int, count: int, scratch: Any, factors: Any) -> Any:
+def _to_forces(mu: Any, firmness: Any, start: int, count: int, scratch: Any, factors: Any) -> Any:
     """Replace the differences by their forces, and return the value. The constants follow the factors."""
-    end = len(factors)
-    knee, isotropy, firmness = splat(factors, end - 3), splat(factors, end - 2), splat(factors, end - 1)
+    knee, isotropy = splat(factors, len(factors) - 2), splat(factors, len(factors) - 1)
     values = load(mu, 0, 0)
     for i in range(0, count, WIDTH):
         differences = _three(scratch, i) + _three(scratch, 3 * RUN + i) + _three(scratch, 6 * RUN + i)
