@@ -1,6 +1,6 @@
 """Fit the exponents of roughness's automatic weight on simulated recordings, and print them.
 
-    python scripts/fit_roughness.py [--seeds 4] [--cache FILE]
+    python scripts/fit_roughness.py [--seeds 2] [--cache FILE]
 
 The benchmark uses other seeds.
 """
@@ -81,7 +81,7 @@ def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the sweeps, which take minutes")
     arguments = parser.parse_args()
     cache = json.loads(arguments.cache.read_text()) if arguments.cache and arguments.cache.exists() else {}

@@ -9,6 +9,7 @@ import pytest
 import tifffile
 from oracles import observe, scene
 from PIL import Image
+from scipy import ndimage
 
 import torch_qnfbs as qn
 from torch_qnfbs.cli import main
@@ -30,6 +31,11 @@ def write_user_files():
         110 + 200 * observe(scene(8, 24, 24), stack_kernel, "symmetric", 0)[0]
     )
     tifffile.imwrite("stack.tif", stack.astype(np.uint16), imagej=True, metadata={"axes": "ZYX"})
+    for name, shape in (("beads.tif", (13, 40, 40)), ("frame.fits", (40, 40))):
+        points = np.zeros(shape)
+        points[..., 10::20, 10::20][6 if len(shape) == 3 else ...] = 1e5
+        counts = np.random.default_rng(0).poisson(100 + ndimage.gaussian_filter(points, 1.2))
+        qn.write_image(name, qn.Picture(counts.astype(np.float32), "ZYX"[-len(shape) :]))
     tifffile.imwrite("psf.tif", stack_kernel, imagej=True, metadata={"axes": "ZYX"})
 
 

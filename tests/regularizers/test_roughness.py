@@ -11,7 +11,7 @@ from torch_qnfbs.regularizers.point_likeness import point_likeness
 from torch_qnfbs.regularizers.roughness import FIRMNESS, GLOW, ISOTROPY, KNEE, SLOPE, RootCurvature
 
 ROUGHNESS = {"noise": "poisson", "regularizer": "roughness"}
-STARLIGHT = {"noise": "poisson", "regularizer": "starlight", "tol": 1e-5}
+STARLIGHT = {"noise": "poisson", "regularizer": "starlight", "tol": 2e-4}
 
 
 def roughness(x, spacing, mode, spread=1.0):

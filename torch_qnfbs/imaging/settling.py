@@ -28,12 +28,13 @@ class Settling:
         """The relative change, and whether the steps have shrunk to nothing."""
         x, term = self._picture(x), self.problem.regularizer
         change = sample_mean((x - self._last).square())
-        yardstick = term.yardstick(self._variance, state.iteration - self._looked)
-        self._last, self._looked = x, state.iteration
+        variance = self._variance
         if getattr(term, "floor", None) is not None:
             # In the root, points sharpen far past the first contrast, so the whole way from the data counts.
             way = x - self.problem.seen(self.problem.guess.detach())
-            yardstick = 2.5 * sample_mean(way.square()) + 1e-4
+            variance = sample_mean(way.square()) + 4e-5
+        yardstick = term.yardstick(variance, state.iteration - self._looked)
+        self._last, self._looked = x, state.iteration
         if state.search is None:
             return change / yardstick, change < (4 * torch.finfo(x.dtype).eps) ** 2 * self._variance
         # A picture that stands still because its steps are refused or cut short has not settled.

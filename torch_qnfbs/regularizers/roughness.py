@@ -150,6 +150,15 @@ class RootCurvature(SmoothTerm):
         laplacian = fourier.laplacian(self.spacing)
         return per_sample(sample_mean(self.mu), like) * STIFFNESS * laplacian * (1 + laplacian)
 
+    @property
+    def points(self) -> Tensor:
+        """From 0 to 1, for each sample: how much of the firmness is gone."""
+        return 1 - self.firmness.flatten() / FIRMNESS
+
+    def yardstick(self, variance: Tensor, steps: int) -> Tensor:
+        """Points rest for a while before they sharpen further, so they must stand much stiller."""
+        return 2.5 * 0.05**self.points * variance
+
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         return backend.roughness(self) if hasattr(backend, "roughness") else None
 

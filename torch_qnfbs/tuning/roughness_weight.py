@@ -15,21 +15,21 @@ from ..formulations.problem import Problem
 from ..operators.fourier import Fourier
 from ..operators.padding import crop
 from ..points import per_sample, sample_mean, sample_sum
-from ..regularizers.roughness import FIRMNESS, RootCurvature
+from ..regularizers.roughness import RootCurvature
 from .patches import CELL, cut_patches
 
 EXPONENTS = {
-    "constant": -1.376,
-    "volume": -0.411,
-    "points": 0.0,
-    "passed": -0.046,
-    "sharpness": 0.519,
-    "photons": 0.047,
-    "evenness": -0.232,
-    "clarity": -0.234,
-    "coarse": -0.217,
-    "fine": -0.577,
-    "tails": -0.062,
+    "constant": -0.788,
+    "volume": -0.526,
+    "points": 0.985,
+    "passed": -0.057,
+    "sharpness": 0.266,
+    "photons": -0.16,
+    "evenness": -0.529,
+    "clarity": -0.161,
+    "coarse": -0.562,
+    "fine": -0.399,
+    "tails": -0.174,
 }
 """The weights of the terms of `log(mu / noise)`, from scripts/fit_roughness.py."""
 FACTORS = (0.003, 8.0)
@@ -84,7 +84,7 @@ def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tenso
     return gain.sqrt(), {
         "constant": torch.ones_like(mean),
         "volume": torch.full_like(mean, dims == 3),
-        "points": 1 - cast(RootCurvature, problem.regularizer).firmness.flatten() / FIRMNESS,
+        "points": cast(RootCurvature, problem.regularizer).points,
         "passed": white[0].log().expand_as(mean),
         "sharpness": (point[1] / point[0]).log().expand_as(mean),
         "photons": (1 / gain).log().clamp(-2, 10),
