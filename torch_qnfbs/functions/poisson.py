@@ -26,12 +26,11 @@ class Poisson(DataTerm):
 
     def fit(self, measurement: Measurement) -> Fit:
         b, mask, weights, background, model = measurement
-        shift = _shift(measurement)
+        unit, shift = measurement.spread(b), _shift(measurement)
         if shift is not None:
             background = shift if background is None else background + shift
             b = (b + shift).clamp_min(0)
             b = b if mask is None else b * mask
-        unit = measurement.spread(b)
         if background is not None:
             require(background, lambda v: v >= 0, "the background of Poisson data must not be negative")
         return Divergence(

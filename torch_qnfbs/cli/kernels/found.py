@@ -13,7 +13,7 @@ from ..shared import Shared
 from .psf import Psf, by_channel, times
 
 POWERS = {"linear": 1.0, "srgb": 2.2}
-SPARSE = 0.02
+SPARSE = 0.05
 """Among beads, a smaller share of the pixels has a tenth of the brightest one's light."""
 OTHER_WAYS = (
     "give the PSF with --kernel: a file, a shape such as moffat:3 (its width in pixels), "
