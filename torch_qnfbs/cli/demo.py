@@ -14,12 +14,13 @@ from ..io.formats import format_of
 from ..io.picture import cast
 from ..operators import Blur
 from ..psf.shapes import motion_kernel
+from ..team import Team
 from . import console
 from .compare import comparison
 from .kernels import find_kernel
 from .paths import Inputs
 from .report import closing_line, summarise
-from .restore import restore
+from .restore import Running, restore
 from .settings import picked
 from .shared import Shared
 
@@ -39,8 +40,8 @@ def run(settings: Namespace) -> bool:
     with console.ProgressBar("demo", settings.tol, settings.max_iter, shown=True) as bar:
         with bar.busy("finding the blur"):
             psf = find_kernel(before, "auto", shared, settings, device)
-        running = {"device": device, "callback": bar.on_iteration}
-        result = restore(before, psf, shared, settings, sharp.dtype, bar.on_tile, **running)
+        running = Running(Team(device), bar.on_tile, bar.on_iteration, None)
+        result = restore(before, psf, shared, settings, sharp.dtype, running)
     record = summarise([result])
     record.update(output=output, seconds=time.perf_counter() - started)
 
