@@ -242,7 +242,7 @@ def test_a_zarr_store_is_one_image_and_is_never_written_into(qnfbs):
         ("photo.png -k open.txt", "open.txt"),
         ("huge.jpg -k disk:1", "cut short"),
         ("huge.fits.gz -k disk:1", "too large"),
-        ("photo.png -k disk:1 --mu 0.01 --overlap 5000 --tile 16", "overlap"),
+        ("photo.png --overlap 5000 --tile 16", "overlap"),
         ("stack.npy -k disk:1 -o a.png", "cannot hold a stack"),
     ],
 )

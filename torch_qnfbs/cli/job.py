@@ -122,7 +122,12 @@ class Job:
     def _read(self, task: Task) -> list[Picture]:
         def check(outlines: list[Picture]) -> None:
             check_fits(task.output, self._outputs(outlines, task))
+            tile, overlap = self.settings.tile, self.settings.overlap
             for outline in outlines:
+                if tile and overlap and tile < max(map(outline.size, "YX")) <= overlap:
+                    raise ValueError(
+                        f"an overlap of {overlap} makes every tile the whole image; leave it out"
+                    )
                 if self.settings.command == "deblur":
                     check_kernel(outline, self._subject(outline, task), self.shared, self.settings)
 
