@@ -115,7 +115,7 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, help="a folder with microscopy/bars_*.tif")
-    parser.add_argument("--seeds", type=int, default=3, help="each gives 36 recordings")
+    parser.add_argument("--seeds", type=int, default=2, help="each gives 36 recordings")
     parser.add_argument("--quick", action="store_true", help="a smoke test")
     parser.add_argument(
         "--cpu-time",

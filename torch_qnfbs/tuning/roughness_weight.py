@@ -35,7 +35,10 @@ EXPONENTS = {
 FACTORS = (0.003, 8.0)
 """The range of `mu / noise` that the fit has seen."""
 LEAST_NOISE = 2e-3
-"""In the root of the data's spread. No PSF is known well enough to use cleaner data."""
+"""In the root of the data's spread."""
+LEAST_WEIGHT, LEAST_FOR_POINTS = 5e-4, 6e-3
+"""For very clean data, where errors of the PSF and the flat field outweigh the noise. With less, a real
+galaxy breaks up into specks. The simulations have no such errors, so these are not fitted."""
 
 
 def weigh_roughness(problem: Problem, noise_level: Tensor | None, tv_weight: Callable[[], Tensor]) -> Tensor:
@@ -47,8 +50,9 @@ def weigh_roughness(problem: Problem, noise_level: Tensor | None, tv_weight: Cal
     factor = (
         torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp().clamp(*FACTORS)
     )
+    least = LEAST_WEIGHT + LEAST_FOR_POINTS * terms["points"]
     # For photon counts, the last two cancel.
-    return factor * noise * light * problem.fidelity.curvature()
+    return (factor * noise).maximum(least) * light * problem.fidelity.curvature()
 
 
 def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tensor, dict[str, Tensor]]:
