@@ -70,10 +70,18 @@ def main(argv: list[str]) -> None:
         parser.error(f"{args.against} has no folder torch_qnfbs")
     size = 64 if args.quick else 256
     other = count_in(args.against, size) if args.against else {}
-    columns = ["Call", "Operations", "Reads", *["The other's operations", "Its reads", "Ratio"] * bool(other)]
+    columns = [
+        "Call",
+        "Operations",
+        "Reads",
+        "Operations at first",
+        *["The other's operations", "Its reads", "Ratio"] * bool(other),
+    ]
     print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
     for name, ours in count(size).items():
         theirs = (
-            [*other[name], f"{other[name][0] / ours[0]:.1f}x"] if name in other else [""] * 3 * bool(other)
+            [*other[name][:2], f"{other[name][0] / ours[0]:.1f}x"]
+            if name in other
+            else [""] * 3 * bool(other)
         )
         print("|", " | ".join(map(str, [name, *ours, *theirs])), "|")

@@ -33,7 +33,7 @@ class SimulatedGPU(TorchDispatchMode):
         for name in cuda.__all__:
             twin = cuda.fourier if name == "fourier" else partial(self._bind, getattr(cpu, name))
             setattr(self.backend, name, twin)
-        self._binding = False
+        self.stream, self._binding = object(), False
 
     @contextlib.contextmanager
     def installed(self) -> Iterator["SimulatedGPU"]:
@@ -52,7 +52,7 @@ class SimulatedGPU(TorchDispatchMode):
                 Stream=object,
                 stream=contextlib.nullcontext,
                 device=contextlib.nullcontext,
-                current_stream=lambda *_: self,
+                current_stream=lambda *_: self.stream,
                 is_current_stream_capturing=lambda: self.capture is not None,
             ),
             mock.patch.object(torch.backends.cuda, "cufft_plan_cache", {torch.device("cpu"): plans}),
@@ -61,12 +61,15 @@ class SimulatedGPU(TorchDispatchMode):
         ):
             yield self
 
-    def count(self, call: Callable[[], object]) -> tuple[int, int]:
-        """The operations and the reads of a call, once first-use checks and captures are past."""
+    def count(self, call: Callable[[], object]) -> tuple[int, int, int]:
+        """The operations and the reads of a repeated call, and the operations of a first with its shapes."""
+        call()  # for the first-use checks
+        self.stream, counts = object(), []  # Nothing has been kept for a new stream.
         for _ in range(4):
             self.operations = self.reads = 0
             call()
-        return self.operations, self.reads
+            counts.append(self.operations)
+        return self.operations, self.reads, counts[0]
 
     def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         run = partial(func, *args, **(kwargs or {}))

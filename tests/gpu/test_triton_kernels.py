@@ -110,7 +110,7 @@ def test_the_interpreter_passes_the_tests_above():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
-    """Any shapes and options bind the same signatures, with 64-bit integers and tensors on one device."""
+    """Any shapes and options bind the same signatures, with 64-bit strides and tensors on one device."""
     from triton.backends.compiler import GPUTarget
 
     signatures = set()
@@ -141,10 +141,14 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
     for source, types in signatures:
         binary = launch.build(source, types, GPUTarget("cuda", architecture, 32))
         assert binary.asm["cubin"] and f"sm_{architecture}" in binary.asm["ptx"]
-        # Offsets have 64 bits. Only a program's number, which fits in 32, is divided.
-        lines = [line.split(" loc(")[0] for line in binary.asm["ttir"].splitlines()]
-        products = [line for line in lines if "arith.muli" in line and "tensor<" in line]
-        assert products and not any("i32" in line.split(":")[-1] for line in products)
+        # A slice's offset has 64 bits, but no division has.
+        assert re.search(r"arith\.muli [^:]*: i64", binary.asm["ttir"])
         assert not re.search(r"\b(div|rem)\.[su]64", binary.asm["ptx"])
         if source.__name__ == "update_spectrum":
             assert re.search(r"ld\.global\.v2", binary.asm["ptx"])
+
+
+def test_a_slice_that_32_bits_cannot_index_is_refused():
+    y = torch.empty(1, 1, 2, 1, 47_000, 47_000, device="meta")
+    with pytest.raises(ValueError, match="too large"):
+        cuda.divergence(y[:, :, 0], y, y[:, :, 0], y.new_empty(3), False)
