@@ -75,6 +75,7 @@ class RecordedSplitting(PrimalDual):
             given = given._replace(transfer=form.periodic.transfer)
         if self._convolves and fit.quadratic:
             sigma, weight = self.sigma[1], fit.weighted(1.0)  # type: ignore[arg-type]
+            assert isinstance(sigma, Tensor)
             slope = weight / (weight + sigma) * relaxation
             given = given._replace(keep=slope + (1 - relaxation), gain=slope * sigma, data=fit.data)
         return given

@@ -137,7 +137,8 @@ class Run(FusedDuals):
         to_d, to_estimate = g.data, None if g.estimate is None else g.estimate / weights
         to_vectors, to_maps = torch.empty_like(to_y), y.new_zeros((3, *self._planes, *self.size))
         # The gradient of `K* y`, which each step hands to the one before it.
-        to_image, to_data = y.new_zeros((*y.shape[:2], *self.size)), None
+        to_image = y.new_zeros((*y.shape[:2], *self.size))
+        to_data: Any = None
         sums = _Sums(wanted)
         for step in reversed(tape):
             image, residual = work.split(step.images)
@@ -181,7 +182,7 @@ class Run(FusedDuals):
             found["y"] = to_y + self.term.gradient(crop(to_image, self.size))
         if wanted.d:
             kept = given.gain is not None and to_d is not None
-            found["d"] = torch.addcmul(to_data, given.keep, to_d) if kept else to_data  # type: ignore[arg-type]
+            found["d"] = torch.addcmul(to_data, given.keep, to_d) if kept else to_data
         if wanted.transfer:
             found["transfer"] = found["transfer"] * weights[..., 0]
         found |= dict(zip(("sigma", "mu", "softness", "push"), (*to_maps, to_image), strict=True))
@@ -215,7 +216,7 @@ class _Workspace:
             self.image.copy_(push)
         self.spectra = view_as_complex(x.new_empty((count, *x.shape[1:])))
         self.spectrum = view_as_real(self.spectra[: self.batch])
-        self.conjugate = None if d is None else self.transfer.conj().resolve_conj()
+        self.conjugate: Any = None if d is None else self.transfer.conj().resolve_conj()
 
     def split(self, fields: Tensor) -> tuple[Tensor, Any]:
         data = None if self.frame is None else crop(fields[self.batch :], self.frame)

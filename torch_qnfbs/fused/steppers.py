@@ -234,7 +234,7 @@ def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:
         image = chirp(x.new_empty((*x.shape[:2], *(3, 19, 37)[2 - x.ndim :]))).contiguous()
         return (small.on_kernels(backend) or small).evaluate(image), small.evaluate(image)
 
-    case = type(plain), x.shape[1], x.ndim, problem.setting.circular, problem.setting.coupled
+    case = type(plain).__name__, x.shape[1], x.ndim, problem.setting.circular, problem.setting.coupled
     return fused if agrees(backend, x, case, trial) else plain
 
 
