@@ -124,15 +124,21 @@ def photo(folder: Path, quick: bool, flags: list[str]) -> None:
         show("photo", run(write_photo(folder / f"{height}.ppm", height, width), *flags))
 
 
-def store(folder: Path, quick: bool, flags: list[str]) -> None:
-    """The first store shows what start-up takes. The last is four times the budget."""
-    kernel, budget = "gaussian:1,1,1", "64M"
+def store(folder: Path, quick: bool, flags: list[str], kernel: str = "gaussian:1.5") -> None:
+    """Plane by plane. The first store shows what start-up takes. The last is four times the budget."""
     table(*COSTS)
     for shape in [(8, 32, 32)] + ([] if quick else [(32, 1024, 1024), (32, 2048, 2048)]):
-        source = write_stack(folder / f"{shape[1]}.zarr", shape, qn.read_kernel(kernel).pixels)
+        source = folder / f"{shape[1]}.zarr"
+        if not source.exists():
+            write_stack(source, shape, qn.gaussian_kernel((1.0, 1.5, 1.5)).numpy())
         if shape[0] == 8 and not quick:
-            run(source, "-k", kernel, *flags)  # compiles
-        show(f"--memory {budget}", run(source, "-k", kernel, "--memory", budget, *flags))
+            run(source, "-k", kernel, *flags)  # which may compile
+        show(f"`-k {kernel} --memory 64M`", run(source, "-k", kernel, "--memory", "64M", *flags))
+
+
+def volume(folder: Path, quick: bool, flags: list[str]) -> None:
+    """The same stores as volumes."""
+    store(folder, quick, flags, "gaussian:1,1.5,1.5")
 
 
 def stack(folder: Path, quick: bool, flags: list[str]) -> None:
@@ -173,20 +179,18 @@ def seams(folder: Path, quick: bool, flags: list[str]) -> None:
         data.camera()[: 128 if quick else None, : 128 if quick else None] / 255,
         np.random.default_rng(0),
     )
-    table("Kernel", "tol", "Tiles against one piece: rms, worst", "One piece against the minimum")
+    table("Kernel", "tol", "Tiles against one piece: rms, worst", "One piece against 800 iterations")
     for name in ("gaussian:1.5", "motion:9,30"):
         kernel = qn.read_kernel(name).pixels
         b = np.float32(blurred(sharp, kernel) + NOISE * rng.normal(size=sharp.shape))
-        best = qn.deblur(b, kernel, 2e-3, tol=0, max_iter=20 if quick else 1500).x
-        for tol in (1e-4,) if quick else (1e-4, 1e-5):
-            whole, tiled = (
-                qn.deblur(b, kernel, 2e-3, tol=tol).x,
-                qn.deblur_tiled(b, kernel, 2e-3, tile=64, tol=tol).x,
-            )
+        best = qn.deblur(b, kernel, 2e-3, tol=0, max_iter=20 if quick else 800).x
+        for tol in (1e-4,) if quick else (1e-4, 0):
+            whole = qn.deblur(b, kernel, 2e-3, tol=tol).x if tol else best
+            tiled = qn.deblur_tiled(b, kernel, 2e-3, tile=64, tol=tol, max_iter=5000 if tol else 800).x
             levels = (255 * np.abs(difference) for difference in (tiled - whole, whole - best))
             row(
                 f"`{name}`",
-                f"{tol:.0e}",
+                f"{tol:.0e}" if tol else "0, for 800 iterations",
                 *(f"{np.sqrt(np.mean(one**2)):.2f}, {one.max():.1f}" for one in levels),
             )
 
@@ -279,7 +283,8 @@ def footprints(folder: Path, quick: bool, flags: list[str]) -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (seams, models, haze, footprints, startup, stack, photo, store, widefield)
+    part.__name__: part
+    for part in (seams, models, haze, footprints, startup, stack, photo, store, volume, widefield)
 }
 
 

@@ -227,3 +227,28 @@ def test_an_overlap_as_wide_as_the_image_is_refused_only_if_there_are_tiles():
     assert qn.deblur_tiled(b, LOPSIDED, 0.01, overlap=5000).converged
     with pytest.raises(ValueError, match="overlap of 5000"):
         qn.deblur_tiled(b, LOPSIDED, 0.01, overlap=5000, tile=16, boundary="circular")
+    for options in ({"tile": 64}, {"memory": 2**28}):
+        with pytest.raises(ValueError, match="overlap of 900"):
+            qn.deblur_tiled(torch.empty(2000, 2000), LOPSIDED, 0.01, overlap=900, **options)
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "roughness"])
+def test_tiles_without_a_photon_are_zero_at_once(regularizer):
+    b, options = torch.zeros(2, 1, 24, 120), {"noise": "poisson", "regularizer": regularizer, "tol": 1e-3}
+    b[0, ..., :30] = torch.poisson(100 * CAMERA[..., 100:124, 200:230])
+    found = qn.deblur_tiled(b, LOPSIDED, tile=40, overlap=8, **options)
+    assert found.converged.all() and found.iterations[0] < 300 and found.iterations[1] <= 20
+    assert found.x[1].max() < 1e-3 and found.x[0, ..., 80:].max() < 1e-2
+
+
+def test_a_dim_tile_is_as_rough_as_in_one_piece():
+    light = torch.cat([10 * CAMERA[..., 100:140, 200:280], 3000 * CAMERA[..., 100:140, 200:280]], -1)
+    b = torch.poisson(qn.Blur(LOPSIDED, "symmetric")(light))
+    options = {"mu": 1.0, "noise": "poisson", "regularizer": "roughness", "tol": 0, "max_iter": 100}
+    tiled, whole = (
+        qn.deblur_tiled(b, LOPSIDED, tile=40, overlap=12, **options),
+        qn.deblur(b, LOPSIDED, **options),
+    )
+    alone = qn.deblur(b[..., :52], LOPSIDED, **options)
+    ours, without = ((one.x[..., :36] - whole.x[..., :36]).abs().mean() for one in (tiled, alone))
+    assert ours < 0.25 * without

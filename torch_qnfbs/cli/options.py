@@ -133,7 +133,7 @@ GROUPS = {
         Option("device", values.device, "auto", "DEVICE", "auto, cpu, cuda or cuda:N"),
         Option("fused", switch, True, None, "use the fused kernels, as by default, or only plain torch"),
         Option("memory", values.size_in_bytes, None, "SIZE",
-               "the solver's budget, which sets the tiles (default: 1.25G, or half a GPU's memory)"),
+               "the solver's budget, which sets the tiles (default: 1G, or half a GPU's memory)"),
         Option("tile", whole(8, auto=None), None, "PIXELS", "a tile's longest side, in place of --memory"),
         Option("overlap", whole(0, auto=None), None, "PIXELS", "of the tiles (default: from the kernel)"),
     ),

@@ -23,6 +23,8 @@ from .geometry import Span, Tile
 
 MAPS = (*MODEL_MAPS, "x0", "mu", "noise_level")
 ON_THE_IMAGE = ("x0", "anchor", "anchor_weight", "mu", "edge_weights")
+CHUNK = (16, 256, 256)
+"""Of a usual store, which reads fastest in such blocks."""
 FACTS = np.dtype(
     [(name, "<f8") for name in ("status", "iterations", "residual", "mu")]
     + [(name, "<i8") for name in ("method", "metric", "not_finite", "missing", "negative")]
@@ -152,7 +154,7 @@ class Whole:
         """The flat image that explains each channel's mean."""
         if sample not in self._stand_ins:
             total = count = torch.zeros(())
-            for block in blocks(self.size):
+            for block in blocks(self.size, CHUNK[-len(self.size) :]):
                 tile = tuple(Span(one.start, one.stop, n) for one, n in zip(block, self.size, strict=True))
                 b, options = self.read(Part(sample, tile))
                 signal = (b - options.get("background", 0.0))[0].flatten(1).cpu().double()

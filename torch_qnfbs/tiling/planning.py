@@ -4,6 +4,7 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -13,12 +14,14 @@ from ..regularizers import Regularizer, as_regularizer
 from .geometry import Tile, margins_for, plan_tiles
 from .parts import Part, Whole
 
-CPU_MEMORY = 5 * 2**28
+CPU_MEMORY = 2**30
 ARRAYS = {2: 75, 3: 85}
 """A solve's peak memory, in arrays of the size that it solves for. `scripts/benchmark.py large` checks it."""
 FFT_ARRAYS = 20
 """Those that reach further, as far as the kernel."""
 LOW_RANK_FACTOR = 1.4
+MOST_OVERLAP = 100
+"""Tiles that hold this many times the image come from a mistaken overlap."""
 CPU_BATCH_VALUES = 2**18
 """A larger batch would leave the cache."""
 
@@ -68,11 +71,14 @@ class Planner:
             ranks=self.ranks,
         )
         needed = self._margins()
-        if overlap is not None and overlap >= max(whole.size) and len(plan(needed)) > 1:
-            raise ValueError(
-                f"an overlap of {overlap} makes every tile the whole image; {max(needed)} is enough"
-            )
-        return plan(needed if overlap is None else [overlap] * len(needed))
+        if overlap is None or overlap <= max(needed) or len(plan(needed)) == 1:
+            return plan(needed if overlap is None else [min(overlap, max(needed))] * len(needed))
+        with suppress(ValueError):
+            tiles = plan([overlap] * len(needed))
+            work = sum(math.prod(span.length for span in tile) for tile in tiles) / math.prod(whole.size)
+            if overlap < max(whole.size) and work < MOST_OVERLAP:
+                return tiles
+        raise ValueError(f"an overlap of {overlap} makes the tiles far too large; {max(needed)} is enough")
 
     def batches(self, tiles: list[Tile]) -> list[list[Part]]:
         """Every tile of every sample. Small ones of one shape and model are solved together."""

@@ -52,7 +52,7 @@ def deblur_tiled(
         tile: The longest side of a tile, without its overlap. By default it follows from `memory`.
         overlap: How far a tile reaches into its neighbours. By default it follows from the kernel.
         memory: Bytes for the solver, besides `b` and `x`. By default half of a GPU's memory, or on
-            a CPU 1.25 GiB, and up to half of the machine's memory if the kernel leaves no choice.
+            a CPU 1 GiB, and up to half of the machine's memory if the kernel leaves no choice.
         device: Where the tiles are solved; by default where `b` is.
         distributed: Share the tiles among the ranks of `torch.distributed`. All must make the same call,
             and all get the whole result. An error on one of them is raised on all.
