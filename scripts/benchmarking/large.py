@@ -149,8 +149,8 @@ def stack(folder: Path, quick: bool, flags: list[str]) -> None:
     show(STACK_KERNEL, run(source, "-k", STACK_KERNEL, *flags))
 
 
-def widefield_psf(shape: Sequence[int]) -> np.ndarray:
-    return qn.microscope_psf(1.4, 0.52, VOXEL, 1.515, shape=shape).numpy()
+def widefield_psf(shape: Sequence[int], voxel: Sequence[float] = VOXEL) -> np.ndarray:
+    return qn.microscope_psf(1.4, 0.52, voxel, 1.515, shape=shape).numpy()
 
 
 def widefield(folder: Path, quick: bool, flags: list[str]) -> None:
@@ -224,10 +224,10 @@ def haze(folder: Path, quick: bool, flags: list[str]) -> None:
     """The same under a widefield PSF that is as wide as a tile."""
     rng, (taps, shape) = (
         np.random.default_rng(0),
-        ((7, 21, 21), (4, 48, 48)) if quick else ((39, 181, 181), (20, 360, 360)),
+        ((7, 21, 21), (4, 48, 48)) if quick else ((23, 91, 91), (12, 180, 180)),
     )
-    kernel, scene = widefield_psf(taps), np.add(shape, np.subtract(taps, 1))
-    period = (scene[0], *[min(scene[1], 180)] * 2)
+    kernel, scene = widefield_psf(taps, (0.3, 0.11, 0.11)), np.add(shape, np.subtract(taps, 1))
+    period = (scene[0], *[min(scene[1], 90)] * 2)
     specimen = nuclei(period, rng) + 30 * filaments(period, rng)
     # It goes on past the frame, and is dimmer towards one corner.
     specimen = np.pad(specimen, [(0, n) for n in scene - period], "symmetric") * ndimage.zoom(

@@ -34,8 +34,8 @@ def with_shared_choices(whole: Whole, tiles: list[Tile], series: Sequence[int], 
     """The problem with one model for a sample's tiles, and one mu for each number in `series`."""
     is_cut, samples = len(tiles) > 1, range(len(whole.b))
     prior = as_regularizer(whole.options.get("regularizer", "tv"))
-    # A prior that solves for few pixels past a window needs little more room than the kernel's.
-    least = [k * (1 if prior.margins else 4) for k in whole.taps]
+    # The weight's rules look at patches of twice the kernel. Most priors also lose its reach at each end.
+    least = [k * (2 if prior.margins else 4) for k in whole.taps]
     windows = sample_windows(whole.size, least, tiles[0]) if is_cut else tiles
 
     @cache
