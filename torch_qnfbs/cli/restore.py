@@ -29,6 +29,7 @@ from .measurement import Detector
 from .options import GROUPS, OPTIONS
 from .shared import Shared
 from .storing import store
+from .streaming import solver_memory
 from .values import each_channel
 
 APPLIED_HERE = ("mask", "saturation", "couple_channels", "gain", "read_noise", "gamma")
@@ -96,7 +97,7 @@ def restore(
     common |= {"bounds": _bounds(settings, picture), "spacing": _spacing(settings, picture, layout)}
     detector, groups = Detector(picture, layout, shared, settings), layout.groups
     mus = each_channel(settings.mu, layout.channel_count, "--mu")
-    limits = Limits(settings.tile, settings.overlap, settings.memory)
+    limits = Limits(settings.tile, settings.overlap, solver_memory(settings, picture))
     series = layout.series(picture.axes).tolist()
     solves: list[Solved] = []
 

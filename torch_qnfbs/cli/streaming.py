@@ -18,6 +18,8 @@ from ..tiling.planning import CPU_MEMORY
 
 BUDGET_PER_HELD_VALUE = 32
 """In bytes. A value that is held takes about 8, as stored, as a float and as stored again."""
+FOR_THE_FILES = 2**28
+"""The bytes of `--memory` that are kept for reading and writing, but at most a third of it."""
 
 
 def lazy_from(output: Path, settings: Namespace) -> float:
@@ -26,6 +28,11 @@ def lazy_from(output: Path, settings: Namespace) -> float:
     if format.name == TIFF.name:
         return (settings.memory or CPU_MEMORY) // BUDGET_PER_HELD_VALUE
     return 0 if format is ZARR else math.inf
+
+
+def solver_memory(settings: Namespace, picture: Picture) -> int | None:
+    memory = settings.memory
+    return memory - min(memory // 3, FOR_THE_FILES) if memory and is_lazy(picture) else memory
 
 
 def tiles_folder(output: Path, pictures: list[Picture]) -> Path | None:
