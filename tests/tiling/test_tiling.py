@@ -161,7 +161,7 @@ def test_a_huge_kernel_may_pass_the_usual_budget_but_not_the_limit():
         "footprint": math.prod,
         "usual": 10**3,
     }
-    assert len(plan_tiles(**shape, most=10**6)) == 4
+    assert len(plan_tiles(**shape, most=10**6)) == 2  # more would be nearly all overlap
     with pytest.raises(ValueError, match="allow more memory"):
         plan_tiles(**shape, most=10**4)
 
