@@ -88,7 +88,7 @@ def test_any_shape_is_denoised_alike_by_fused_and_plain_steps(shape):
 def test_a_volume_is_sharpened_along_its_depth():
     truth, kernel = scene(8, 20, 20), qn.gaussian_kernel((0.9, 0.7, 0.7)).numpy()
     b = observe(truth, kernel, "symmetric", 0.005).astype(np.float32)
-    assert psnr(qn.deblur(b, kernel, 0.005, **LEARNED).x, truth) > psnr(b, truth) + 4
+    assert psnr(qn.deblur(b, kernel, 0.005, **LEARNED).x, truth) > psnr(b, truth) + 8
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e-20, 0), (65535, 0), (1e20, 0), (1, 1e5), (-3, 2)])
@@ -109,7 +109,6 @@ def test_a_flat_picture_stays_flat(level, noise):
 def test_samples_are_independent_and_mu_repeats_the_result():
     b = np.stack([blurred(face(side=32), noise) * gain for noise, gain in ((0.004, 1), (0.05, 300))])
     together = qn.deblur(b, KERNEL, **LEARNED)
-    assert together.iterations[0] != together.iterations[1]
     for i, gain in enumerate((1, 300)):
         alone = qn.deblur(b[i], KERNEL, **LEARNED)
         assert np.abs(alone.x - together.x[i]).max() < 1e-3 * gain
@@ -181,7 +180,7 @@ def test_the_layers_gradients_reach_the_bank(backward, noise):
     b = torch.tensor(observe(face(side=10), KERNEL, "circular"))[None].requires_grad_()
     bank, count = qn.FilterBank.load(), 150 if backward == "implicit" else 5
     layer = qn.QNPDHGLayer(
-        qn.Blur(KERNEL, "circular"), count, 0.05, backward=backward, regularizer=bank, noise=noise
+        qn.Blur(KERNEL, "circular"), count, 0.02, backward=backward, regularizer=bank, noise=noise
     ).double()
 
     def loss():

@@ -86,13 +86,13 @@ class Divergence(Fit):
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         mean = self._mean(z)
-        return sample_sum(self.weighted(self._divergence(mean))), self.weighted(1 - self.data / mean)
+        return sample_sum(self.weighted(self._divergence(mean))), self.weighted(self._slope(mean))
 
     def pixel_values(self, z: Tensor) -> Tensor:
         return self._divergence(self._mean(z))
 
     def pixel_gradients(self, z: Tensor) -> Tensor:
-        return 1 - self.data / self._mean(z)
+        return self._slope(self._mean(z))
 
     def pixel_conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         v = v + sigma * self.background
@@ -102,6 +102,10 @@ class Divergence(Fit):
 
     def pixel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
         return self.pixel_values(self._mean(z) * (1 - y) - self.background)
+
+    def _slope(self, mean: Tensor) -> Tensor:
+        """Zero where nothing is counted or predicted, as the value is flat there."""
+        return 1 - (self.data + 1e-30) / mean
 
     def _divergence(self, mean: Tensor) -> Tensor:
         # In terms of one rounded ratio, so that nothing large cancels at high counts.

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import os
 import tempfile
 import zipfile
@@ -145,24 +146,32 @@ def _shipped(device: torch.device) -> FilterBank:
 
 @dataclass(frozen=True, kw_only=True)
 class BankTerm(SmoothTerm):
-    """The bank was trained beside least squares, so it is weighted by the data term's curvature."""
+    """The bank was trained beside least squares, so it is weighted by the data term's curvature.
+
+    A volume gets the mean over its slicings along all three axes. One alone would leave that axis free.
+    """
 
     bank: FilterBank
     setting: Setting
     passed: Tensor
-    fused: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
+    fused: Sequence[Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]] = ()
+    """One for each slicing."""
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        setting, (weight, sigma) = self.setting, self._adapted()
-        if self.fused is None:
-            value, gradient = self.bank.evaluate(x, sigma, setting.circular, setting.coupled)
-        else:
-            value, gradient = self.fused(x, sigma)
-        return weight * value, per_sample(weight, x) * gradient
+        (weight, sigma), values, gradients = self._adapted(), [], []
+        plain = functools.partial(
+            self.bank.evaluate, circular=self.setting.circular, coupled=self.setting.coupled
+        )
+        for axis, evaluate in zip(self._axes, self.fused or itertools.repeat(plain), strict=False):
+            value, gradient = evaluate(x.movedim(axis, 2), sigma.movedim(axis, 2))
+            values.append(value)
+            gradients.append(gradient.movedim(2, axis))
+        return weight * sum(values), per_sample(weight, x) * sum(gradients[1:], gradients[0])
 
     def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:
-        curvature = self.bank.curvature(fourier, like, self.setting.coupled)
-        return per_sample(self._adapted()[0], curvature) * curvature
+        energy = self.bank.network(like, self.setting.coupled)
+        first, *others = (energy.curvature(fourier, like, axis) for axis in self._axes)
+        return per_sample(self._adapted()[0], first) * sum(others, first)
 
     def basis(self, like: Tensor) -> Tensor | None:
         return self.bank.basis(like, self.setting.coupled)
@@ -178,18 +187,21 @@ class BankTerm(SmoothTerm):
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
         if not hasattr(backend, "FusedFilterBank"):
             return None
-        return replace(
-            self, fused=backend.FusedFilterBank(self.bank, self.setting.circular, self.setting.coupled)
-        )
+        arguments = self.bank, self.setting.circular, self.setting.coupled
+        return replace(self, fused=[backend.FusedFilterBank(*arguments) for _ in self._axes])
 
     def needs_gradient(self) -> bool:
         return any(weight.requires_grad for weight in self.bank.parameters())
 
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return (2, 3, 4) if self.setting.guess.ndim == 5 else (2,)
+
     def _adapted(self) -> tuple[Tensor, Tensor]:
-        """Each sample's factor on the bank, and the noise level that the bank is given."""
+        """Each sample's factor on each slicing, and the noise level that the bank is given."""
         energy = self.bank.network(self.setting.guess, self.setting.coupled)
         weight, level = energy.adapt(sample_mean(self.mu), self.passed)
-        return weight * self.setting.curvature, per_sample(level, self.mu) * self.mu
+        return weight * self.setting.curvature / len(self._axes), per_sample(level, self.mu) * self.mu
 
 
 class Planes:

@@ -115,15 +115,15 @@ class PatchEnergy(nn.Module):
         ]
         return energies, torch.cat(planes, 1)
 
-    def curvature(self, fourier: Fourier, like: Tensor) -> Tensor:
-        """For each plane, a Fourier multiplier that is about the Hessian on a typical picture."""
+    def curvature(self, fourier: Fourier, like: Tensor, axis: int = 2) -> Tensor:
+        """For each plane, about the Hessian on a typical picture. A volume's slices follow along `axis`."""
         kernels = self.whole_filters(like)
         parts = self.log_stiffness.to(like).exp().split([len(k) for k in kernels])
         grams = torch.stack([product(2 * k.T * part, k) for k, part in zip(kernels, parts, strict=True)])
         # The filters' summed autocorrelations: row i of a Gram matrix belongs at the offset of minus tap i.
         summed = functional.fold(grams.flip(1), 2 * SIDE - 1, SIDE).transpose(0, 1)
         if len(fourier.grid) == 3:
-            summed = summed[:, :, None]
+            summed = summed.unsqueeze(axis)
         return fourier.transfer(summed, [n // 2 for n in summed.shape[2:]]).real.clamp_min(0)
 
 
