@@ -137,6 +137,11 @@ def test_a_sharp_picture_has_no_blur(draw):
     assert found.reason in found.description
 
 
+def test_chance_dips_in_the_spectrum_of_a_bare_sky_are_no_disk():
+    b = scenes.blurred(scenes.sky(2, 256), np.ones((1, 1)), seed=7)[0]
+    assert find_blur((255 * b).round(), gamma=2.2).kind == "none"
+
+
 def test_clouds_are_not_taken_for_blurred_noise():
     assert "no edges" in find_blur(blurred(qn.gaussian_kernel(2.0), scenes.noise(0, 160), 0.001)).reason
 

@@ -43,8 +43,8 @@ resizing, so it must make the scene clearly better.
 """
 GAMMA_MARGIN = 1.2
 """How many times as much a kernel must gain under a gamma as on the stored picture."""
-ZEROS_MARGIN = 1.2
-"""How many times as much as a Gaussian a shape with zeros must gain."""
+ZEROS_MARGIN, ZEROS_COST = 1.2, 50.0
+"""How many times as much as a Gaussian a shape with zeros must gain, and how much more over the picture."""
 LEAST_PIXELS = 1000
 MOST_NOISE = 0.8
 MOST_PEAKS = 0.75
@@ -150,7 +150,8 @@ def _judged(view: _View, stored: _View, candidates: list[Candidate], shape: str 
 def _shows_zeros(view: _View, best: FoundBlur, candidates: list[Candidate]) -> bool:
     """Whether `best` is a shape whose zeros show in the spectrum, which proves it even on a bare texture."""
     gains = {found.kind: view.sharp_cost - float(fit.cost) for found, fit in candidates}
-    return best.kind != "free" and gains[best.kind] > ZEROS_MARGIN * gains["gaussian"]
+    least = ZEROS_MARGIN * max(gains["gaussian"], 0) + ZEROS_COST / view.pixels
+    return best.kind != "free" and gains[best.kind] > least
 
 
 def _winner(view: _View, candidates: list[Candidate], named: bool) -> FoundBlur | None:
