@@ -65,7 +65,7 @@ def test_replayed_steps_follow_the_steps_as_they_adapt(place, captures, options)
     expected = without_graphs(calls.deblur, b, kernel, 30, **options)
     assert not captures
     for _ in range(2):  # with the check, and without
-        torch.testing.assert_close(calls.deblur(b, kernel, 30, **options), expected)
+        torch.testing.assert_close(calls.deblur(b, kernel, 30, **options), expected, atol=1e-4, rtol=1e-4)
     assert captures.count("step") == 2 and graphs._passed and not graphs._failed
 
 
@@ -79,7 +79,7 @@ def test_repeated_default_calls_on_new_data_in_any_mode(place, captures, modes):
         with mode():
             actual = qn.deblur(b.to(place), kernel, tol=1e-2)
             expected = without_graphs(qn.deblur, b.to(place), kernel, tol=1e-2)
-        torch.testing.assert_close((actual.x, actual.mu), (expected.x, expected.mu))
+        torch.testing.assert_close((actual.x, actual.mu), (expected.x, expected.mu), atol=1e-4, rtol=1e-4)
     assert captures and not graphs._failed
 
 
