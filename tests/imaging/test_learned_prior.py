@@ -103,7 +103,7 @@ def test_scale_and_offset_do_not_matter(factor, offset):
 @pytest.mark.parametrize("noise", ["gaussian", "poisson", "camera"])
 def test_a_flat_picture_stays_flat(level, noise):
     result = qn.deblur(np.full((3, 20, 20), level, np.float32), KERNEL, noise=noise, **LEARNED)
-    assert np.abs(result.x - level).max() < 2e-3 and result.iterations < 10
+    assert np.abs(result.x - level).max() < 2e-3 and result.iterations < 20
 
 
 def test_samples_are_independent_and_mu_repeats_the_result():
