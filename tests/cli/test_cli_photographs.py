@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+import tifffile
 from benchmarking.photographs import decode, from_pixels, photograph, psnr, read, to_pixels
 from PIL import Image
+from scipy import ndimage
 from skimage import data
 
 import torch_qnfbs as qn
+from torch_qnfbs.cli.arguments import parse
+from torch_qnfbs.cli.subject import subject_of
+from torch_qnfbs.io.formats import recognise
 
 SCENE = from_pixels(data.coffee()[200:296, 270:366])
 KERNEL = qn.motion_kernel(9, 30).numpy()
@@ -31,3 +36,25 @@ def test_a_file_that_says_it_is_linear_is_believed(qnfbs):
     result = qn.read_image("a_deblurred.png")
     assert result.transfer == "linear"
     assert psnr(result.pixels.transpose(2, 0, 1) / 65535, sharp) > psnr(b, sharp) + 3
+
+
+def test_a_dark_raw_file_is_restored_as_linear_data(qnfbs):
+    pytest.importorskip("rawpy")
+    scene = np.full((1, 104, 104), 0.01)
+    scene[:, :, 52:] = 0.04
+    light = ndimage.gaussian_filter(scene[0], 2) + np.random.default_rng(0).normal(0, 0.001, scene[0].shape)
+    identity = [value for cell in np.eye(3, dtype=int).ravel() for value in (cell, 1)]
+    tags = [(33421, 3, 2, (2, 2)), (33422, 1, 4, (0, 1, 1, 2)), (50706, 1, 4, (1, 4, 0, 0))]
+    tags += [(50717, 4, 1, 65535), (50721, 10, 9, identity), (50728, 5, 3, [1] * 6)]
+    tifffile.imwrite("a.dng", np.uint16(65535 * light), photometric="cfa", extratags=tags, metadata=None)
+    line = qnfbs("deblur a.dng -k gaussian:2 -o b.tif --dtype uint16").out
+    assert "picked the photo preset" in line and "gamma" not in line
+    before, after = (qn.read_image(name).pixels[8:-8, :, 1] / 65535 for name in ("a.dng", "b.tif"))
+    assert np.diff(after.mean(0)).max() > 1.3 * np.diff(before.mean(0)).max()
+    assert after[:, 8:40].std() < 0.5 * before[:, 8:40].std()
+
+
+def test_a_phones_heic_is_a_photograph(shared_data):
+    path = shared_data / "camera/IMG_5195.HEIC"
+    outline = qn.Picture(np.zeros((8, 8), np.uint16), "YX")
+    assert subject_of(outline, recognise(path), parse(["deblur", str(path)])) == "photo"

@@ -18,8 +18,9 @@ CLIPPED = (0.98, 1.001)
 WHITES = (255.0, 1023.0, 4095.0, 16383.0, 65535.0)
 HEADROOM = 4.0
 """Floats up to here count as having white at 1: noise, or an earlier restoration, may pass it."""
-CONTRAST = 0.25
-"""A usual photograph's spread, over white. It is the data's unit, so that every tile has the same model."""
+CONTRAST, LEAST_CONTRAST = 0.25, 0.01
+"""A usual photograph's spread, over white. It is the data's unit, so that every tile has the same model. But
+raw files can be far darker, and the prior would then take their noise for slight."""
 TOLERANCE, LEAST_TOLERANCE = 0.05, 0.01
 """Over white: where the noise's level is not known, and the least where it is."""
 NOISES_TOLERATED = 4.0
@@ -59,7 +60,11 @@ class Camera(DataTerm):
         white = per_sample(
             white_for(peak) if model.white == "auto" else torch.full_like(peak, model.white), b
         )
-        curve, value, unit = read_curve(model.gamma, b), b / white, CONTRAST * white
+        curve, value = read_curve(model.gamma, b), b / white
+        contrast: Scalar = CONTRAST
+        if curve.is_straight:
+            contrast = per_sample((4 * sample_mean(value.abs())).clamp(LEAST_CONTRAST, CONTRAST), b)
+        unit = contrast * white
         clipped = (value >= CLIPPED[0]) & (value <= CLIPPED[1])
         return Photograph(
             data=b / unit,
@@ -68,9 +73,10 @@ class Camera(DataTerm):
             unit=unit,
             slope_unit=unit,
             curve=curve,
+            contrast=contrast,
             ceiling=torch.full_like(value, torch.finfo(b.dtype).max).masked_fill_(clipped, 0),
             glare=None if background is None else curve.decode(background / white)[0],
-            tolerance=(self.tolerance or TOLERANCE) / CONTRAST,
+            tolerance=(self.tolerance or TOLERANCE) / contrast,
             follows_noise=self.tolerance is None,
         )
 
@@ -93,6 +99,8 @@ def lamps_and_darkness(value: Tensor) -> tuple[Tensor, Tensor]:
 @dataclass(frozen=True, kw_only=True)
 class Photograph(Fit):
     curve: Curve
+    contrast: Scalar
+    """The data's unit, over white."""
     ceiling: Tensor
     """The largest error that counts at each pixel: zero where it is clipped."""
     glare: Tensor | None
@@ -115,36 +123,36 @@ class Photograph(Fit):
         return replace(
             self,
             tolerance=NOISES_TOLERATED * level if self.follows_noise else self.tolerance,
-            doubt=((LAMP_ERROR / CONTRAST / level).square() - 1).clamp(0, MOST_DOUBT),
+            doubt=((LAMP_ERROR / self.contrast / level).square() - 1).clamp(0, MOST_DOUBT),
         )
 
     def signal(self) -> Tensor:
         if self.glare is None:
             return self.data
-        light = self.curve.decode(CONTRAST * self.data)[0] - self.glare
-        signal = self.curve.encode(light.clamp_min(0))[0] / CONTRAST
+        light = self.curve.decode(self.contrast * self.data)[0] - self.glare
+        signal = self.curve.encode(light.clamp_min(0))[0] / self.contrast
         return signal if self.mask is None else signal * self.mask
 
     def straightened(self) -> Straight:
         """In linear light, without the clipped pixels. A picture that was sharpened as stored would ring."""
-        light, slope = self.curve.decode(CONTRAST * self.signal())
-        unit: Scalar = CONTRAST
+        light, slope = self.curve.decode(self.contrast * self.signal())
+        unit: Scalar = self.contrast
         trust = self.ceiling.sign()
         mask = trust if self.mask is None else self.mask * trust
         if isinstance(slope, Tensor):
             # An error in a stored value is most light at the lamps. It sets the unit, and they count less.
-            unit = CAUTION * CONTRAST * per_sample(slope.flatten(1).amax(1), light)
+            unit = CAUTION * self.contrast * per_sample(slope.flatten(1).amax(1), light)
             trust = trust * (per_sample(sample_mean(slope), light) / slope).square().clamp_max(1)
         return Straight(
             light * mask / unit,
             mask,
             self.weighted(trust),
-            there=lambda x: self.curve.decode(CONTRAST * x)[0] / unit,
-            back=lambda x: self.curve.encode(unit * x)[0] / CONTRAST,
+            there=lambda x: self.curve.decode(self.contrast * x)[0] / unit,
+            back=lambda x: self.curve.encode(unit * x)[0] / self.contrast,
         )
 
     def visible(self, x: Tensor) -> Tensor:
-        return x.clamp_max(1 / CONTRAST)
+        return (self.contrast * x).clamp_max(1) / self.contrast
 
     def through(self, maps: Maps) -> Objective:
         trust = self._trust(maps)
@@ -153,10 +161,10 @@ class Photograph(Fit):
             return self.weighted(values if trust is None else trust * values)
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-            light, decoding = self.curve.decode(CONTRAST * x)
+            light, decoding = self.curve.decode(self.contrast * x)
             light = maps.forward(light)
             value, encoding = self.curve.encode(light if self.glare is None else light + self.glare)
-            error = (value / CONTRAST - self.data).minimum(self.ceiling)
+            error = (value / self.contrast - self.data).minimum(self.ceiling)
             easing = 1 + (error / self.tolerance).square()
             cost = sample_sum(weighted(0.5 * self.tolerance**2 * easing.log()))
             return cost, maps.adjoint(weighted(error / easing) * encoding) * decoding
@@ -167,7 +175,7 @@ class Photograph(Fit):
         """Low where the blur reaches both a lamp and darkness, as the kernel's least error rings there."""
         if self.doubt is None:
             return None
-        lamps, darkness = lamps_and_darkness(CONTRAST * self.data.detach())
+        lamps, darkness = lamps_and_darkness(self.contrast * self.data.detach())
         darkness = darkness if self.mask is None else darkness * self.mask
         if readable(lamps) and not (lamps.any() and darkness.any()):
             return None
