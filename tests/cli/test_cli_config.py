@@ -64,7 +64,7 @@ def test_flags_override_files_and_later_files_override_earlier_ones(tmp_path):
     flags = "--config photo --mu 0.1 --fused -k disk:1 --skip-existing"
     found = settings(tmp_path, content, *flags.split())
     assert (found.kernel, found.mu, found.smoothing, found.fused) == (["disk:1"], 0.1, 1, True)
-    assert (found.tol, found.gain, found.overwrite) == (read_config("photo")["tol"], 4, False)
+    assert (found.tol, found.gain, found.overwrite) == (1e-3, 4, False)
 
 
 def test_paths_count_from_the_file(tmp_path):

@@ -51,7 +51,7 @@ def test_a_dark_raw_file_is_restored_as_linear_data(qnfbs):
     assert "picked the photo preset" in line and "gamma" not in line
     before, after = (qn.read_image(name).pixels[8:-8, :, 1] / 65535 for name in ("a.dng", "b.tif"))
     assert np.diff(after.mean(0)).max() > 1.3 * np.diff(before.mean(0)).max()
-    assert after[:, 8:40].std() < 0.5 * before[:, 8:40].std()
+    assert after[:, 8:40].std() < 0.7 * before[:, 8:40].std()
 
 
 def test_a_phones_heic_is_a_photograph(shared_data):

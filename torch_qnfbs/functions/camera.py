@@ -30,7 +30,7 @@ LAMP, DARK = (0.95, 0.6), 0.25
 """Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
 SHARES_IN_REACH = (0.08, 0.02)
 """With these shares of lamp and of darkness around it, a pixel is doubted in full."""
-LAMP_ERROR, MOST_DOUBT = 0.09, 20.0
+LAMP_ERROR, MOST_DOUBT = 0.11, 30.0
 """Its error then counts as this share of white, but adds at most this multiple of the noise's variance."""
 
 
@@ -157,17 +157,15 @@ class Photograph(Fit):
     def through(self, maps: Maps) -> Objective:
         trust = self._trust(maps)
 
-        def weighted(values: Tensor) -> Tensor:
-            return self.weighted(values if trust is None else trust * values)
-
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
             light, decoding = self.curve.decode(self.contrast * x)
             light = maps.forward(light)
             value, encoding = self.curve.encode(light if self.glare is None else light + self.glare)
             error = (value / self.contrast - self.data).minimum(self.ceiling)
-            easing = 1 + (error / self.tolerance).square()
-            cost = sample_sum(weighted(0.5 * self.tolerance**2 * easing.log()))
-            return cost, maps.adjoint(weighted(error / easing) * encoding) * decoding
+            pull = error if trust is None else trust * error
+            easing = 1 + pull * error / self.tolerance**2
+            cost = sample_sum(self.weighted(0.5 * self.tolerance**2 * easing.log()))
+            return cost, maps.adjoint(self.weighted(pull / easing) * encoding) * decoding
 
         return evaluate
 
