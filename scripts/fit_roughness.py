@@ -1,6 +1,6 @@
 """Fit the exponents of roughness's automatic weight on simulated recordings, and print them.
 
-    python scripts/fit_roughness.py [--seeds 2] [--cache FILE]
+    python scripts/fit_roughness.py [--seeds 7] [--cache FILE]
 
 The benchmark uses other seeds.
 """
@@ -22,7 +22,7 @@ from torch_qnfbs.tuning.roughness_weight import FACTORS, describe
 STEP = 2.3
 """Between the weights that are tried."""
 STACK_SEEDS = 2
-"""Later seeds give only images, which are quicker, and spots, which vary most."""
+"""Later seeds give only planes, which are quicker."""
 
 
 def sweep(recording: Recording, best: int) -> dict[int, float]:
@@ -69,7 +69,7 @@ def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -
         mus = noises + (design @ exponents).clip(*np.log(FACTORS))
         gains = np.mean([gains_at(mus + doubt, sweeps) for doubt in (-0.3, 0, 0.3)], 0)
         return float(
-            np.mean(np.logaddexp(0, -2 * gains) / 2 - 0.1 * gains) + 0.01 * np.sum(exponents[1:] ** 2)
+            np.mean(np.logaddexp(0, -2 * gains) / 2 - 0.1 * gains.clip(max=3)) + 0.01 * np.sum(exponents[1:] ** 2)
         )
 
     best = np.array([max(found, key=found.__getitem__) for found in sweeps]) * math.log(STEP)
@@ -81,7 +81,7 @@ def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=7)
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the sweeps, which take minutes")
     arguments = parser.parse_args()
     cache = json.loads(arguments.cache.read_text()) if arguments.cache and arguments.cache.exists() else {}
@@ -89,7 +89,7 @@ def main() -> None:
     guesses: dict[str, int] = {}
     for seed in range(arguments.seeds):
         for recording in recordings(seed):
-            if recording.data.ndim == 3 and seed >= STACK_SEEDS and recording.kind != "spots":
+            if recording.optics != "plane" and seed >= STACK_SEEDS:
                 continue
             kind = f"{recording.kind} {recording.optics} {recording.peak}"
             name = f"{seed} {kind}"

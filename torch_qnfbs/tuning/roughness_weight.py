@@ -19,17 +19,17 @@ from ..regularizers.roughness import RootCurvature
 from .patches import CELL, cut_patches
 
 EXPONENTS = {
-    "constant": -0.788,
-    "volume": -0.526,
-    "points": 0.985,
-    "passed": -0.057,
-    "sharpness": 0.266,
-    "photons": -0.16,
-    "evenness": -0.529,
-    "clarity": -0.161,
-    "coarse": -0.562,
-    "fine": -0.399,
-    "tails": -0.174,
+    "constant": -0.141,
+    "volume": -0.661,
+    "points": 1.181,
+    "passed": 0.091,
+    "sharpness": 0.605,
+    "photons": -0.193,
+    "evenness": 0.056,
+    "clarity": -0.138,
+    "coarse": -0.127,
+    "fine": -1.134,
+    "tails": 0.073,
 }
 """The weights of the terms of `log(mu / noise)`, from scripts/fit_roughness.py."""
 FACTORS = (0.003, 8.0)
