@@ -69,7 +69,8 @@ def fit(noises: np.ndarray, terms: np.ndarray, sweeps: list[dict[int, float]]) -
         mus = noises + (design @ exponents).clip(*np.log(FACTORS))
         gains = np.mean([gains_at(mus + doubt, sweeps) for doubt in (-0.3, 0, 0.3)], 0)
         return float(
-            np.mean(np.logaddexp(0, -2 * gains) / 2 - 0.1 * gains.clip(max=3)) + 0.01 * np.sum(exponents[1:] ** 2)
+            np.mean(np.logaddexp(0, -2 * gains) / 2 - 0.1 * gains.clip(max=3))
+            + 0.01 * np.sum(exponents[1:] ** 2)
         )
 
     best = np.array([max(found, key=found.__getitem__) for found in sweeps]) * math.log(STEP)
