@@ -97,18 +97,18 @@ def test_deep_blacks_do_not_hide_the_curve(in_light, gamma):
     assert qn.estimate_gamma(b, SHAKE) == gamma
 
 
-def test_lamps_ring_less_for_being_doubted(monkeypatch):
-    night = np.full((1, 80, 80), 0.15)
-    night[:, 30:44, 34:42] = 2.0
-    b, sharp = photograph(night, qn.motion_kernel(11, 0).numpy())
+@pytest.mark.parametrize(("ground", "weight"), [(0.1, 1 / (1 + camera.MOST_DOUBT)), (0.5, 1)])
+def test_pixels_beside_a_lamp_count_less_only_in_the_dark(ground, weight):
+    x = np.full((1, 12, 40), ground)
+    x[:, :, 10:16] = 2.0
+    kernel = np.full((1, 5), 0.2)
 
-    def ringing():
-        x = qn.deblur(b, qn.motion_kernel(13, 8), 0.015, gamma="srgb", **PHOTO).x
-        return np.abs(x - sharp)[b < 0.2].mean()
+    def cost_of_an_error(column):
+        b = signal.convolve(x, kernel[None], "valid").clip(0, 1)
+        b[0, 6, column] += 0.001
+        return float(term(b, kernel, **PHOTO_MODEL, gamma="linear")(torch.tensor(x))[0])
 
-    doubting = ringing()
-    monkeypatch.setattr(camera, "MOST_DOUBT", 0.0)
-    assert doubting < 0.9 * ringing()
+    assert cost_of_an_error(16) / cost_of_an_error(30) == pytest.approx(weight, rel=0.1)
 
 
 @pytest.mark.parametrize("white", [255, 65535])
