@@ -2,7 +2,6 @@
 
 import functools
 import io
-import itertools
 import os
 import tempfile
 import zipfile
@@ -162,7 +161,7 @@ class BankTerm(SmoothTerm):
         plain = functools.partial(
             self.bank.evaluate, circular=self.setting.circular, coupled=self.setting.coupled
         )
-        for axis, evaluate in zip(self._axes, self.fused or itertools.repeat(plain), strict=False):
+        for axis, evaluate in zip(self._axes, self.fused or [plain] * len(self._axes), strict=True):
             value, gradient = evaluate(x.movedim(axis, 2), sigma.movedim(axis, 2))
             values.append(value)
             gradients.append(gradient.movedim(2, axis))
