@@ -158,7 +158,7 @@ class BankTerm(SmoothTerm):
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         (weight, sigma), values, gradients = self._adapted(), [], []
-        plain = functools.partial(
+        plain: Callable[..., tuple[Tensor, Tensor]] = functools.partial(
             self.bank.evaluate, circular=self.setting.circular, coupled=self.setting.coupled
         )
         for axis, evaluate in zip(self._axes, self.fused or [plain] * len(self._axes), strict=True):
