@@ -100,10 +100,11 @@ def with_saturation(options: dict[str, Any], data: Any) -> dict[str, Any]:
 
 
 def _with_masked_as_nan(value: Any, array: np.ndarray) -> np.ndarray:
-    """What a masked array hides is missing."""
-    return (
-        np.where(value.mask, np.nan, array) if hasattr(value, "filled") and np.ma.is_masked(value) else array
-    )
+    """What a masked array hides is missing, in a list of them too."""
+    if isinstance(value, list | tuple) and any(hasattr(item, "filled") for item in value):
+        value = np.ma.stack(value)
+    hides = hasattr(value, "filled") and np.ma.is_masked(value)
+    return np.where(value.mask, np.nan, array) if hides else array
 
 
 def require_finite(x: Tensor, name: str) -> None:

@@ -313,3 +313,10 @@ RANDOM = dense_map(torch.randn(600, 80, generator=torch.Generator().manual_seed(
 def test_bad_input_names_the_cause(changes, error, cause):
     with pytest.raises(error, match=cause):
         qn.reconstruct(**{"y": Y, "operator": BLUR, "mu": 0.01, **changes})
+
+
+def test_a_list_of_masked_arrays_keeps_its_masks():
+    b = blurred()[0][0, 0].numpy()
+    hidden = np.ma.masked_greater(np.where(np.eye(*SIZE), 1e6, b), 100)
+    x = qn.deblur([hidden, hidden], KERNEL, 0.02).x
+    np.testing.assert_allclose(x, qn.deblur(np.stack([hidden.filled(np.nan)] * 2), KERNEL, 0.02).x)
