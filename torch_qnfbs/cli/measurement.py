@@ -85,7 +85,7 @@ class Detector:
             if variance is not None:
                 read_noise = np.sqrt(variance + np.square(read_noise, dtype=variance.dtype))
             options |= {"gain": gain / scale, "read_noise": read_noise / scale}
-        elif variance is not None:
+        elif variance is not None and self.shared.variance is not None:
             typical = typical_variance(self.shared.variance)
             options["weights"] = typical / variance.clip(min=1e-3 * typical)
         if noise == "camera":

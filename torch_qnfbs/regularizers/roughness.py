@@ -114,7 +114,8 @@ class RootCurvature(SmoothTerm):
         def stencil(factor: float, *taps: tuple[dict[int, int], int]) -> Stencil:
             return {tuple(offset.get(axis, 0) for axis in axes): factor * sign for offset, sign in taps}
 
-        found = {(i,): stencil(SLOPE / (2 * h[i]), ({i: 1}, 1), ({i: -1}, -1)) for i in axes}
+        found: dict[tuple[int, ...], Stencil] = {}
+        found |= {(i,): stencil(SLOPE / (2 * h[i]), ({i: 1}, 1), ({i: -1}, -1)) for i in axes}
         found |= {(i, i): stencil(1 / h[i] ** 2, ({i: 1}, 1), ({}, -2), ({i: -1}, 1)) for i in axes}
         for i, j in itertools.combinations(axes, 2):
             corners = [({i: a, j: b}, a * b) for a in (1, -1) for b in (1, -1)]

@@ -45,7 +45,7 @@ def weigh_roughness(problem: Problem, noise_level: Tensor | None, tv_weight: Cal
     """One mu for each sample, in the problem's units."""
     light = sample_mean(problem.guess.clamp_min(0)) + 0.1
     if problem.operator.convolution is None or problem.operator.sampled:
-        return 0.5 * light.sqrt() * tv_weight()
+        return 8 * light.sqrt() * tv_weight()
     noise, terms = describe(problem, noise_level)
     factor = (
         torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp().clamp(*FACTORS)
