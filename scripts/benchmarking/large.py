@@ -237,12 +237,12 @@ def haze(folder: Path, quick: bool, flags: list[str]) -> None:
     truth = specimen[tuple(slice(k // 2, k // 2 + n) for n, k in zip(shape, taps, strict=True))]
     table("Stack", "Tile", "One piece, dB", "Tiles, dB", "mu: tiles over one piece")
     gain, options = 1000 / light.max(), qn.preset("microscopy") | {"spacing": (3, 1, 1)}
-    compare(times(shape), np.float32(rng.poisson(gain * light)), kernel, gain * truth, shape[1] // 2, options)
+    case = np.float32(rng.poisson(gain * light)), kernel, gain * truth, shape[1] // 2
+    mu = compare(times(shape), *case, options)
+    compare("with one piece's mu", *case, options | {"mu": mu})
 
 
-def compare(
-    name: str, b: np.ndarray, kernel: Any, truth: np.ndarray, tile: int, options: dict[str, Any]
-) -> None:
+def compare(name: str, b: Any, kernel: Any, truth: np.ndarray, tile: int, options: dict[str, Any]) -> float:
     whole, tiled = qn.deblur(b, kernel, **options), qn.deblur_tiled(b, kernel, tile=tile, **options)
     row(
         name,
@@ -250,6 +250,7 @@ def compare(
         *(f"{psnr(one.x, truth):.2f}" for one in (whole, tiled)),
         f"{float(tiled.mu / whole.mu):.2f}",
     )
+    return float(whole.mu)
 
 
 ONE_TILE = """import json, sys, torch, torch_qnfbs as qn

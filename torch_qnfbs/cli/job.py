@@ -96,7 +96,11 @@ class Job:
                     console.warn(f"{task.output}: {warning}")
                 first = results[0]
                 self._compare(
-                    task, pictures[0], first.picture, first.psf and first.psf.picture, first.depth_axis
+                    task,
+                    pictures[0],
+                    first.picture,
+                    first.psf.picture if first.psf else None,
+                    first.depth_axis,
                 )
         finally:
             if folder and self.writes:

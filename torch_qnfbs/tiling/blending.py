@@ -44,8 +44,8 @@ class Canvas:
 
     def add(self, batch: list[Part], finished: Finished) -> None:
         for (sample, tile), share in zip(batch, finished.shares, strict=True):
-            place = (slice(one.start, one.stop) for one in _place(tile, self.whole))
-            self._x[(sample, slice(None), *place)] += share.to(self._x.device)
+            place = tuple(slice(one.start, one.stop) for one in _place(tile, self.whole))
+            self._x[sample][(slice(None), *place)].add_(share.to(self._x.device))
 
     def result(self) -> Any:
         return _within_bounds(self._x, self.whole)

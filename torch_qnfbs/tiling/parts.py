@@ -100,7 +100,7 @@ class Whole:
 
     def cut(self, part: Part) -> Cut:
         (b, options), (sample, tile) = self.read(part), part
-        core = b[(0, slice(None), *(slice(span.low - span.start, span.high - span.start) for span in tile))]
+        core = _take(b, tuple(Span(one.low - one.start, one.high - one.start, one.length) for one in tile))[0]
         counts = int(core.isnan().any(0).sum()), int((core < 0).sum())
         for axis, (span, taps) in enumerate(zip(tile, self.taps, strict=True), 2):
             if self.masks_cuts and span.is_cut and taps > 1:
@@ -136,9 +136,8 @@ class Whole:
         if spread := options.pop("spread", None):
             options["noise"] = _with_spread(as_data_term(options.get("noise", "gaussian")), spread)
         kernel = self.kernel if len(self.kernel) == 1 else torch.cat([cut.kernel for cut in cuts])
-        return deblur(
-            *(moved(one, self.device) for one in (torch.cat([cut.b for cut in cuts]), kernel)), **options
-        )
+        b = torch.cat([cut.b for cut in cuts])
+        return deblur(moved(b, self.device), moved(kernel, self.device), **options)
 
     def _share(self, x: Any, tile: Tile) -> Tensor:
         """A tile's image times its weights, where those are not zero."""

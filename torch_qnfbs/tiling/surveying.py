@@ -70,7 +70,7 @@ def with_shared_choices(whole: Whole, tiles: list[Tile], series: Sequence[int], 
         return telling is not None, _choose_mu(whole, sample, looks(sample), count)
 
     runs = [run for frames in members.values() for run in _runs(frames)]
-    choices = defaultdict(list)
+    choices: dict[int, list[tuple[bool, float]]] = defaultdict(list)
     for run, choice in zip(runs, on_all_ranks(probe, runs), strict=True):
         choices[series[run[0]]] += [choice] if choice else []
     mus = {}
