@@ -129,6 +129,14 @@ def test_points_are_told_from_blobs(blur, width, expected):
     )
 
 
+@pytest.mark.parametrize("sigma", [0, 0.5])
+def test_a_picture_with_little_blur_is_not_smoothed_away(sigma):
+    truth, kernel = threads((64, 64), 1000), qn.gaussian_kernel(sigma).numpy()
+    b = record(truth, kernel)
+    x = qn.deblur(b, kernel, tol=1e-3, **ROUGHNESS).x
+    assert np.mean((x - truth) ** 2) < np.mean((b - truth) ** 2)
+
+
 def test_the_gain_need_not_be_known_and_mu_can_be_passed_back():
     kernel = qn.gaussian_kernel(1.5).numpy()
     b = record(threads((48, 48), 200), kernel)
