@@ -60,7 +60,7 @@ TABLES = {
 
 def sweep(problem: problems.Problem, route: Route) -> list[tuple[float, float]]:
     """Pairs of mu and PSNR, which reach well past the best on both sides."""
-    model = route.model | ({"gamma": problem.gamma} if "noise" in route.model else {})
+    model: dict[str, Any] = route.model | ({"gamma": problem.gamma} if "noise" in route.model else {})
     scores: dict[int, float] = {}
     for place, direction in ((0, 1), (-1, -1)):
         while abs(place) < 7:

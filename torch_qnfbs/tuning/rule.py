@@ -88,7 +88,7 @@ def weigh(evidence: Evidence, table: Table, most_error: float) -> Tensor:
         "volume": evidence.volume,
     }
     of_noise = sum((table.get(name, 0.0) * term for name, term in terms.items()), 0 * evidence.noise)
-    of_error = table["error"] + table["error gain"] * evidence.gain.clamp_min(LEAST_GAIN).log()
+    of_error = evidence.gain.clamp_min(LEAST_GAIN).log().mul(table["error gain"]).add(table["error"])
     noise = evidence.noise.minimum(MOST_EXCESS * evidence.quiet)
     coloured, blurred = _ramp(evidence.fall, *COLOURED), 1 - evidence.sharpness
     most = most_error * (3 * evidence.contrast).clamp_max(1)

@@ -80,12 +80,12 @@ def _examine(
     problem: Problem, patches: Patches, kernel: Tensor, counts: bool, noise_level: Tensor | None = None
 ) -> tuple[Evidence, Scalar]:
     meter = NoiseMeter(patches)
-    spectrum = meter.split_spectrum(kernel, problem.setting.spacing)
+    blur, scene, noise = meter.split_spectrum(kernel, problem.setting.spacing)
     brightness, light = _brightness(meter) if counts else (1.0, 1.0)
     quiet = meter.quiet_variance(brightness) if noise_level is None else noise_level.square()
     channels = patches.values.shape[2] if problem.setting.coupled else 1
     facts = noise_level is not None, counts, channels, meter.dims == 3, problem.fidelity.is_encoded
-    return _evidence(*spectrum, quiet, meter.contrast, meter.fineness, meter.probe, *facts), light
+    return _evidence(blur, scene, noise, quiet, meter.contrast, meter.fineness, meter.probe, *facts), light
 
 
 @replayed
