@@ -97,7 +97,7 @@ def test_deep_blacks_do_not_hide_the_curve(in_light, gamma):
     assert qn.estimate_gamma(b, SHAKE) == gamma
 
 
-@pytest.mark.parametrize(("ground", "weight"), [(0.1, 1 / (1 + camera.MOST_DOUBT)), (0.5, 1)])
+@pytest.mark.parametrize(("ground", "weight"), [(0.1, (0.02 / camera.LAMP_ERROR) ** 2), (0.5, 1)])
 def test_pixels_beside_a_lamp_count_less_only_in_the_dark(ground, weight):
     x = np.full((1, 12, 40), ground)
     x[:, :, 10:16] = 2.0

@@ -30,7 +30,7 @@ LAMP, DARK = (0.95, 0.6), 0.25
 """Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
 SHARES_IN_REACH = (0.08, 0.02)
 """With these shares of lamp and of darkness around it, a pixel is doubted in full."""
-LAMP_ERROR, MOST_DOUBT = 0.11, 30.0
+LAMP_ERROR, MOST_DOUBT = 0.11, 70.0
 """Its error then counts as this share of white, but adds at most this multiple of the noise's variance."""
 
 

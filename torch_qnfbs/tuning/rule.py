@@ -87,7 +87,7 @@ def weigh(evidence: Evidence, table: Table, most_error: float) -> Tensor:
         "channels": evidence.channels.log(),
         "volume": evidence.volume,
     }
-    of_noise = sum((table.get(name, 0.0) * term for name, term in terms.items()), 0 * evidence.noise)
+    of_noise = torch.as_tensor(sum(table.get(name, 0.0) * term for name, term in terms.items()))
     of_error = evidence.gain.clamp_min(LEAST_GAIN).log().mul(table["error gain"]).add(table["error"])
     noise = evidence.noise.minimum(MOST_EXCESS * evidence.quiet)
     coloured, blurred = _ramp(evidence.fall, *COLOURED), 1 - evidence.sharpness
