@@ -37,7 +37,8 @@ def comparison(
             side[main] = before.scale * srgb_of(side[main] / before.scale)
     if settings.background:  # which the result is without
         was, now = (
-            np.float32([np.percentile(finite_sample(one), 5) for one in side[main].T]) for side in (old, new)
+            np.array([np.percentile(finite_sample(one), 5) for one in side[main].T], np.float32)
+            for side in (old, new)
         )
         new = {name: np.add(view, was - now) for name, view in new.items()}
     greys = _greys(before, old[main], new[main], settings)
