@@ -35,7 +35,7 @@ EXPONENTS = {
 FACTORS = (0.003, 8.0)
 """The range of `mu / noise` that the fit has seen."""
 MOST_PASSED = 0.1
-"""The share of white noise that the fit's sharpest PSF lets through. Past it, mu falls in proportion."""
+"""The share of white noise that the fit's sharpest PSF lets through. Past it, mu falls."""
 LEAST_NOISE = 2e-3
 """In the root of the data's spread."""
 LEAST_WEIGHT, LEAST_FOR_POINTS = 5e-4, 6e-3
@@ -52,7 +52,7 @@ def weigh_roughness(problem: Problem, noise_level: Tensor | None, tv_weight: Cal
     factor = (
         torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp().clamp(*FACTORS)
     )
-    factor = factor * (MOST_PASSED / terms["passed"].exp()).clamp_max(1)
+    factor = factor * (MOST_PASSED / terms["passed"].exp()).clamp_max(1) ** 1.3
     least = LEAST_WEIGHT + LEAST_FOR_POINTS * terms["points"]
     # For photon counts, the last two cancel.
     return (factor * noise).maximum(least) * light * problem.fidelity.curvature()
