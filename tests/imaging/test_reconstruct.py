@@ -320,3 +320,11 @@ def test_a_list_of_masked_arrays_keeps_its_masks():
     hidden = np.ma.masked_greater(np.where(np.eye(*SIZE), 1e6, b), 100)
     x = qn.deblur([hidden, hidden], KERNEL, 0.02).x
     np.testing.assert_allclose(x, qn.deblur(np.stack([hidden.filled(np.nan)] * 2), KERNEL, 0.02).x)
+
+
+def test_a_bright_point_converges_and_leaves_the_rest_alone():
+    x, blur = cameraman(), qn.Blur(qn.gaussian_kernel(1.5))
+    star, noise = torch.zeros_like(x), 0.01 * torch.randn_like(x)
+    star[..., 10, 10] = 1000
+    plain, starry = (qn.deblur(blur(scene) + noise, blur.kernel, 7e-4) for scene in (x, x + star))
+    assert starry.converged and (starry.x - plain.x)[..., 32:, 32:].square().mean().sqrt() < 0.005

@@ -16,8 +16,9 @@ from .problem import Problem
 
 OPENING = (0, 3, 6)
 """The iterations at which a cold start changes its steps by fixed factors."""
-RETUNINGS = (10, 15, 25, 38, 58, 140, 340, 828)
+RETUNINGS = (10, 15, 25, 38, 58, 140, 218, 340, 531, 828, 1293, 2020)
 """The iterations after which steps adapt. From the last one on the metric is fixed, so convergence holds."""
+LATE = 140
 
 
 class SymbolRule(NamedTuple):
@@ -92,7 +93,7 @@ class Balance:
         self.opening = {start: Tuning(regularizer=first, data=second) for start, first, second in factors}
         self._last: dict[str, Tensor] = {"image": problem.guess.detach()}
 
-    def retune(self, iteration: int, x: Tensor, penalty: Tensor, z: Point) -> Tuning:
+    def retune(self, iteration: int, x: Tensor, fit: Tensor, penalty: Tensor, z: Point) -> Tuning:
         stage = RETUNINGS.index(iteration)
         growth, least = (values[: stage + 1][-1] for values in (self.pace.growth, self.pace.least_data))
         # High accuracy is reached sooner with longer steps for the regulariser and shorter for the data.
@@ -104,7 +105,14 @@ class Balance:
         # Where the error lingers, as in dark or unseen pixels, the variables still move. So a step follows
         # how far its dual variable has moved against how far the image has.
         constrained = self.tied or self.problem.bounded
-        move = self._move("image", x) + 1e-6 if self.data_in_dual or constrained else 1.0
+        is_late = iteration >= LATE
+        move = self._move("image", x) + 1e-6 if self.data_in_dual or constrained or is_late else 1.0
+        if is_late:
+            # A bright point may have thousands of typical slopes left to rise, which takes far shorter steps.
+            # Where outliers in the data dominate instead, such steps would ring for a long time.
+            lingering = self._move("regularizer", z[1]) / move / self.density**0.5
+            shorter = lingering.clamp(0.01 * regularizer, regularizer)
+            regularizer = shorter.where(penalty > fit, regularizer)
         if self.data_in_dual:
             pull = self._move("data", z[2]) / move
             pull = pull.clamp_max(1e3) if self.problem.fidelity.steepest is None else pull.minimum(data)

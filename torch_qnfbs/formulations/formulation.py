@@ -44,8 +44,8 @@ class Formulation:
     def splitting(self, tuning: Tuning) -> PrimalDual:
         raise NotImplementedError
 
-    def retune(self, iteration: int, x: Tensor, penalty: Tensor, z: Point) -> Tuning:
-        """Better steps for the point `z`, given its image and its regulariser's value."""
+    def retune(self, iteration: int, x: Tensor, fit: Tensor, penalty: Tensor, z: Point) -> Tuning:
+        """Better steps for the point `z`, given its image and the values of its two terms."""
         raise NotImplementedError
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:

@@ -86,8 +86,8 @@ class Spectral(Formulation):
             constraint * tuning.constraint if self.constrained else 1e-6 * regularizer,
         )
 
-    def retune(self, iteration: int, x: Tensor, penalty: Tensor, z: Point) -> Tuning:
-        return self.balance.retune(iteration, x, penalty, z)
+    def retune(self, iteration: int, x: Tensor, fit: Tensor, penalty: Tensor, z: Point) -> Tuning:
+        return self.balance.retune(iteration, x, fit, penalty, z)
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, steps, guess = self.problem, self.steps(tuning), self.problem.guess

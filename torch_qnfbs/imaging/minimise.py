@@ -97,7 +97,7 @@ class ToAnError:
             if state in retunings:
                 now = self.read(state)
                 with torch.no_grad():
-                    tuning = self.form.retune(state, now.x, now.penalty, self.stepper.estimate)
+                    tuning = self.form.retune(state, now.x, now.fit, now.penalty, self.stepper.estimate)
             if tuning is not None and state > 0:
                 self.stepper.settle()
             self.stepper.advance(stop - state, tuning)
