@@ -138,7 +138,7 @@ def any_operator_weight(pictures: list[np.ndarray]) -> None:
         best = best_weight(problem, found[0] / 2)[0]
         rows.append([math.log(found[1] / found[0]), math.log(best / found[0])])
         print(f"{name}, noise {noise}: the best weight is {best / found[0]:.2f} of the force")
-    power, logarithm = np.polyfit(*np.transpose(rows), 1)
+    power, logarithm = statistics.linear_regression(*zip(*rows, strict=True))
     print(f"any_operator.FACTOR, NOISE_POWER = {math.exp(logarithm):.2f}, {power:.2f}")
 
 

@@ -99,7 +99,7 @@ def flux(arguments: argparse.Namespace) -> None:
         places = list(itertools.product(*([n // 4, 3 * n // 4] if n > 30 else [n // 2] for n in shape)))
         for *plane, y, x in places:
             down, across = ([share, 1 - share] for share in rng.random(2))
-            scene[(*plane, slice(y, y + 2), slice(x, x + 2))] = photons * np.outer(down, across)
+            scene[tuple(plane)][y : y + 2, x : x + 2] = photons * np.outer(down, across)
         data = rng.poisson(signal.fftconvolve(scene, kernel, "same").clip(0) + SKY).astype(np.float32)
         result = restore(Recording(kind, "", 0, data, kernel.numpy(), scene)).x
         boxes = [result[tuple(slice(p - 7, p + 8) for p in place)] for place in places]

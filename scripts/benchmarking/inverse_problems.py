@@ -78,9 +78,10 @@ def make_problem(
         "Demosaicing": data.astronaut,
     }
     colour = as_picture(samples.get(name, data.camera)() if image is None else image, size)
-    x, shape, operator = colour.mean(1, keepdim=True), (1, size, size), None
+    x, shape = colour.mean(1, keepdim=True), (1, size, size)
     line = torch.linspace(-1, 1, size)
     physics: Any
+    operator: Any = None
     if name in ("MRI", "8 coils"):
         phase = 1.5 * line + line[:, None].square()
         x = torch.cat([x * phase.cos(), x * phase.sin()], 1)

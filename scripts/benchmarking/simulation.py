@@ -38,7 +38,12 @@ class SimulatedGPU(TorchDispatchMode):
     @contextlib.contextmanager
     def installed(self) -> Iterator["SimulatedGPU"]:
         def reading(method: Any) -> Any:
-            return lambda *args, **options: (self._binding or self._read(), method(*args, **options))[1]
+            def read(*args: Any, **options: Any) -> Any:
+                if not self._binding:
+                    self._read()
+                return method(*args, **options)
+
+            return read
 
         plans = types.SimpleNamespace(max_size=4096)
         with (
@@ -94,7 +99,10 @@ class SimulatedGPU(TorchDispatchMode):
 
         def launch() -> None:
             self.operations += 1
-            return run() if self.capture is None else self.capture.append(run)
+            if self.capture is None:
+                run()
+            else:
+                self.capture.append(run)
 
         return launch
 

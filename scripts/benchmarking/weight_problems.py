@@ -68,7 +68,7 @@ def camera(pictures: Sequence[np.ndarray], rng: np.random.Generator) -> Problem:
 def _scene(
     pictures: Sequence[np.ndarray], rng: np.random.Generator, kernel: np.ndarray, colour: bool
 ) -> np.ndarray:
-    picture, side = pictures[rng.integers(len(pictures))], 127 + max(kernel.shape)
+    picture, side = pictures[int(rng.integers(len(pictures)))], 127 + max(kernel.shape)
     if rng.random() < 0.5:  # halved, it is sharper and busier
         channels, height, width = picture.shape
         picture = picture[:, : height // 2 * 2, : width // 2 * 2]

@@ -98,7 +98,7 @@ def restore(
         if weight.is_automatic:
             problem = problem.with_mu(weight.factor * choose_mu(problem, settings.fused, weight.noise_level))
         outcome, stepper = minimise(problem, settings, *_warm_start(problem, x0))
-        solved, dual = (*outcome.point, None)[:2]
+        solved, dual = outcome.point[0], outcome.point[1] if len(outcome.point) > 1 else None
         x = b.clone() if is_its_own_solution(problem, b, options) else problem.to_caller(solved)
         return Restoration(
             x=x,

@@ -46,7 +46,7 @@ def _in_stretches(recording: Recording, state: State, span: range) -> State:
             state = state._replace(previous=state.z, estimate=state.z)  # The next step needs neither.
         # As separate arguments, or an outer checkpoint could not release them.
         tensors: list[Tensor] = []
-        outline = _replaced(state, lambda tensor: tensors.append(tensor) or _HOLE, Tensor)  # noqa: B023
+        outline = _replaced(state, partial(_taken_out, tensors), Tensor)
         stretch = partial(_stretch, recording, range(first, min(first + length, span.stop)), outline)
         state = checkpoint(stretch, *tensors, use_reentrant=False, preserve_rng_state=False)
     return state
@@ -59,6 +59,11 @@ def _stretch(recording: Recording, span: range, outline: State, *tensors: Tensor
 
 
 _HOLE = "a tensor"
+
+
+def _taken_out(tensors: list[Tensor], tensor: Tensor) -> str:
+    tensors.append(tensor)
+    return _HOLE
 
 
 def _replaced(value: Any, function: Callable[[Any], Any], kind: type) -> Any:

@@ -100,7 +100,7 @@ class StructuredOperator(LinearOperator):
             def adjoint(self: StructuredOperator, y: Tensor) -> Tensor:
                 return pull_back(self, torch.zeros_like(parent.adjoint(self, y)), y)
 
-            cls.adjoint = adjoint  # type: ignore[method-assign]
+            cls.adjoint = adjoint  # type: ignore[method-assign, assignment]
 
 
 class Composition(LinearOperator):

@@ -70,7 +70,7 @@ class Downsample(StructuredOperator):
             raise ValueError(
                 f"the image's size {tuple(x.shape[2:])} is no multiple of the factor {self.factor}"
             )
-        return x[(..., *(slice(None, None, step) for step in self.factor))]
+        return x[tuple(slice(None, None, step) for step in (1, 1, *self.factor))]
 
 
 def _bicubic(factors: Sequence[int]) -> Tensor:

@@ -49,7 +49,10 @@ class LimitedMemory:
         self, model: Model, memory: Memory, iteration: int, z: Point, value: Point
     ) -> tuple[LowRank | None, Memory]:
         if model.slack is None:
-            raise ValueError("LimitedMemory needs a smooth term, and steps that leave it a known slack")
+            raise ValueError(
+                "LimitedMemory needs a smooth term, and steps that leave it a known slack, as the scalar "
+                "metric of a prior with a prox does; otherwise use SR1, or the method's name"
+            )
         if iteration == 0 or self.memory == 0:
             return None, memory._replace(point=z[:1], value=value[:1])
         moves = (z[0] - memory.point[0], *memory.moves[:-1])
