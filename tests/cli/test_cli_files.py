@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import time
 import tracemalloc
 from pathlib import Path
@@ -40,7 +41,9 @@ def test_light_that_does_not_fit_is_counted(qnfbs, name, dtype, light):
     warning = qnfbs(f"{line} -o a.tif").err
     assert not qnfbs(f"{line} -o b.tif --dtype float32").err
     lost = 1 - pixels("a.tif").sum() / pixels("b.tif").sum()
-    assert lost > 0.1 and f"{lost:.0%} of the light was lost" in warning and "--dtype float32" in warning
+    # Rounding to whole counts loses a little more, which is no fault of the type's range.
+    said = float(re.search(r"(\d+)% of the light was lost", warning)[1]) / 100
+    assert lost > 0.1 and said == pytest.approx(lost, abs=0.015) and "--dtype float32" in warning
 
 
 def test_a_photographs_highlights_pass_without_a_warning(qnfbs):

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
+from torch_qnfbs.operators.fourier import Fourier
 
 C, R = torch.complex128, torch.float64
 
@@ -109,7 +110,7 @@ def test_the_symbol_bounds_the_normal_matrix_and_not_by_far(name):
     problem = build_problem(operator(x), operator, 0.1)
     scaled, like = problem.operator, problem.guess
     power, grid, exact = scaled.symbol()
-    fourier, maps = scaled.fourier(grid), scaled.maps()
+    fourier, maps = scaled.fourier(grid, Fourier), scaled.maps()
     root, columns = (power + 1e-12).rsqrt(), []
     for impulse in torch.eye(like.shape[1] * np.prod(grid), dtype=R).view(-1, 1, like.shape[1], *grid):
         spectrum = root * fourier.forward(impulse.expand(len(like), *impulse.shape[1:]))

@@ -14,8 +14,6 @@ from ..regularizers.terms import DualTerm
 from .formulation import Tuning
 from .problem import Problem
 
-OPENING = (0, 3, 6)
-"""The iterations at which a cold start changes its steps by fixed factors."""
 RETUNINGS = (10, 15, 25, 38, 58, 140, 218, 340, 531, 828, 1293, 2020)
 """The iterations after which steps adapt. From the last one on the metric is fixed, so convergence holds."""
 LATE = 140
@@ -31,21 +29,18 @@ class SymbolRule(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """Factors on the dual steps in a solve. Steps that start short and grow beat any fixed ones."""
+    """Factors on the dual steps, from each of `RETUNINGS` on. The last stands for the rest."""
 
-    regularizer: tuple[float, ...]
-    """From each iteration of `OPENING` on."""
-    data: tuple[float, ...]
     growth: tuple[float, ...]
-    """On the regulariser's, from each of `RETUNINGS` on. The last stands for the rest."""
+    """On the regulariser's."""
     least_data: tuple[float, ...]
-    """The same for the least that the data's may come to."""
+    """For the least that the data's may come to."""
 
 
 SYMBOL_RULE = SymbolRule()
 PACES = {
-    False: Pace((0.3, 0.4, 1.0), (1.0, 1.0, 1.0), (1.3, 1.5, 1.8, 2.0, 2.3), (0.4,)),
-    True: Pace((0.3, 0.5, 1.0), (0.6, 0.6, 1.0), (1.2, 1.4, 1.6, 1.8, 2.0), (0.4, 0.4, 0.4, 0.4, 0.35)),
+    False: Pace((1.3, 1.5, 1.8, 2.0, 2.3), (0.4,)),
+    True: Pace((1.2, 1.4, 1.6, 1.8, 2.0), (0.4, 0.4, 0.4, 0.4, 0.35)),
 }
 """By whether the data term is in the dual. The refit in scripts/fit_constants.py gains under a tenth."""
 
@@ -89,8 +84,6 @@ class Balance:
         constraint = constraint + 0.1 * tied * self.sharpness
         self.initial = Steps(regularizer if fixed is None else ratio, data, constraint)
         self.pace = PACES[data_in_dual]
-        factors = zip(OPENING, self.pace.regularizer, self.pace.data, strict=True)
-        self.opening = {start: Tuning(regularizer=first, data=second) for start, first, second in factors}
         self._last: dict[str, Tensor] = {"image": problem.guess.detach()}
 
     def retune(self, iteration: int, x: Tensor, fit: Tensor, penalty: Tensor, z: Point) -> Tuning:

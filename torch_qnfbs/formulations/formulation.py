@@ -1,7 +1,5 @@
 """A way of writing the problem for the library's one `step`."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
 from typing import NamedTuple
 
 from torch import Tensor
@@ -32,8 +30,6 @@ class Formulation:
     """The base metric's short name."""
     rate = 1.0
     """The objective's error is taken to fall at least as this power of the iteration count."""
-    opening: Mapping[int, Tuning] = MappingProxyType({})
-    """For a cold start: the tuning to take from each of these iterations on."""
     retunings: tuple[int, ...] = ()
     """The iterations after which `retune` is to be called."""
 

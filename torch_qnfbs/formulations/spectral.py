@@ -55,8 +55,7 @@ class Spectral(Formulation):
         self.balance = Balance(problem, term, density, self.data_in_dual, tied=self.margin is not None)
         self.default_steps = self.balance.initial
         self._zero_dual = term.zero_dual(problem.guess)
-        if term.fixed_step is None:
-            self.opening, self.retunings = self.balance.opening, RETUNINGS
+        self.retunings = RETUNINGS if term.fixed_step is None else ()
 
     def method(self, method: str | Method) -> Method:
         """The metric holds the data term's whole Hessian, which leaves a low-rank term nothing to add.

@@ -87,18 +87,16 @@ class ToAnError:
     def __init__(self, stepper: Stepper, warm: bool) -> None:
         self.stepper, self.form, self.first_look = stepper, stepper.form, 5 if warm else 10
         self.error = ErrorEstimate(self.form.problem, self.form.rate, WARM_AGE * warm)
-        self._opening = {} if warm else self.form.opening
         self._reading: Reading | None = None
 
     def advance(self, state: int, count: int) -> int:
         end, retunings = state + count, self.form.retunings
-        for stop in [*(k for k in (*self._opening, *retunings) if state < k < end), end]:
-            tuning = self._opening.get(state)
+        for stop in [*(k for k in retunings if state < k < end), end]:
+            tuning = None
             if state in retunings:
                 now = self.read(state)
                 with torch.no_grad():
                     tuning = self.form.retune(state, now.x, now.fit, now.penalty, self.stepper.estimate)
-            if tuning is not None and state > 0:
                 self.stepper.settle()
             self.stepper.advance(stop - state, tuning)
             state = stop
