@@ -11,6 +11,7 @@ from ..options import require_positive
 from ..points import Scalar, per_sample, sample_mean, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Measurement, Objective, Straight
+from .page import BLOCK, BLOCKS, paper_of
 from .transfer import Curve, read_curve
 
 CLIPPED = (0.98, 1.001)
@@ -32,6 +33,8 @@ SHARES_IN_REACH = (0.08, 0.02)
 """With these shares of lamp and of darkness around it, a pixel is doubted in full."""
 LAMP_ERROR, MOST_DOUBT = 0.11, 70.0
 """Its error then counts as this share of white, but adds at most this multiple of the noise's variance."""
+PAPER_WEIGHT = 0.3
+"""Of the penalty on a page's image for passing its paper. It was set by eye."""
 
 
 class Camera(DataTerm):
@@ -39,7 +42,7 @@ class Camera(DataTerm):
 
     The image `x` is encoded as `b` is, and may exceed white. Where `b` is clipped, only `r < 0` counts. The
     model's `gamma` gives the curve and its `white` the scale. Where mu is the noise's level, the pixels
-    between a lamp and darkness count less.
+    between a lamp and darkness count less, and the image of a page pays for being brighter than its paper.
 
     Args:
         tolerance: `t` over white. Smaller errors count as in least squares, and larger ones ever less. By
@@ -155,7 +158,7 @@ class Photograph(Fit):
         return (self.contrast * x).clamp_max(1) / self.contrast
 
     def through(self, maps: Maps) -> Objective:
-        trust = self._trust(maps)
+        trust, paper = self._trust(maps), self._paper(maps)
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
             light, decoding = self.curve.decode(self.contrast * x)
@@ -165,9 +168,27 @@ class Photograph(Fit):
             pull = error if trust is None else trust * error
             easing = 1 + pull * error / self.tolerance**2
             cost = sample_sum(self.weighted(0.5 * self.tolerance**2 * easing.log()))
-            return cost, maps.adjoint(self.weighted(pull / easing) * encoding) * decoding
+            slope = maps.adjoint(self.weighted(pull / easing) * encoding) * decoding
+            if paper is None:
+                return cost, slope
+            excess = (x - paper).clamp_min(0)
+            return cost + 0.5 * PAPER_WEIGHT * sample_sum(excess * excess), slope + PAPER_WEIGHT * excess
 
         return evaluate
+
+    def _paper(self, maps: Maps) -> Tensor | None:
+        """The most that the image of a page may come to. Other pictures get no limit."""
+        data = self.data.detach()
+        is_picture = data.ndim == 4 and min(data.shape[2:]) >= BLOCKS * BLOCK
+        if self.doubt is None or self.mask is not None or not is_picture:
+            return None
+        paper, is_page = paper_of(data)
+        if readable(is_page) and not is_page.any():
+            return None
+        # Carried to the image's frame. A pixel that the data does not see has no limit either.
+        with torch.no_grad():
+            carried, seen = maps.adjoint(paper.contiguous()), maps.adjoint(torch.ones_like(data))
+        return (carried / seen).where(per_sample(is_page, seen) & (seen > 1e-3), torch.inf)
 
     def _trust(self, maps: Maps) -> Tensor | None:
         """Low where the blur reaches both a lamp and darkness, as the kernel's least error rings there."""
