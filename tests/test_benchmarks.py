@@ -38,3 +38,12 @@ def test_the_script_prints_its_table(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["benchmark.py", "borders", "--size=32", "--problems=1", "--repeats=1"])
     runpy.run_path(str(SCRIPTS / "benchmark.py"), run_name="__main__")
     assert "| camera, shake:1 |" in capsys.readouterr().out
+
+
+def test_every_benchmark_loads_and_lists_its_options(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["benchmark.py"])
+    script = runpy.run_path(str(SCRIPTS / "benchmark.py"))
+    for name in script["BENCHMARKS"]:
+        with pytest.raises(SystemExit, match="0"):
+            script["main"]([name, "--help"])
+        assert "options:" in capsys.readouterr().out
