@@ -61,6 +61,18 @@ def require_images(x: Tensor, dims: int | None = None) -> None:
         raise ValueError(f"expected a floating-point image, got {x.dtype}")
 
 
+def with_batch_axes(b: Tensor, dims: int, wrong_axes: str) -> Tensor:
+    """An image of `dims` axes as `(B, C, *size)`. `wrong_axes` is the error for too few or too many."""
+    shape = tuple(b.shape)
+    if b.numel() == 0:
+        raise ValueError(f"the image is empty: its shape is {shape}")
+    if not dims <= b.ndim <= dims + 2:
+        raise ValueError(f"{wrong_axes} shape {shape}")
+    if b.ndim > dims and shape[-1] in (3, 4) and min(shape[-dims - 1 : -1]) > 4:
+        raise ValueError(f"the shape {shape} has its channels last; move them before the spatial axes")
+    return b.reshape((1,) * (dims + 2 - b.ndim) + shape)
+
+
 def as_real_tensor(value: Any, name: str) -> Tensor:
     """A floating-point tensor of at least single precision, from a tensor, an array, lists or a number."""
     if not isinstance(value, Tensor):

@@ -4,6 +4,9 @@ A point is a tuple of tensors, its blocks, each with a leading batch axis. Missi
 so a vector with no dual part costs nothing there.
 """
 
+from collections.abc import Sequence
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -60,3 +63,13 @@ def safe_sqrt(x: Tensor) -> Tensor:
 
 def sample_mean(x: Tensor) -> Tensor:
     return x.reshape(x.shape[0], -1).mean(1)
+
+
+def sample_variance(x: Tensor) -> Tensor:
+    """Of a batch of images, about each channel's own mean."""
+    return sample_mean((x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).square())
+
+
+def outer(lines: Sequence[Tensor]) -> Tensor:
+    """The outer product, with one axis for each line."""
+    return reduce(lambda product, line: product[..., None] * line, lines)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..points import Point, Scalar, sample_mean
+from ..points import Point, Scalar, sample_mean, sample_variance
 from ..regularizers.terms import DualTerm
 from .formulation import Tuning
 from .problem import Problem
@@ -76,7 +76,7 @@ class Balance:
         )
         if self.has_symbol and fixed is None:
             # The data's spread, which is the unit, says little of the image's.
-            ratio = ratio / _spread(problem.guess)
+            ratio = ratio / (sample_variance(problem.guess) + 1e-4).sqrt()
         regularizer, data, constraint = self._steps(ratio, 1.0)
         # With a blur, the data must at first pull hardest.
         data = data if self.has_symbol else 3 * data
@@ -136,7 +136,3 @@ class Balance:
             rule = SYMBOL_RULE
             data = rule.data * stiffness**rule.stiffness_power / self.passed**rule.passed_power
         return Steps(regularizer, curvature * data.clamp(0.01, 1), constraint)
-
-
-def _spread(x: Tensor) -> Tensor:
-    return (sample_mean((x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).square()) + 1e-4).sqrt()

@@ -36,6 +36,14 @@ def measured_pixels(
     return measured
 
 
+def with_missing_as_nan(b: Tensor, model: dict[str, Any]) -> Tensor:
+    """`b` with NaN where the model's options rule a pixel out. Without any, it is not copied."""
+    stated = [model.get(name) for name in ("mask", "saturation", "weights")]
+    if all(option is None for option in stated):
+        return b
+    return torch.where(measured_pixels(b, *stated), b, torch.nan)
+
+
 def read_measurement(b: Tensor, model: Model, keep_mask: bool) -> Measurement:
     """Complex data gets a last axis for its two parts.
 

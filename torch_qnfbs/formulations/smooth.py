@@ -10,12 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..devices import product
 from ..operators import Gradient
 from ..operators.fourier import Fourier, Isometric, Transform, fast_size
 from ..points import Point, per_sample, sample_mean, sample_sum
 from ..quasi_newton.bfgs import BFGS
-from ..regularizers.terms import SmoothTerm
+from ..regularizers.terms import SmoothTerm, mix_channels
 from ..solvers.conjugate_gradients import conjugate_gradients
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
@@ -147,12 +146,10 @@ class Smooth(Formulation):
         return value.detach(), (self._to_spectrum(gradient),)
 
     def _to_spectrum(self, x: Tensor) -> Tensor:
-        return torch.view_as_real(self.fourier.forward(x if self.basis is None else _mix(self.basis, x)))
+        return torch.view_as_real(
+            self.fourier.forward(x if self.basis is None else mix_channels(self.basis, x))
+        )
 
     def _to_image(self, primal: Tensor) -> Tensor:
         x = self.fourier.inverse(as_spectrum(primal), self.size)
-        return x if self.basis is None else _mix(self.basis.mT, x)
-
-
-def _mix(matrix: Tensor, x: Tensor) -> Tensor:
-    return product(matrix, x.flatten(2)).reshape(x.shape)
+        return x if self.basis is None else mix_channels(self.basis.mT, x)

@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..formulations.measurement import measured_pixels
-from ..functions import as_data_term
+from ..formulations.measurement import with_missing_as_nan
 from ..functions.transfer import usual_power
-from ..options import read_model
 from ..points import per_sample
 from ..solvers.loop import Status
+from .exposure import is_encoded
 from .result import Restoration
 
 
@@ -27,14 +26,13 @@ def find_kernels(word: str, batch: Tensor, model: dict[str, Any]) -> tuple[Tenso
         raise ValueError(
             "a volume's kernel cannot be found from it: pass one, from microscope_psf or measure_psf"
         )
-    measured = measured_pixels(batch, model.get("mask"), model.get("saturation"), model.get("weights"))
-    kernels = estimate_kernel(torch.where(measured, batch.detach(), torch.nan), gamma=_power(model))
+    kernels = estimate_kernel(with_missing_as_nan(batch.detach(), model), gamma=_power(model))
     return kernels[0, 0] if len(kernels) == 1 else kernels, (kernels != 0).flatten(1).sum(1) == 1
 
 
 def _power(model: dict[str, Any]) -> float:
     """As in the command, a camera whose curve is left open is tried as sRGB and as linear."""
-    if not as_data_term(read_model({"noise": model.get("noise", "gaussian")}).noise).is_encoded:
+    if not is_encoded(model):
         return 1.0
     curve = model.get("gamma", "auto")
     return usual_power("srgb" if isinstance(curve, str) and curve == "auto" else curve)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..checks import readable
 from ..formulations.building import build_problem
-from ..formulations.measurement import measured_pixels
+from ..formulations.measurement import with_missing_as_nan
 from ..functions import as_data_term
 from ..functions.camera import lamps_and_darkness, white_for
 from ..functions.transfer import each_gamma
@@ -45,10 +45,7 @@ def find_exposures(
     )
     if not as_data_term(stated.noise).is_encoded:
         return [{}] * len(b)
-    if any(model.get(name) is not None for name in ("mask", "saturation", "weights")):
-        b = torch.where(
-            measured_pixels(b, model.get("mask"), stated.saturation, model.get("weights")), b, torch.nan
-        )
+    b = with_missing_as_nan(b, model)
     exposures = []
     for index, (picture, gamma) in enumerate(zip(b, each_gamma(stated.gamma, len(b)), strict=True)):
         white = _find_white(picture) if stated.white == "auto" else stated.white
@@ -58,10 +55,14 @@ def find_exposures(
     return exposures
 
 
+def is_encoded(model: dict[str, Any]) -> bool:
+    """Whether the model's data term has a transfer curve."""
+    return as_data_term(read_model({"noise": model.get("noise", "gaussian")}).noise).is_encoded
+
+
 def with_gamma(b: Tensor, operator: LinearOperator, model: dict[str, Any], fused: bool) -> dict[str, Any]:
     """The model with each sample's curve, where trial solves can find it: under a plain convolution."""
-    encoded = as_data_term(read_model({"noise": model.get("noise", "gaussian")}).noise).is_encoded
-    form = operator.as_convolution(b) if encoded and readable(b) and not b.is_complex() else None
+    form = operator.as_convolution(b) if is_encoded(model) and readable(b) and not b.is_complex() else None
     if form is None or form.sampling is not None:
         return model
     return model | {"gamma": [found["gamma"] for found in find_exposures(b, form.kernel, model, fused)]}

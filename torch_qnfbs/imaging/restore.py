@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, with_saturation
+from ..checks import as_real_tensor, with_batch_axes, with_saturation
 from ..devices import moved
 from ..operators import Blur, LinearOperator
 from ..options import BOUNDARIES, Bounds, require_choice, takes_model
@@ -111,14 +111,7 @@ def read_blur(kernel: Any, boundary: str, device: torch.device) -> tuple[Blur, b
 
 def as_batch(b: Tensor, taps: tuple[int, ...]) -> Tensor:
     dims, shape = len(taps), tuple(b.shape)
-    if b.numel() == 0:
-        raise ValueError(f"the image is empty: its shape is {shape}")
-    if not dims <= b.ndim <= dims + 2:
-        raise ValueError(
-            f"a {dims}-D kernel needs an image with {dims} to {dims + 2} axes, got shape {shape}"
-        )
-    if b.ndim > dims and shape[-1] in (3, 4) and min(shape[-dims - 1 : -1]) > 4:
-        raise ValueError(f"the shape {shape} has its channels last; move them before the spatial axes")
+    batch = with_batch_axes(b, dims, f"a {dims}-D kernel needs an image with {dims} to {dims + 2} axes, got")
     if all(k > n for k, n in zip(taps, shape[-dims:], strict=True)):
         raise ValueError(f"the image is too small: its shape is {shape}, and the kernel's is {taps}")
-    return b.reshape((1,) * (dims + 2 - b.ndim) + shape)
+    return batch

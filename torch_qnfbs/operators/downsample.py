@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from ..checks import require_images
 from ..options import BOUNDARIES, require_choice
+from ..points import outer
 from .base import StructuredOperator
 from .blur import Blur
 from .convolution import Convolution, Sampling
@@ -81,4 +81,4 @@ def _bicubic(factors: Sequence[int]) -> Tensor:
         t = ((torch.arange(-reach, reach + 1, dtype=torch.float64) + (factor - 1) / 2) / factor).abs()
         line = torch.where(t < 1, (1.5 * t - 2.5) * t * t + 1, -0.5 * (t - 1) * (t - 2).clamp_max(0).square())
         lines.append(line / line.sum())
-    return reduce(lambda product, line: product[..., None] * line, lines).float()
+    return outer(lines).float()

@@ -27,6 +27,12 @@ def fast_size(size: int) -> int:
     return best
 
 
+def taper(length: int, like: Tensor) -> Tensor:
+    """A window for spectra: 1 in the middle half, and falling to 0 at the ends."""
+    place = (torch.arange(length, dtype=like.dtype, device=like.device) + 0.5) / length
+    return (2 * math.pi * torch.minimum(place, 1 - place).clamp_max(0.25)).sin().square()
+
+
 def rfft(x: Tensor, grid: Sequence[int]) -> Tensor:
     """The half spectrum of `x`, with zeros appended up to `grid`."""
     axes, size = list(range(-len(grid), 0)), x.shape[-len(grid) :]

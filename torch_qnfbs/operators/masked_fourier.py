@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..checks import as_tensor, keep, require_finite
+from ..points import outer
 from .base import StructuredOperator
 from .fourier import Fourier, Transform
 from .maps import Maps, Symbol
@@ -111,7 +111,7 @@ def _ramp(like: Tensor, dtype: torch.dtype, dims: int, centred: bool) -> Tensor:
         turns = (torch.arange(n, device=like.device) - centred * (n // 2)) * (n // 2) % n
         angle = turns.to(torch.float64 if dtype == torch.complex128 else torch.float32) * (2 * math.pi / n)
         ramps.append(torch.complex(angle.cos(), angle.sin()))
-    return reduce(lambda product, ramp: product[..., None] * ramp, ramps)
+    return outer(ramps)
 
 
 def _energy(values: Tensor) -> Tensor:

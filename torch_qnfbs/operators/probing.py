@@ -3,14 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import reduce
 
 import torch
 from torch import Tensor
 
 from ..checks import readable
 from ..devices import precise
-from ..points import per_sample, safe_sqrt, sample_sum
+from ..points import outer, per_sample, safe_sqrt, sample_sum
 from .fourier import Fourier
 from .maps import Maps, Symbol
 
@@ -88,8 +87,8 @@ def impulse_spectrum(normal: Callable[[Tensor], Tensor], like: Tensor, fourier: 
     """The magnitude of the response's spectrum under a Hann window."""
     size = like.shape[2:]
     offsets = [torch.arange(n, device=like.device) - n // 2 for n in size]
-    impulse = _outer([(offset == 0).to(like.dtype) for offset in offsets])
-    window = _outer(
+    impulse = outer([(offset == 0).to(like.dtype) for offset in offsets])
+    window = outer(
         [(offset.to(like.dtype) * (math.pi / (len(offset) + 1))).cos().square() for offset in offsets]
     )
     spectrum = fourier.forward(window * normal(impulse.expand(like.shape)))
@@ -117,10 +116,6 @@ def _largest_eigenvalue(matrix: Callable[[Tensor], Tensor], v: Tensor) -> Tensor
     vector = power.sum(2) / per_sample(_norm(power.sum(2)), power[:, 0])
     value = sample_sum(vector.unsqueeze(2) * small * vector.unsqueeze(1))
     return 1.02 * value + beside[-1] * vector[:, -1].abs()
-
-
-def _outer(factors: list[Tensor]) -> Tensor:
-    return reduce(lambda product, factor: product[..., None] * factor, factors)
 
 
 def _norm(v: Tensor) -> Tensor:

@@ -15,14 +15,13 @@ import torch
 from torch import Tensor
 
 from ..checks import concrete, require_images
-from ..devices import product
 from ..internals import without_dispatch_modes
 from ..operators.fourier import Fourier
 from ..operators.padding import fold, pad
 from ..points import per_sample, sample_mean
 from .base import Regularizer
 from .patch_energy import REACH, PatchEnergy, opponent_colours
-from .terms import Setting, SmoothTerm, Term
+from .terms import Setting, SmoothTerm, Term, mix_channels
 
 SHIPPED = Path(__file__).with_suffix(".npz")
 FORMAT_VERSION = 1
@@ -94,7 +93,7 @@ class FilterBank(Regularizer):
         planes = Planes(self, x, coupled)
         variance = planes.variance(sigma)
         boundary = "circular" if circular else "replicate"
-        padded = pad(_mix(planes.colours, planes.split(x)), [(REACH, REACH)] * 2, boundary)
+        padded = pad(mix_channels(planes.colours, planes.split(x)), [(REACH, REACH)] * 2, boundary)
         count, _, height, width = variance.shape
         rows = max(BAND_PIXELS.get(x.device.type, 1 << 18) // (count * width), 8)
         values, gradients, places = [], [], []
@@ -105,7 +104,7 @@ class FilterBank(Regularizer):
             gradients.append(gradient)
             places.append(torch.arange(top, top + band.shape[2], device=x.device))
         gradient = torch.zeros_like(padded).index_add(2, torch.cat(places), torch.cat(gradients, 2))
-        gradient = _mix(planes.colours.T, fold(gradient, [(REACH, REACH)] * 2, boundary))
+        gradient = mix_channels(planes.colours.T, fold(gradient, [(REACH, REACH)] * 2, boundary))
         return torch.cat(values, 1).view(len(x), -1).sum(1), planes.join(gradient)
 
     def term(self, setting: Setting) -> Term:
@@ -239,10 +238,6 @@ class Planes:
         height, width = like.shape[-2:]
         variance = variance.expand(len(like), like.shape[1] // self.count, *like.shape[2:-2], -1, width)
         return variance.reshape(-1, 1, *variance.shape[-2:]).contiguous().expand(-1, -1, height, -1)
-
-
-def _mix(colours: Tensor, planes: Tensor) -> Tensor:
-    return planes if len(colours) == 1 else product(colours, planes.flatten(2)).view(planes.shape)
 
 
 def _read_arrays(file: io.BufferedReader) -> dict[str, Tensor]:

@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor
 
+from ..devices import product
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
 from ..operators.pairs import from_pairs, to_pairs
@@ -237,6 +238,11 @@ class Envelope(SmoothTerm):
 
     def _stiffness(self) -> Tensor:
         return (sample_mean(self.mu) + LEAST_RATIO) / ROUNDING
+
+
+def mix_channels(basis: Tensor, x: Tensor) -> Tensor:
+    """`x` in the channels that are the rows of `basis`. A single channel stays as it is."""
+    return x if len(basis) == 1 else product(basis, x.flatten(2)).reshape(x.shape)
 
 
 def _size_ratio(y: Tensor, p: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..devices import moved
 from ..formulations.maps import broadcastable
-from ..formulations.measurement import NOTHING_MEASURED, measured_pixels
+from ..formulations.measurement import NOTHING_MEASURED, with_missing_as_nan
 from ..functions import DataTerm, as_data_term
 from ..functions.fit import Measurement
 from ..functions.projections import clip
@@ -90,12 +90,7 @@ class Whole:
         sample, tile = part
         options = self.options | self.own[sample]
         options |= {name: self._map(name, part) for name in MAPS if isinstance(options.get(name), Tensor)}
-        b = _take(self.b[sample : sample + 1], tile)
-        if any(options.get(name) is not None for name in ("mask", "saturation", "weights")):
-            measured = measured_pixels(
-                b, options.get("mask"), options.get("saturation"), options.get("weights")
-            )
-            return torch.where(measured, b, math.nan), options
+        b = with_missing_as_nan(_take(self.b[sample : sample + 1], tile), options)
         return b.nan_to_num(math.nan, math.nan, math.nan), options
 
     def cut(self, part: Part) -> Cut:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..checks import readable
 from ..formulations.problem import Problem
 from ..operators.probing import chirp
-from ..points import sample_mean, sample_sum
+from ..points import sample_sum, sample_variance
 
 FACTOR, NOISE_POWER = 1.38, 0.52
 """Of the force, and of the noise over the image's contrast: see scripts/fit_constants.py."""
@@ -35,7 +35,7 @@ def weigh_any(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         ).clamp_min(1e-3)
     v = chirp(x).contiguous()
     passed = sample_sum(fit.weighted(problem.operator.maps().forward(v).square())) / sample_sum(v * v)
-    contrast = sample_mean((x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).square()).sqrt() + noise
+    contrast = sample_variance(x).sqrt() + noise
     pitch = (sum(h**-2 for h in setting.spacing) / len(setting.spacing)) ** -0.5
     force = noise * (passed * (setting.group or x.shape[1])).sqrt() * setting.curvature
     return FACTOR * force * (noise / contrast) ** NOISE_POWER * pitch, noise

@@ -6,10 +6,8 @@ with frequency, as it does after demosaicing, resampling or JPEG, and it takes i
 Without blur it shows best in the image's quietest places instead.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -17,8 +15,8 @@ from torch import Tensor
 
 from ..devices import constant, precise
 from ..graphs import replayed
-from ..operators.fourier import Fourier, irfft, rfft
-from ..points import sample_sum
+from ..operators.fourier import Fourier, irfft, rfft, taper
+from ..points import outer, sample_sum
 from .outliers import without_outliers
 from .patches import FLAT_WEIGHT, Patches, cell_means
 
@@ -117,9 +115,7 @@ def _fineness(like: Tensor, side: tuple[int, ...], spacing: tuple[float, ...]) -
 @constant
 def _window(like: Tensor, side: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Flat in the middle half of each axis, and falling to zero as a cosine. Also its autocorrelation."""
-    places = [(torch.arange(n, device=like.device, dtype=like.dtype) + 0.5) / n for n in side]
-    tapers = [(2 * math.pi * torch.minimum(t, 1 - t).clamp_max(0.25)).sin().square() for t in places]
-    window = reduce(lambda window, taper: window[..., None] * taper, tapers)
+    window = outer([taper(n, like) for n in side])
     gain = rfft(precise(window) / precise(window).norm(), side)
     return window, irfft(gain * gain.conj(), side)
 

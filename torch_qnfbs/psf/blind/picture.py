@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
+from ...checks import with_batch_axes
+
 WHITE, NEAR_WHITE = 0.998, 0.98
 SHOULDER, LEAST_CLIPPED = 0.7, 0.25
 """Cameras flatten all above the shoulder. If this share of that is clipped, it is lamps, and is left out."""
@@ -21,16 +23,8 @@ STRIP_ROWS = 256
 
 
 def as_batch(b: Tensor) -> Tensor:
-    shape = tuple(b.shape)
-    if b.numel() == 0:
-        raise ValueError(f"the image is empty: its shape is {shape}")
-    if not 2 <= b.ndim <= 4:
-        raise ValueError(
-            f"a blur can be found only in 2-D pictures: (H, W), (C, H, W) or (B, C, H, W), not shape {shape}"
-        )
-    if b.ndim > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4:
-        raise ValueError(f"the shape {shape} has its channels last; move them before the spatial axes")
-    return b.reshape((1,) * (4 - b.ndim) + shape)
+    forms = "(H, W), (C, H, W) or (B, C, H, W)"
+    return with_batch_axes(b, 2, f"a blur can be found only in 2-D pictures: {forms}, not")
 
 
 def cut_region(b: Tensor, region: Sequence[int] | None) -> Tensor:

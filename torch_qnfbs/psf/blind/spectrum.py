@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
-from ...operators.fourier import Fourier, fast_size
+from ...operators.fourier import Fourier, fast_size, taper
 from .canvas import Canvas, gradient, power, transfer
 from .holes import away_from_holes, box_mean
 from .whittle import Fit, Powers
@@ -33,7 +33,7 @@ class Spectrum:
     def __init__(self, canvas: Canvas) -> None:
         height, width = canvas.size
         self.grid = fast_size(height), fast_size(width)
-        window = _taper(height, canvas.start)[:, None] * _taper(width, canvas.start)
+        window = taper(height, canvas.start)[:, None] * taper(width, canvas.start)
         view = window * away_from_holes(canvas.known[:, :height, :width])
         spectra = torch.fft.rfft2(gradient(canvas.start)[..., :height, :width] * view, self.grid)
         fourier = Fourier(self.grid, window)
@@ -110,9 +110,3 @@ def _lowest_dips(costs: Tensor, count: int) -> list[int]:
     """The flat indices of the lowest local minima of a 2-D table."""
     dips = (-max_pool2d(-costs[None], 5, 1, 2)[0] == costs).flatten().nonzero()[:, 0]
     return dips[costs.flatten()[dips].argsort(stable=True)[:count]].tolist()
-
-
-def _taper(length: int, like: Tensor) -> Tensor:
-    """1 in the middle half, and falling to 0 at the ends."""
-    place = (torch.arange(length, dtype=like.dtype, device=like.device) + 0.5) / length
-    return (2 * math.pi * torch.minimum(place, 1 - place).clamp_max(0.25)).sin().square()
