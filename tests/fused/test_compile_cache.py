@@ -30,6 +30,7 @@ print(x[0], "compiled" if saves else "loaded")
 def test_a_damaged_entry_is_rebuilt_and_a_read_only_one_is_used(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {"NUMBA_CACHE_DIR": "", "PYTHONPATH": os.pathsep.join(sys.path)}
+    environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
 
     def run(mode):
         command = [sys.executable, tmp_path / "script.py", mode]
@@ -37,6 +38,7 @@ def test_a_damaged_entry_is_rebuilt_and_a_read_only_one_is_used(tmp_path):
 
     assert run("writable") == "2.0 compiled\n"
     (entry,) = tmp_path.rglob("*.nbc")
+    assert entry.is_relative_to(tmp_path / "home")  # not beside the source, though that is writable
     content = bytearray(entry.read_bytes())
     content[500:1500] = bytes(1000)
     entry.write_bytes(content)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import pickle
 import zlib
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, UserWideCacheLocator
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
@@ -29,28 +30,42 @@ class _CheckedFiles(IndexDataCacheFile):
         return pickle.loads(content) if zlib.crc32(content[:-4]).to_bytes(4) == content[-4:] else None
 
 
+class _Locator(UserWideCacheLocator):
+    """A folder that is named after the kernels' source, in `NUMBA_CACHE_DIR` or the user's cache.
+
+    It never lies in the package, where files that pip does not know would outlive an uninstall.
+    """
+
+    @classmethod
+    def from_function(cls, function: Callable[..., None], file: str) -> "_Locator":
+        # Unlike Numba's own, it need not be writable: a warm cache may be read-only, as in a container.
+        return cls(function, file)
+
+    def get_cache_path(self) -> str:
+        root = numba.config.CACHE_DIR or os.path.dirname(super().get_cache_path())
+        return os.path.join(root, f"torch_qnfbs_{_fingerprint():08x}")
+
+    def get_source_stamp(self) -> int:
+        return _fingerprint()
+
+
+class _Entries(CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
 class _QuickCache(FunctionCache):
     """Loads without setting up Numba's compiler, which takes most of a second. A miss still sets it up."""
 
-    def __init__(self, function: Callable[..., None], locator: type | None = None) -> None:
-        """With a `locator`, it reads that one's folder, whether or not that can be written."""
-        if locator is not None:
-            lenient = type("Lenient", (locator,), {"ensure_cache_path": lambda _: None})
-            self._impl_class = type("Lenient", (FunctionCache._impl_class,), {"_locator_classes": [lenient]})
+    _impl_class = _Entries
+
+    def __init__(self, function: Callable[..., None]) -> None:
         super().__init__(function)
         self._cache_file.__class__ = _CheckedFiles
-        self._function = function
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)
-        # A warm cache may be read-only, as in a container. A damaged entry is a miss.
-        for locator in (None, *FunctionCache._impl_class._locator_classes[:3]):
-            with contextlib.suppress(Exception):
-                cache = self if locator is None else _QuickCache(self._function, locator)
-                if (found := cache._load_overload(sig, target_context)) is not None:
-                    return found
-            if numba.config.CACHE_DIR and locator is not None:
-                break  # The user has named the one folder to use.
+        with contextlib.suppress(Exception):  # A damaged entry is a miss.
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -65,16 +80,11 @@ class _QuickCache(FunctionCache):
 
 @global_compiler_lock
 def compile_cached(function: Callable[..., None], name: str, kinds: tuple[Any, ...], **options: bool) -> Any:
-    """Numba's compile result. It is kept beside the package, or in the user's cache if that is read-only."""
+    """Numba's compile result, from the disk if it is there."""
     variant = with_names(function)
-    # Numba's cache goes by name, and sees changes to the function's own file alone.
-    variant.__qualname__ = f"{name}_{_fingerprint():08x}"
+    variant.__qualname__ = name  # Numba's cache goes by name
     dispatcher = numba.njit(**options)(variant)
-    try:
-        dispatcher._cache = _QuickCache(variant)
-    except RuntimeError:  # No folder is writable.
-        with contextlib.suppress(RuntimeError):
-            dispatcher._cache = _QuickCache(variant, FunctionCache._impl_class._locator_classes[1])
+    dispatcher._cache = _QuickCache(variant)
     dispatcher.compile(kinds)
     return dispatcher.overloads[kinds]
 
