@@ -1,11 +1,12 @@
-"""What is pinned of a release: its interface, and what it computes from the things that users store.
+"""What is pinned of release 552edef: its interface, and what it computes from the things that users store.
 
-To pin a new format, run this file with that release on the path and an empty folder as its argument.
+The pins come from running this file with that release on the path and an empty folder as its argument.
 """
 
 import contextlib
 import dataclasses
 import enum
+import functools
 import inspect
 import io
 import json
@@ -20,6 +21,7 @@ from torch import nn
 
 import torch_qnfbs as qn
 from torch_qnfbs.cli import main
+from torch_qnfbs.io import Optics
 from torch_qnfbs.training import load_model
 
 KERNEL = torch.tensor([[1.0, 2, 0, 1], [2, 9, 3, 0], [0, 1, 2, 1]]) / 22
@@ -124,9 +126,42 @@ def flags(command):
     return sorted(set(re.findall(r"(?:^  |, )(--?[a-z][a-z-]*)", text.getvalue(), re.M)))
 
 
+def assert_keeps_interface(released, now):
+    for member, old in released.items():
+        if isinstance(old, list):
+            _assert_takes_the_same_calls(old, now[member])
+        else:
+            assert member in now and old in (None, now[member]), member
+
+
+def _assert_takes_the_same_calls(old, new):
+    free = ("VAR_POSITIONAL", "VAR_KEYWORD")
+    by_name = {name: (kind, default) for name, kind, default in new}
+    for place, (name, kind, default) in enumerate(old):
+        if kind in free:
+            continue
+        assert default in (None, by_name[name][1]), name
+        assert by_name[name][0] in (kind, "POSITIONAL_OR_KEYWORD"), name
+        assert kind == "KEYWORD_ONLY" or new[place][0] == name
+    added = by_name.keys() - {name for name, *_ in old}
+    assert [name for name in added if by_name[name][1] is None and by_name[name][0] not in free] == []
+
+
+def opened(stored, fresh):
+    """A stored layer, from its `state_dict`, from that stored again, and from its pickle."""
+    fresh.load_state_dict(stored["state"])
+    again = pickle.loads(pickle.dumps(fresh))
+    again.load_state_dict(fresh.state_dict())
+    return fresh, again, pickle.loads(stored["pickle"])
+
+
+@functools.cache
 def interface():
-    found = {f"qnfbs {command}": dict.fromkeys(flags(command)) for command in ("deblur", "denoise", "demo")}
-    for name, value in [*((name, getattr(qn, name)) for name in qn.__all__), ("load_model", load_model)]:
+    commands = "deblur", "denoise", "demo", "psf"
+    found = {f"qnfbs {command}": dict.fromkeys(flags(command)) for command in commands}
+    others = {"load_model": load_model, "cli.main": main, "io.Optics": Optics}
+    found["Restoration's fields"] = {f.name: i for i, f in enumerate(dataclasses.fields(qn.Restoration))}
+    for name, value in ({name: getattr(qn, name) for name in qn.__all__} | others).items():
         found[name] = members(value) if inspect.isclass(value) else {"()": parameters(value)}
     return found
 

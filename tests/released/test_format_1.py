@@ -1,7 +1,6 @@
 """Programs written for release 552edef, and what they stored, keep working. Never remake these pins."""
 
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -17,48 +16,18 @@ from torch_qnfbs.training import load_model
 FOLDER = Path(__file__).with_name("format_1")
 PINS = torch.load(FOLDER / "pins.pt")
 INTERFACE = json.loads((FOLDER / "interface.json").read_text())
-FREE = ("VAR_POSITIONAL", "VAR_KEYWORD")
-
-
-@pytest.fixture(scope="module")
-def interface():
-    return cases.interface()
-
-
-def assert_takes_the_same_calls(old, new):
-    by_name = {name: (kind, default) for name, kind, default in new}
-    for place, (name, kind, default) in enumerate(old):
-        if kind in FREE:
-            continue
-        assert default in (None, by_name[name][1]), name
-        assert by_name[name][0] in (kind, "POSITIONAL_OR_KEYWORD"), name
-        assert kind == "KEYWORD_ONLY" or new[place][0] == name
-    added = by_name.keys() - {name for name, *_ in old}
-    assert [name for name in added if by_name[name][1] is None and by_name[name][0] not in FREE] == []
 
 
 @pytest.mark.parametrize("name", INTERFACE)
-def test_released_calls_and_flags_still_work(name, interface):
-    for member, old in INTERFACE[name].items():
-        new = interface[name][member]
-        if isinstance(old, list):
-            assert_takes_the_same_calls(old, new)
-        elif old is not None:
-            assert new == old
-
-
-def opened(stored, fresh):
-    fresh.load_state_dict(stored["state"])
-    again = pickle.loads(pickle.dumps(fresh))
-    again.load_state_dict(fresh.state_dict())
-    return fresh, again, pickle.loads(stored["pickle"])
+def test_released_calls_and_flags_still_work(name):
+    cases.assert_keeps_interface(INTERFACE[name], cases.interface()[name])
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.enable_grad])
 @pytest.mark.parametrize("name", cases.LAYERS)
 def test_a_stored_layer_gives_its_old_output(name, mode):
     stored = PINS["layers"][name]
-    for layer in opened(stored, cases.LAYERS[name]()):
+    for layer in cases.opened(stored, cases.LAYERS[name]()):
         with mode():
             assert_close(layer(cases.BATCH), stored["output"], rtol=0, atol=1e-7)
         assert "iterations=" in repr(layer)
@@ -68,7 +37,7 @@ def test_a_stored_layer_gives_its_old_output(name, mode):
 def test_a_stored_deepinv_model_gives_its_old_output(name):
     pytest.importorskip("deepinv")
     stored, physics = PINS["adapter"], cases.physics()[name]
-    for model in opened(stored, qn.DeepinvModel(qn.QNPDHGLayer(iterations=6))):
+    for model in cases.opened(stored, qn.DeepinvModel(qn.QNPDHGLayer(iterations=6))):
         assert_close(
             model(physics.A(cases.BATCH).double(), physics), stored["outputs"][name], rtol=0, atol=1e-6
         )
