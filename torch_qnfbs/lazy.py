@@ -2,8 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+import os
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -126,6 +129,27 @@ def blocks(shape: Sequence[int], grain: Sequence[int] | None = None) -> Iterator
 
 def lengths(region: Region) -> tuple[int, ...]:
     return tuple(len(range(part.stop)[part]) for part in region)
+
+
+def write_checked(path: Path, arrays: Iterable[np.ndarray]) -> None:
+    """Write the arrays' bytes one after another, and then their checksum, whole or not at all."""
+    checksum, partial = 0, path.with_suffix(f".{os.urandom(4).hex()}")
+    with open(partial, "wb") as file:
+        for values in arrays:
+            file.write(data := np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+            checksum = zlib.crc32(data, checksum)
+        file.write(checksum.to_bytes(4, "little"))
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def is_intact(path: Path, size: int) -> bool:
+    """Whether the file holds `size` bytes from `write_checked`, unchanged."""
+    if not path.is_file() or path.stat().st_size != size + 4:
+        return False
+    data = path.read_bytes()
+    return zlib.crc32(memoryview(data)[:size]).to_bytes(4, "little") == data[size:]
 
 
 def _stacked(parts: list[np.ndarray]) -> np.ndarray:

@@ -1,12 +1,29 @@
 import errno
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
-from torch_qnfbs.io import Picture, write_image
-from torch_qnfbs.io.atomic import atomic_write
-from torch_qnfbs.io.formats import FORMATS
+from torch_qnfbs.io import Picture, read_image, write_image, write_images
+from torch_qnfbs.io.atomic import atomic_write, check_output, claim, tidy, tiles_folder
+from torch_qnfbs.io.formats import FORMATS, comparison_name, is_in_format
+from torch_qnfbs.lazy import is_intact, write_checked
+
+PICTURE = Picture(np.arange(1, 43, dtype=np.uint8).reshape(6, 7), "YX")
+ANOTHER_RUN = """
+import sys, pathlib
+from torch_qnfbs.io.atomic import atomic_write, tiles_folder
+with atomic_write(path := pathlib.Path(sys.argv[1])):
+    tiles_folder(path).mkdir()
+    print(flush=True)
+    input()
+"""
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
@@ -18,18 +35,10 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, fault):
     assert [(left.name, left.read_text()) for left in tmp_path.iterdir()] == [("a", "old")]
 
 
-@pytest.mark.parametrize("has_links", [True, False])
-def test_a_file_that_appears_meanwhile_is_kept(tmp_path, monkeypatch, has_links):
-    def refuse(*_):
-        raise PermissionError
-
-    if not has_links:
-        monkeypatch.setattr(os, "link", refuse)
-    with atomic_write(tmp_path / "new") as file:
-        file.write(b"ours")
-    with pytest.raises(FileExistsError), atomic_write(tmp_path / "taken") as file:
+def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
+    with pytest.raises(FileExistsError, match="`overwrite=True`"), atomic_write(tmp_path / "taken"):
         (tmp_path / "taken").write_text("theirs")
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"new": "ours", "taken": "theirs"}
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"taken": "theirs"}
 
 
 def test_replacing_keeps_the_permissions(tmp_path):
@@ -37,13 +46,6 @@ def test_replacing_keeps_the_permissions(tmp_path):
     with atomic_write(path, overwrite=True) as file:
         file.write(b"new")
     assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o600)
-
-
-def test_what_a_killed_run_left_is_cleared(tmp_path):
-    with atomic_write(tmp_path / "a") as file:
-        leftover = tmp_path / os.path.basename(file.name).replace(".partial", "0.partial")
-        leftover.touch()
-    assert [path.name for path in tmp_path.iterdir()] == ["a"]
 
 
 @pytest.mark.parametrize("suffix", [format.suffixes[0] for format in FORMATS])
@@ -62,13 +64,78 @@ def test_no_encoder_misses_that_the_last_bytes_did_not_fit(tmp_path, suffix, sid
     assert list(tmp_path.iterdir()) == [whole]
 
 
-def test_two_writers_of_one_name_do_not_mix_and_no_folder_is_searched(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.delattr(os, "scandir")
-        patch.delattr(os, "listdir")
-        with atomic_write(tmp_path / "a", overwrite=True) as slow:
-            slow.write(b"slow")
-            with atomic_write(tmp_path / "a", overwrite=True) as quick:
-                quick.write(b"quick")
-            assert (tmp_path / "a").read_text() == "quick"
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "slow"}
+def test_an_output_has_one_writer_and_a_killed_one_leaves_nothing_for_good(tmp_path):
+    path, pipes = tmp_path / "a.png", {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", ANOTHER_RUN, path], **pipes) as other:
+        other.stdout.readline()
+        with pytest.raises(BlockingIOError, match=r"another run is writing it.*a\.png"):
+            write_image(tmp_path / "new/../a.png", PICTURE, overwrite=True)
+        tidy(path)
+        write_image(tmp_path / "b.png", PICTURE)
+        other.kill()
+    with pytest.raises(KeyboardInterrupt), claim(path):
+        raise KeyboardInterrupt
+    assert sorted(one.name for one in tiles_folder(path).parent.iterdir()) == ["lock", "tiles"]
+    with claim(path):
+        write_image(path, PICTURE)
+        assert tiles_folder(path).exists()
+    tiles_folder(tmp_path / "b.png").mkdir(parents=True)
+    tidy(tmp_path / "b.png")
+    assert sorted(one.name for one in tmp_path.iterdir() if one.name != "new") == ["a.png", "b.png"]
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("addition", ["notes.txt", "0/notes.txt", "labels/zarr.json", "7/0/c/0/0"])
+def test_a_store_is_replaced_only_while_it_holds_just_our_output(tmp_path, count, addition):
+    pytest.importorskip("zarr")
+    write_images(path := tmp_path / "a.zarr", [PICTURE] * count)
+    write_images(path, [PICTURE] * count, overwrite=True)
+    (path / addition).parent.mkdir(parents=True, exist_ok=True)
+    (path / addition).write_text("{}")
+    before = contents(tmp_path)
+    with pytest.raises(FileExistsError, match=f"holds {addition}"):
+        write_image(path, PICTURE, overwrite=True)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_is_not_one_file_or_our_store_is_never_replaced(tmp_path, version):
+    zarr = pytest.importorskip("zarr")
+    zarr.open_group(tmp_path / "group.zarr", zarr_format=version).create_array("0", data=PICTURE.pixels)
+    zarr.create_array(tmp_path / "array.zarr", data=PICTURE.pixels, zarr_format=version)
+    write_image(tmp_path / "ours.zarr", PICTURE)
+    (tmp_path / "ours.zarr").rename(tmp_path / "store.tif")
+    (tmp_path / "folder.zarr").mkdir()
+    os.mkfifo(tmp_path / "pipe.png")
+    before = contents(tmp_path)
+    for path in list(tmp_path.iterdir()):
+        with pytest.raises(FileExistsError, match="never replaced"):
+            write_image(path, PICTURE, overwrite=True)
+    with pytest.raises(OSError, match="name of an OME-Zarr"):
+        check_output(tmp_path / "report.zarr", overwrite=True, as_file=True)
+    assert contents(tmp_path) == before
+
+
+def test_a_copy_will_do_only_where_the_bytes_fit_the_suffix(tmp_path):
+    names = ["a.png", "a.jpg", "a.tif", "a.fits", "a.fits.gz", "a.fits.fz"]
+    for name in names:
+        write_image(tmp_path / name, PICTURE)
+        assert [one for one in [*names, "a.ome.tif"] if is_in_format(tmp_path / name, tmp_path / one)] == [
+            name
+        ]
+        assert comparison_name(tmp_path / name) == "a_compare.png"
+    for name, posing in {"a.jpg": "b.png", "a.fits.gz": "b.fits"}.items():
+        source = (tmp_path / name).rename(tmp_path / posing)
+        assert is_in_format(source, tmp_path / name) and not is_in_format(source, tmp_path / posing)
+        assert read_image(source).pixels.shape == (6, 7)
+
+
+def test_any_change_to_a_checked_file_is_seen(tmp_path):
+    arrays = [np.zeros(2, "i4,f8"), np.arange(6.0).reshape(2, 3).T]
+    write_checked(path := tmp_path / "a.tiles", arrays)
+    content = path.read_bytes()
+    assert is_intact(path, 72) and content[:72] == b"".join(one.tobytes() for one in arrays)
+    flipped = [content[:i] + bytes([content[i] ^ 1]) + content[i + 1 :] for i in range(len(content))]
+    for changed in [b"", content[:-1], bytes(len(content)), *flipped]:
+        path.write_bytes(changed)
+        assert not is_intact(path, 72)

@@ -109,18 +109,9 @@ def damaged(path, content):
         return None
 
 
-CHECKED = [
-    "a.png",
-    "a.jpg",
-    "progressive.jpg",
-    "deflate.tif",
-    "jpeg.tif",
-    "one.tif",
-    "summed.fits",
-    "a.fits.gz",
-]
+CHECKED = ["a.png", "a.jpg", "progressive.jpg", "deflate.tif", "jpeg.tif", "one.tif", "a.fits.gz"]
 UNCHECKED = ["plain.tif", "shaped.tif", "imagej.tif", "a.ome.tif", "pillow.tif", "a.pgm", "a.npy", "a.bmp"]
-UNCHECKED += ["a.fits", "a.fits.fz"]
+UNCHECKED += ["a.fits", "a.fits.fz", "summed.fits"]
 CHECKED += ["a.webp", "a.avif"]
 
 

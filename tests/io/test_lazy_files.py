@@ -55,12 +55,17 @@ def test_blocks_follow_memory_or_keep_to_chunks(most, monkeypatch):
         (VALUES.transpose(0, 2, 3, 1), {"photometric": "rgb", "tile": (16, 16), "bigtiff": True}),
         (VALUES.astype(np.float32), {"imagej": True, "truncate": True, "byteorder": ">"}),
         (VALUES, {"ome": True, "photometric": "minisblack", "metadata": {"axes": "ZCYX"}}),
+        (VALUES, {"photometric": "minisblack", "compression": "zlib", "predictor": True, "tile": (16, 32)}),
+        (VALUES, {"photometric": "rgb", "planarconfig": "separate", "compression": "packbits"}),
+        (VALUES.transpose(0, 2, 3, 1), {"photometric": "rgb", "compression": "lzw", "rowsperstrip": 7}),
+        (VALUES.astype(np.float32), {"imagej": True, "compression": "zstd", "byteorder": ">"}),
+        (VALUES, {"ome": True, "photometric": "minisblack", "compression": "zlib"}),
     ],
 )
 @pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".zarr"])
 @pytest.mark.filterwarnings("ignore::torch_qnfbs.io.DroppedWarning")
 def test_a_tiff_is_read_and_written_in_regions(tmp_path, monkeypatch, values, options, suffix):
-    if suffix == ".zarr":
+    if suffix == ".zarr" or "compression" in options:
         pytest.importorskip("zarr")
     monkeypatch.setattr(lazy, "BLOCK_VALUES", 1500)
     tifffile.imwrite(source := tmp_path / "a.tif", values, **options)
@@ -78,9 +83,7 @@ def test_a_tiff_is_read_and_written_in_regions(tmp_path, monkeypatch, values, op
     np.testing.assert_array_equal(np.asarray(got.pixels), read_images(tmp_path / f"whole{suffix}")[0].pixels)
 
 
-@pytest.mark.parametrize(
-    "options", [{"compression": "zlib"}, {"photometric": "miniswhite"}, {"extratags": [(274, 3, 1, 6)]}]
-)
+@pytest.mark.parametrize("options", [{"photometric": "miniswhite"}, {"extratags": [(274, 3, 1, 6)]}])
 def test_a_tiff_that_needs_decoding_is_read_whole(tmp_path, options):
     tifffile.imwrite(tmp_path / "a.tif", VALUES[0, 0], **options)
     assert not is_lazy(read_images(tmp_path / "a.tif", lazy_from=0)[0])

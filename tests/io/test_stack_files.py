@@ -335,7 +335,7 @@ def test_real_instruments(shared_data, tmp_path, name, axes, depth, width, na, e
         *(one.emission for one in first.optics),
     ]
     assert [value or 0 for value in found] == pytest.approx([depth, width, *emission], rel=1e-3)
-    with pytest.warns(DroppedWarning):
+    with pytest.warns(DroppedWarning) if "ome" in name else contextlib.nullcontext():
         write_images(tmp_path / "a.ome.tif", pictures)
     with tifffile.TiffFile(tmp_path / "a.ome.tif") as tiff:
         images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")

@@ -1,20 +1,22 @@
-"""Files and folders that appear whole or not at all."""
+"""Outputs that appear whole or not at all, have one writer at a time, and replace only their own kind."""
 
 import errno
 import io
-import itertools
+import json
 import os
+import re
 import shutil
-import sys
+import tempfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from .formats import is_store
+from .formats import ZARR, is_store, named_format
 
-SLOTS_CLEARED = 4  # as many writers of one name at once are already rare
+ZARR_RECORDS = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
+CHUNK_NAME = r"(?:c[./])?\d+(?:[./]\d+)*"
 
 
 class _CheckedFile(io.BufferedWriter):
@@ -24,110 +26,128 @@ class _CheckedFile(io.BufferedWriter):
         raise io.UnsupportedOperation("fileno")
 
 
+def check_output(path: Path, *, overwrite: bool, as_file: bool = False) -> None:
+    """Refuse to replace anything but one file, or a store that holds just an earlier output of ours."""
+    wants_store, elsewhere = named_format(path) is ZARR, "choose another name"
+    if as_file and wants_store:
+        raise IsADirectoryError(errno.EISDIR, f"this is the name of an OME-Zarr; {elsewhere}", str(path))
+    if wants_store and is_store(path):
+        fault = _foreign_part(path)
+    else:
+        fault = "exists and is not a regular file" if path.exists() and not path.is_file() else None
+    if fault:
+        raise FileExistsError(errno.EEXIST, f"{fault}, so it is never replaced; {elsewhere}", str(path))
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(errno.EEXIST, "exists already; give `overwrite=True` to replace it", str(path))
+
+
+def tiles_folder(path: Path) -> Path:
+    """Where finished tiles wait for this output: in a hidden folder, with its lock and partial files."""
+    return path.with_name(f".qnfbs-{zlib.crc32(os.fsencode(path.name)):08x}.partial") / "tiles"
+
+
+@contextmanager
+def claim(path: Path) -> Iterator[None]:
+    """Be the only writer of `path`. Claims nest, and the outermost clears what any killed run left.
+
+    Tiles outlast an error, so that the next run goes on from them.
+    """
+    import filelock
+
+    hidden = Path(os.path.realpath(tiles_folder(path).parent))
+    lock = filelock.FileLock(hidden / "lock", timeout=0, is_singleton=True)
+    with naming(path):
+        hidden.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            busy = "another run is writing it; wait for that one, or choose another name"
+            raise BlockingIOError(errno.EAGAIN, busy) from None
+    is_outermost, is_done = lock.lock_counter == 1, False
+    try:
+        for abandoned in hidden.glob("partial*") if is_outermost else ():
+            shutil.rmtree(abandoned, ignore_errors=True)
+        yield
+        is_done = True
+    finally:
+        if is_outermost and is_done:
+            shutil.rmtree(hidden / "tiles", ignore_errors=True)
+        if is_outermost and not (hidden / "tiles").exists():
+            shutil.rmtree(hidden, ignore_errors=True)
+        lock.release()
+
+
+def tidy(path: Path) -> None:
+    """Clear what a killed run left beside a finished output, unless another run is at work there."""
+    if tiles_folder(path).parent.exists():
+        with suppress(OSError), claim(path):
+            pass
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[BinaryIO]:
-    """Yield a hidden file beside `path`, which takes that name only once it is complete and on disk."""
-    path = Path(path)
-    with _partial(path, lambda partial: partial.touch(exist_ok=False)) as partial:
-        with _CheckedFile(raw := io.FileIO(partial, "w")) as file:
+    """Yield a hidden file, which takes the name `path` only once it is complete and on disk."""
+    with _partial(path := Path(path), overwrite, as_file=True) as new:
+        with _CheckedFile(raw := io.FileIO(new, "w")) as file:
             yield file
             file.flush()
             os.fsync(raw.fileno())
-        if overwrite:
-            _replace(partial, path)
-        else:
-            _create(partial, path)
+        check_output(path, overwrite=overwrite)  # another program may have been quicker
+        with suppress(OSError):  # a private file stays private
+            new.chmod(path.stat().st_mode)
+        new.replace(path)
 
 
 @contextmanager
 def atomic_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
-    """`atomic_write` for a Zarr store. No other kind of folder is ever replaced."""
-    path = Path(path)
-    with _partial(path, Path.mkdir) as partial:
-        yield (new := partial / "new")
-        if os.path.lexists(path):
-            if not (overwrite and (is_store(path) or path.is_file())):
-                raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
-            path.rename(partial / "old")
+    """`atomic_write` for a Zarr store."""
+    with _partial(path := Path(path), overwrite, as_file=False) as new:
+        yield new
+        check_output(path, overwrite=overwrite)
+        with suppress(FileNotFoundError):
+            path.rename(new.with_name("old"))
         try:
             new.rename(path)
         finally:
-            if not os.path.lexists(path) and os.path.lexists(partial / "old"):
-                (partial / "old").rename(path)
+            if not os.path.lexists(path) and os.path.lexists(new.with_name("old")):
+                new.with_name("old").rename(path)
 
 
 @contextmanager
-def _partial(path: Path, make: Callable[[Path], object]) -> Iterator[Path]:
-    """A new hidden name beside `path`. The names are few, so a killed run's are found without a search."""
+def _partial(path: Path, overwrite: bool, *, as_file: bool) -> Iterator[Path]:
+    check_output(path, overwrite=overwrite, as_file=as_file)
+    hidden = tiles_folder(path).parent
+    with claim(path), naming(path), tempfile.TemporaryDirectory(prefix="partial", dir=hidden) as folder:
+        yield Path(folder, "new")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Name the output in the system's errors, in place of a hidden file."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _clear_abandoned(path)
-        for partial in _slots(path):
-            with suppress(FileExistsError):
-                make(partial)
-                break
-        made = partial.lstat()
-        with _locked(partial):
-            try:
-                yield partial
-            finally:
-                with suppress(FileNotFoundError):
-                    if os.path.samestat(made, partial.lstat()):  # once renamed, the name may be another's
-                        _remove(partial)
-        _clear_abandoned(path)
+        yield
     except OSError as error:
+        if os.path.isfile(error.filename or "") and ".qnfbs-" not in str(error.filename):
+            raise  # an input that is read while the output is written
         raise OSError(error.errno, error.strerror or f"cannot be written ({error})", str(path)) from error
 
 
-def _slots(path: Path) -> Iterator[Path]:
-    prefix = f".qnfbs-{zlib.crc32(os.fsencode(path.name)):08x}-"
-    return (path.with_name(f"{prefix}{slot}.partial") for slot in itertools.chain([""], itertools.count()))
-
-
-def _clear_abandoned(path: Path) -> None:
-    for partial in itertools.islice(_slots(path), SLOTS_CLEARED):
-        with suppress(OSError), _locked(partial):
-            _remove(partial)
-
-
-@contextmanager
-def _locked(partial: Path) -> Iterator[None]:
-    """Mark a partial as in use until the process ends. Raises `BlockingIOError` if it is another's."""
-    if sys.platform == "win32":  # where an open file cannot be removed anyway
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(partial, os.O_RDONLY | os.O_NONBLOCK)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise
-        except OSError:
-            pass  # some network drives have no locks
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def _remove(partial: Path) -> None:
-    if partial.is_dir() and not partial.is_symlink():
-        shutil.rmtree(partial)
-    else:
-        partial.unlink()
-
-
-def _replace(partial: Path, path: Path) -> None:
-    with suppress(OSError):  # a private file stays private
-        partial.chmod(path.stat().st_mode)
-    os.replace(partial, path)
-
-
-def _create(partial: Path, path: Path) -> None:
-    try:
-        os.link(partial, path)  # unlike a rename, this cannot replace a file that has just appeared
-    except OSError:
-        if os.path.lexists(path):
-            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
-        os.replace(partial, path)  # memory cards and some network drives have no links
+def _foreign_part(store: Path) -> str | None:
+    """What shows that a store is more than an earlier output, whose root lists the arrays that we wrote."""
+    arrays = []
+    with suppress(OSError, ValueError, LookupError, TypeError):  # before that list, only we added checksums
+        is_ours = json.loads((store / "0/zarr.json").read_bytes())["codecs"][1]["configuration"]["checksum"]
+        arrays = [Path("0")] if is_ours else []
+    for name in ("zarr.json", ".zattrs"):
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            record = json.loads((store / name).read_bytes())
+            arrays = [Path(one) for one in record.get("attributes", record)["qnfbs"]["arrays"]]
+    if not arrays:
+        return "is a Zarr store that is not marked as an earlier output"
+    groups = {group for array in arrays for group in (array, *array.parents)}
+    for file in (one.relative_to(store) for one in store.rglob("*") if one.is_symlink() or one.is_file()):
+        array = next(one for one in file.parents if one in groups)
+        is_chunk = array in arrays and re.fullmatch(CHUNK_NAME, file.relative_to(array).as_posix())
+        if not (is_chunk or (file.parent == array and file.name in (*ZARR_RECORDS, ".DS_Store"))):
+            return f"holds {file}, which is no part of an earlier output"
+    return None

@@ -19,9 +19,8 @@ from .stored import Stored, blank
 
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
+    boxes = holes.heif_boxes(data := path.read_bytes())
     image = AvifImagePlugin.AvifImageFile(resources.enter_context(path.open("rb")))
-    data = path.read_bytes()
-    boxes = data[: data.find(b"mdat")]
     flags = re.search(rb"av1C..(.)", boxes, re.S)
     bits = {0x40: 10, 0x60: 12}.get(flags[1][0] & 0x60, 8) if flags else 8
     outline = pillow.outline_of(image)

@@ -4,8 +4,7 @@ import gzip
 import io
 import math
 import re
-import warnings
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,31 +14,23 @@ import numpy as np
 from astropy.io import fits
 
 from . import fits_header
+from .errors import FileError, Unsupported, damaged, warn
+from .formats import GZIP
 from .losses import with_extras
 from .picture import Picture, calibration, check_image_size
 from .stored import Stored, blank, native
 
-BLOCK = 2880
+BLOCK, MAX_TRAILING_BYTES = 2880, 2**26
+COMPRESSIONS = ("RICE_1", "RICE_ONE", "GZIP_1", "GZIP_2", "PLIO_1", "HCOMPRESS_1", "NOCOMPRESS")
 ODD_BYTE = re.compile(rb"[^\0 -~]")
-EMPTY_PRIMARY = (
-    fits.Header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True)]).tostring().encode()
-)
+EMPTY_PRIMARY = fits.Header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}).tostring().encode()
 TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     file: Any = resources.enter_context(path.open("rb"))
-    if file.peek(2)[:2] == b"\x1f\x8b":
-        with gzip.open(file) as packed:
-            if not packed.peek(9).startswith(b"SIMPLE  ="):
-                raise ValueError("only FITS is read through gzip; unpack the file first")
-            header = fits.Header.fromfile(packed)  # a small file may unpack to gigabytes
-            check_image_size([n for n in _lengths(header)[::-1] if n] or [1])
-            packed.seek(0)
-            file = io.BytesIO(packed.read())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of damage, which `_Units` turns into errors
-        units = _Units(file, resources.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False)))
+    file = _unpacked(file) if file.peek(2)[:2] == GZIP else file
+    units = _Units(path, file, resources.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False)))
     return [
         Stored(outline := units.outline(number), partial(units.load, number, outline), number)
         for number, unit in enumerate(units.list)
@@ -67,9 +58,25 @@ def write(file: BinaryIO, *pictures: Picture, variant: str | None = None) -> Non
             target.write(unit if isinstance(unit, bytes) else _as_bytes(unit, is_first=place == 0))
 
 
+def _unpacked(file: BinaryIO) -> BinaryIO:
+    """A small file may unpack to gigabytes, so the units' sizes are checked before their bytes are kept."""
+    with gzip.open(file) as packed:
+        if not packed.peek(9).startswith(b"SIMPLE  ="):
+            raise FileError("gzip is not supported round anything but FITS; unpack the file first")
+        while packed.peek(8)[:8] in (b"SIMPLE  ", b"XTENSION"):
+            header = fits.Header.fromfile(packed)
+            check_image_size([n for n in _lengths(header)[::-1] if n] or [1])
+            check_image_size([1 + (packed.tell() + _data_bytes(header)) // 8])
+            packed.seek(math.ceil(_data_bytes(header) / BLOCK) * BLOCK, io.SEEK_CUR)
+        if (end := packed.tell() + MAX_TRAILING_BYTES) == packed.seek(end):
+            raise damaged("it goes on far past its last unit")
+        packed.seek(0)
+        return io.BytesIO(packed.read())
+
+
 class _Units:
-    def __init__(self, file: BinaryIO, units: Any) -> None:
-        self.file, self.list = file, units
+    def __init__(self, path: Path, file: BinaryIO, units: Any) -> None:
+        self.path, self.file, self.list = path, file, units
         self.places = [unit.fileinfo() for unit in units]
         self.kept: dict[int, bytes] = {}
 
@@ -80,11 +87,8 @@ class _Units:
             header = fits.Header.fromstring(ODD_BYTE.sub(b"?", text.replace(b"\t", b" ")))
         dtype = np.dtype(TYPES[header["BITPIX"]])
         scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
-        if (
-            dtype.kind != "f"
-            and scale == 1
-            and zero == (-128 if dtype.kind == "u" else 2 ** (8 * dtype.itemsize - 1))
-        ):
+        other_sign = -128 if dtype.kind == "u" else 2 ** (8 * dtype.itemsize - 1)
+        if dtype.kind != "f" and (scale, zero) == (1, other_sign):
             dtype = np.dtype(f"{'i' if dtype.kind == 'u' else 'u'}{dtype.itemsize}")
         elif (scale, zero) != (1, 0) or "BLANK" in header:
             dtype = np.promote_types(dtype, np.float32)
@@ -94,6 +98,7 @@ class _Units:
             fits_header.axes(header, len(unit.shape)),
             name=unit.name or None,
             mosaic=fits_header.mosaic([header, *inherited], unit.shape),
+            saturation=fits_header.saturation([header, *inherited]),
             metadata={"fits": (header, [None])},
             **calibration(None, *fits_header.pixel_size([header, *inherited]), unit="arcsec"),
         )
@@ -101,6 +106,8 @@ class _Units:
     def load(self, number: int, outline: Picture) -> Picture:
         self._check_whole()
         unit, header = self.list[number], outline.metadata["fits"][0]
+        if (compression := self._stored_header(number).get("ZCMPTYPE", "RICE_1")) not in COMPRESSIONS:
+            raise Unsupported(f"the compression {compression}")
         self._check_sum(number)
         pixels = native(unit.data)
         if outline.pixels.dtype == np.int8 and "BLANK" not in header:  # older astropy unpacks it as floats
@@ -110,9 +117,8 @@ class _Units:
             if blanks.any():
                 pixels = np.where(blanks, np.nan, pixels.astype(np.promote_types(pixels.dtype, np.float32)))
         others = [None if other == number else self._bytes(other) for other in range(len(self.list))]
-        picture = replace(
-            outline, pixels=pixels, valid=self._valid(number), metadata={"fits": (header, others)}
-        )
+        metadata = {"fits": (header, others)}
+        picture = replace(outline, pixels=pixels, valid=self._valid(number), metadata=metadata)
         own = {"the FITS header": fits_header.says_more(header), "the other FITS units": len(others) > 1}
         lost = {
             "the bytes after the last unit": self._end(len(others) - 1) < self.file.seek(0, io.SEEK_END),
@@ -142,36 +148,39 @@ class _Units:
 
     def _check_whole(self) -> None:
         last, size = len(self.list) - 1, self.file.seek(0, io.SEEK_END)
-        header, end = self._stored_header(last), self._end(last)
-        count = math.prod(_lengths(header) or [0]) + header.get("PCOUNT", 0)
         # Some programs leave out the last padding.
-        if size < self.places[last]["datLoc"] + count * abs(header.get("BITPIX", 8)) // 8:
-            raise ValueError(f"the FITS file is cut short, in unit {last}")
-        after = self._read(end, end + 8)
-        if size > end and (after.rstrip(b"\0") and b"XTENSION".startswith(after.rstrip(b"\0"))):
-            raise ValueError(f"the FITS file is damaged or cut short, in the header of unit {last + 1}")
-        if size >= end + 2 * BLOCK and not any(after):
-            raise ValueError(f"the FITS file is damaged: it holds zeros where unit {last + 1} would lie")
+        if size < self.places[last]["datLoc"] + _data_bytes(self._stored_header(last)):
+            raise damaged(f"unit {last} runs past the end")
+        after = self._read(end := self._end(last), end + 8).rstrip(b"\0")
+        if after and b"XTENSION".startswith(after):
+            raise damaged(f"the header of unit {last + 1} is incomplete")
+        if size >= end + 2 * BLOCK and not after:
+            raise damaged(f"it holds zeros where unit {last + 1} would lie")
 
     def _check_sum(self, number: int) -> None:
         stated = str(self._stored_header(number).get("DATASUM", "")).strip()
         if stated.isdigit():
             words = np.frombuffer(self._read(self.places[number]["datLoc"], self._end(number)), ">u4")
             if (int(words.sum(dtype=np.uint64)) - int(stated)) % (2**32 - 1):
-                raise ValueError(
-                    f"unit {number} is damaged: its values do not match its DATASUM card; "
-                    "if they were edited on purpose, remove that card"
-                )
+                warn(self.path, f"the values of unit {number} have changed since their checksum, DATASUM")
 
     def _valid(self, number: int) -> np.ndarray | None:
-        """From a unit MASK of ones and zeros, as astropy's CCDData writes it."""
-        with suppress(KeyError):
-            unit = self.list[number]
-            mask = self.list["MASK", unit.ver]
-            is_plain = mask is not unit and mask.is_image and mask.header["BITPIX"] == 8
-            if is_plain and mask.shape == unit.shape and mask.data.max() == 1:
-                return mask.data == 0
-        return None
+        """From a unit MASK of ones and zeros, as astropy's CCDData writes it, and from the flags in DQ."""
+        unit, marks = self.list[number], []
+        for other in self.list:
+            if other.name not in ("MASK", "DQ") or other is unit or other.ver != unit.ver:
+                continue
+            if other.is_image and other.shape == unit.shape and other.data.dtype.kind in "iu":
+                if other.name == "DQ":
+                    flags = fits_header.serious_flags([other.header, unit.header, self.list[0].header])
+                    marks.append(other.data.astype(np.int64) & flags != 0)
+                elif other.header["BITPIX"] == 8 and other.data.max() == 1:
+                    marks.append(other.data != 0)
+        return ~np.any(marks, 0) if np.any(marks) else None
+
+
+def _data_bytes(header: fits.Header) -> int:
+    return (math.prod(_lengths(header) or [0]) + header.get("PCOUNT", 0)) * abs(header.get("BITPIX", 8)) // 8
 
 
 def _lengths(header: fits.Header) -> list[int]:

@@ -45,12 +45,21 @@ def pixel_size(headers: Sequence[fits.Header]) -> tuple[float | None, float | No
         if y and x:
             return y, x
     if focal_length := positive(_card(headers, "FOCALLEN")):  # in millimetres; pixels are in micrometres
-        y, x = (
-            positive(_card(headers, f"{axis}PIXSZ"), ARCSECONDS_PER_MILLIRADIAN / focal_length)
-            for axis in "YX"
-        )
+        factor = ARCSECONDS_PER_MILLIRADIAN / focal_length
+        y, x = (positive(_card(headers, f"{axis}PIXSZ"), factor) for axis in "YX")
         return y or x, x or y
     return None, None
+
+
+def saturation(headers: Sequence[fits.Header]) -> float | None:
+    levels = (_card(headers, name) for name in ("SATURATE", "SATLEVEL", "SATURATN"))
+    return next((float(one) for one in levels if not isinstance(one, bool) and positive(one)), None)
+
+
+def serious_flags(headers: Sequence[fits.Header]) -> int:
+    """The bits of DQ that make a pixel useless: those that Hubble lists, Webb's first, or else all."""
+    usual = 1 if str(_card(headers, "TELESCOP")).upper() in ("JWST", "ROMAN") else -1
+    return int(positive(_card(headers, "SDQFLAGS")) or usual)
 
 
 def mosaic(headers: Sequence[fits.Header], shape: Sequence[int]) -> str | None:
@@ -72,10 +81,16 @@ def updated(header: fits.Header, picture: Picture, origin: Sequence[int]) -> fit
         if picture.mosaic:
             header["BAYERPAT"] = picture.mosaic
     for line in picture.metadata.get("history", ()):
-        text = line.encode("unicode_escape").decode()  # cards take printable ASCII only
-        for part in textwrap.wrap(text, HISTORY_WIDTH, subsequent_indent=" ", break_on_hyphens=False):
+        for part in textwrap.wrap(_ascii(line), HISTORY_WIDTH, subsequent_indent=" ", break_on_hyphens=False):
             header.add_history(part)
+    for name, card in picture.metadata.get("cards", {}).items():
+        header[name] = tuple(map(_ascii, card)) if isinstance(card, tuple) else _ascii(card)
     return header
+
+
+def _ascii(value: Any) -> Any:
+    """Cards take printable ASCII only."""
+    return value.encode("unicode_escape").decode() if isinstance(value, str) else value
 
 
 def _move(header: fits.Header, shifts: dict[int, int]) -> None:
@@ -84,9 +99,8 @@ def _move(header: fits.Header, shifts: dict[int, int]) -> None:
             if described := re.fullmatch(rf"(?:CTYPE|CRVAL|CDELT){axis}([A-Z]?)", name):
                 header.setdefault(f"CRPIX{axis}{described[1]}", 0.0)  # as the standard has it
     for name in set(header):
-        if (found := REFERENCE_PIXEL.fullmatch(name)) and isinstance(
-            value := _card([header], name), int | float
-        ):
+        found = REFERENCE_PIXEL.fullmatch(name)
+        if found and isinstance(value := _card([header], name), int | float):
             header[name] = value + shifts.get(int(found[1]), 0)
     for name in SECTIONS:
         if limits := re.fullmatch(r"\[(\d+):(\d+), *(\d+):(\d+)\]", str(_card([header], name)).strip()):

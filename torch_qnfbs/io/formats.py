@@ -4,20 +4,20 @@ import importlib
 import os
 import re
 import stat
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 
+from .errors import FileError, at, blaming, damaged
 from .picture import Picture
 
 WHOLE_NUMBERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
 ALL_TYPES = (*WHOLE_NUMBERS, "float16", "float32", "float64")
 SIGNATURE_BYTES = 128
+GZIP = b"\x1f\x8b"
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Format:
     written_as: str | None = None  # for formats that are only read: the suffix of their outputs
     written_dtype: str | None = None
     extra: str | None = None  # of this package, which installs what the module needs
+    advice: str = "save it again as a plain TIFF or PNG"  # for a file of this format that we cannot read
 
     @property
     def codec(self) -> ModuleType:
@@ -53,8 +54,9 @@ class Format:
 
 
 def _instrument(name: str, module: str, signature: bytes, *suffixes: str) -> Format:
-    output = {"written_as": ".ome.tif", "written_dtype": "float32", "extra": "microscopy"}
-    return Format(name, f"instruments.{module}", signature, suffixes, **output)  # type: ignore[arg-type]
+    return replace(
+        INSTRUMENT, name=name, module=f"instruments.{module}", signature=signature, suffixes=suffixes
+    )
 
 
 NEVER = rb"(?!)"
@@ -63,12 +65,16 @@ STACK = ("axes", "voxel_size", "pixel_size", "interval")
 BYTES, WORDS = ("uint8",), ("uint8", "uint16")
 RAW_SUFFIXES = ".dng .cr2 .cr3 .crw .nef .nrw .arw .srf .sr2 .raf .orf .rw2 .rwl .pef .srw .3fr .iiq .erf"
 RAW_SUFFIXES += " .mrw .mef .mos .kdc .dcr"
+TO_OME = "save it as OME-TIFF, with Fiji or bfconvert"
 
 # fmt: off
+INSTRUMENT = Format("", "", NEVER, (), written_as=".ome.tif", written_dtype="float32", extra="microscopy",
+                    advice=TO_OME)
 TIFF = Format("TIFF", "tiff", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), ALL_TYPES, several=True,
               holds=(*PHOTO, *STACK, "iptc", "dpi", "optics", "nodata"))
 FITS = Format("FITS", "fits", rb"SIMPLE  =|\x1f\x8b", (".fits", ".fit", ".fts"),
-              (*WHOLE_NUMBERS, "float32", "float64"), holds=("mosaic",), several=True, extra="fits")
+              (*WHOLE_NUMBERS, "float32", "float64"), holds=("mosaic",), several=True, extra="fits",
+              advice="save it again as an uncompressed FITS")
 FORMATS = (
     Format("PNG", "png", rb"\x89PNG", (".png",), WORDS, (1, 2, 3, 4), holds=(*PHOTO, "iptc", "dpi")),
     TIFF,
@@ -86,9 +92,10 @@ FORMATS = (
     replace(FITS, signature=NEVER, suffixes=(".fits.fz", ".fit.fz", ".fts.fz", ".fz"), variant="fz"),
 )
 ZARR = Format("OME-Zarr", "zarr", NEVER, (".ome.zarr", ".zarr"), ALL_TYPES, holds=(*STACK, "optics"),
-              several=True, extra="zarr")
+              several=True, extra="zarr", advice="convert it to OME-Zarr 0.4 or 0.5, or to OME-TIFF")
 RAW = Format("Camera RAW", "raw", rb"FUJIFILMCCD|....ftypcrx |II\*\0....CR|IIR[OS]|MMOR|IIU\0",
-             tuple(RAW_SUFFIXES.split()), written_as=".tif", extra="raw")
+             tuple(RAW_SUFFIXES.split()), written_as=".tif", extra="raw",
+             advice="develop it to a 16-bit TIFF in a raw converter")
 READ_ONLY = (
     RAW,
     Format("HEIC", "heic", rb"....ftyp(?:hei[cxms]|hev[cx]|m[is]f1)", (".heic", ".heif", ".hif"),
@@ -103,8 +110,8 @@ BY_SUFFIX = {suffix: format for format in (*FORMATS, ZARR, *READ_ONLY) for suffi
 CONVERSIONS = {
     "save it as PNG or TIFF": ".gif .jxl .jp2 .j2k .jpx .jxr .psd .xcf .tga .pcx .pbm .pam .qoi .ico .dds",
     "save it as a 32-bit TIFF": ".exr .hdr .pfm .xisf .ser",
-    "save it as OME-TIFF, with Fiji or bfconvert": ".ims .oib .oif .oir .vsi .zvi .lof .ics .ids .mrc .dm3 "
-    ".dm4 .dcm .nii .nrrd .h5 .hdf5 .svs .ndpi .scn .mrxs",
+    TO_OME: ".ims .oib .oif .oir .vsi .zvi .lof .ics .ids .mrc .dm3 .dm4 .dcm .nii .nrrd .h5 .hdf5 .svs "
+    ".ndpi .scn .mrxs",
     "it is a TIFF, so name it on the command line": ".lsm .stk .btf .tf8",
     "save the array as .npy": ".npz .mat .pt",
     "unpack it": ".gz .zip .bz2 .xz .z .7z",
@@ -129,9 +136,9 @@ def format_of(path: str | os.PathLike[str]) -> Format:
     format = named_format(path)
     if format is None:
         usual = ", ".join(format.suffixes[0] for format in (*FORMATS, ZARR))
-        raise ValueError(f"{path}: unknown image format; end the name in {usual}")
+        raise at(path, f"unknown image format; end the name in {usual}")
     if format.written_as:
-        raise ValueError(f"{path}: {format.name} is read but not written; write a {format.written_as}")
+        raise at(path, f"{format.name} is read but not written; write a {format.written_as}")
     return format
 
 
@@ -144,10 +151,28 @@ def output_suffix(path: Path) -> str:
     return (format.written_as or format.suffixes[0]) if format else ".tif"
 
 
+def comparison_name(output: Path, *, keep_suffix: bool = False) -> str:
+    """`keep_suffix` tells apart the comparisons of a.png and a.tif."""
+    return f"{output.name if keep_suffix else split_name(output)[0]}_compare.png"
+
+
 def conversion_hint(path: Path) -> str | None:
     """What would help, if the name is that of an image format that is not read."""
     suffix = path.suffix.lower()
     return next((hint for hint, suffixes in CONVERSIONS.items() if suffix in suffixes.split()), None)
+
+
+def refusal(path: Path) -> FileError:
+    """Why a file that has no format's signature is not read."""
+    hint, named = conversion_hint(path), named_format(path)
+    with open(path, "rb") as file:
+        if not any(file.read(8)) and path.suffix.lower() != ".dcm":
+            return damaged("it starts with zeros")
+    if hint and not named:
+        return FileError(f"this format is not supported; {hint}")
+    names = ", ".join(dict.fromkeys(known.name for known in BY_SUFFIX.values()))
+    kind = f". If other programs open it, its kind is not supported; {named.advice}" if named else ""
+    return FileError(f"not an image in a known format{kind or f' ({names})'}")
 
 
 def is_store(path: str | os.PathLike[str]) -> bool:
@@ -162,9 +187,18 @@ def recognise(path: Path) -> Format | None:
     with open(path, "rb") as file:
         start = file.read(SIGNATURE_BYTES)
     found = next((one for one in (RAW, *FORMATS, *READ_ONLY) if re.match(one.signature, start, re.S)), None)
-    if found in (None, TIFF) and named_format(path) is RAW:
-        return RAW
-    return found
+    return RAW if found in (None, TIFF) and named_format(path) is RAW and any(start[:8]) else found
+
+
+def is_in_format(source: Path, output: Path) -> bool:
+    """Whether the bytes of `source` are what the name of `output` promises, so that a copy will do."""
+    found, wanted = recognise(source), format_of(output)
+    if found is None or found is ZARR or found.name != wanted.name or wanted.variant == "ome":
+        return False
+    with open(source, "rb") as file:
+        is_packed = file.read(2) == GZIP
+    is_tiled = getattr(named_format(source), "variant", None) == "fz"
+    return (is_packed, is_tiled) == (wanted.variant == "gz", wanted.variant == "fz")
 
 
 def check_fits_format(path: str | os.PathLike[str], picture: Picture, dtype: np.dtype) -> Format:
@@ -172,43 +206,28 @@ def check_fits_format(path: str | os.PathLike[str], picture: Picture, dtype: np.
     format = format_of(path)
     pages = picture.pixels.size // max(picture.size("Y") * picture.size("X") * picture.size("S"), 1)
     if dtype.name not in format.dtypes:
-        lost = f"{dtype.name} values; write a .tif, or convert to {format.dtypes[-1]} (--dtype)"
+        lost = f"{dtype.name} values; write a .tif, or give `dtype={format.dtypes[-1]}`"
     elif format.samples and pages > 1:
         lost = f"a stack of {pages} images; write a .tif"
     elif format.samples and (picture.size("S") not in format.samples or picture.alpha > 1):
-        lost = (
-            "alpha; write a .png or .tif" if picture.alpha else f"{picture.size('S')} channels; write a .tif"
-        )
+        samples = picture.size("S")
+        lost = "alpha; write a .png or .tif" if picture.alpha else f"{samples} channels; write a .tif"
     elif max(picture.size("Y"), picture.size("X")) > format.max_side:
         lost = f"more than {format.max_side} pixels a side; write a .png or .tif"
     else:
         return format
-    raise ValueError(f"{path}: {format.name} cannot hold {lost}")
+    raise at(path, f"{format.name} cannot hold {lost}")
 
 
-@contextmanager
-def reading(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name on whatever goes wrong. Decoders raise all kinds of errors on damaged files."""
+def reading(path: str | os.PathLike[str]) -> AbstractContextManager[None]:
+    """Refuse what is no file, and put the file's name on the `ValueError`s of our own parsers."""
     status = os.stat(path)
-    try:
-        if not is_store(path):
-            if not stat.S_ISREG(status.st_mode):
-                raise ValueError("not a regular file")
-            if not status.st_size:
-                raise ValueError("the file is empty")
-        yield
-    except (PermissionError, MemoryError):
-        raise
-    except Exception as error:
-        frame = list(traceback.walk_tb(error.__traceback__))[-1][0]
-        is_ours = type(error) is ValueError and frame.f_globals.get("__name__", "").startswith("torch_qnfbs.")
-        cause = error if is_ours else f"cannot be read; it may be damaged ({str(error).strip()[:200]})"
-        raise ValueError(f"{path}: {cause}") from error
+    if not is_store(path) and not (stat.S_ISREG(status.st_mode) and status.st_size):
+        raise at(path, "the file is empty" if stat.S_ISREG(status.st_mode) else "not a regular file")
+    return blaming(path, "cannot be read; it may be damaged", ours=ValueError)
 
 
 def require_bytes(path: Path, needed: float) -> None:
     """Refuse a file that is too short for what its header declares, before memory is spent on it."""
     if (size := path.stat().st_size) < needed:
-        raise ValueError(
-            f"the file is damaged or cut short: it has {size:,} bytes, but its header calls for {needed:,.0f}"
-        )
+        raise damaged(f"it has {size:,} bytes, but its header calls for {needed:,.0f}")

@@ -1,31 +1,69 @@
 """Runs of zeros, as a failed copy leaves them, in formats that have no checksum."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .picture import Picture
+from ..lazy import LazyArray, blocks
+from .errors import Unsupported, damaged, warn
+from .formats import INSTRUMENT, ZARR, Format
+from .picture import Picture, check_image_size
+from .stored import is_lazy
 
 HOLE_BYTES = 256  # far longer than encoders make
 HOLE = re.compile(rb"\0{%d,}" % HOLE_BYTES)
+PROBE_WIDTH = 256
 
 
-def warn_if_wiped(path: Path, picture: Picture) -> None:
-    """A run of zeros from the midst of a row on, between whole rows. No error: a mask may look the same."""
-    width = picture.size("X") * (picture.size("S") if picture.axes[-1] == "S" else 1)
-    if width < 16 or (values := picture.pixels.ravel("K")).all():
-        return
-    rows = values.reshape(-1, width)
-    is_whole = np.append(rows.all(1), True)
-    for first in np.flatnonzero(is_whole[:-2] & (rows[1:, 0] != 0) & (rows[1:, -1] == 0)) + 1:
-        run = np.flatnonzero(rows[first : first + is_whole[first:].argmax()] == 0)
-        is_long = len(run) * values.itemsize >= HOLE_BYTES
-        if is_long and run[-1] - run[0] == len(run) - 1 and run[-1] >= width and picture.absent is None:
-            warnings.warn(f"{path} may be damaged: {len(run):,} values in a run are zeros", stacklevel=2)
-            return
+def doubts(picture: Picture, format: Format) -> Iterator[str]:
+    """Zeros that may be damage, the same for a whole read and a view. No error: a mask may look the same."""
+    if count := _blank_planes(picture, is_raw=format.advice == INSTRUMENT.advice):
+        yield f"it may be damaged, or its recording stopped early: {count} of its planes hold only zeros"
+    is_packed = format is ZARR or picture.metadata.get("tiff", {}).get("compression", 1) != 1
+    marks_gaps = picture.alpha or picture.nodata is not None or picture.valid is not None
+    if not (is_packed or marks_gaps) and (count := _wiped_run(picture)):
+        yield f"it may be damaged: {count:,} values in a run are zeros"
+
+
+def _blank_planes(picture: Picture, *, is_raw: bool) -> int:
+    """Planes of zeros. They count in a microscope's own file, or beside a plane that is lit all over."""
+    order = sorted(range(len(picture.axes)), key=lambda i: "YXS".find(picture.axes[i]))
+    pixels, depth = picture.pixels.transpose(order), sum(axis not in "YXS" for axis in picture.axes)
+    left = max(picture.size("X") - PROBE_WIDTH, 0) // 2
+    middle: Any = (*[slice(None)] * depth, picture.size("Y") // 2, slice(left, left + PROBE_WIDTH))
+    if not (depth or is_raw):
+        return 0
+    rows = LazyArray.of(pixels[middle]).load().reshape(*pixels.shape[:depth], -1)
+    if not (is_raw or len(np.unique(rows[rows.all(-1)])) > 2):  # two values would be a mask's
+        return 0
+    valid = np.array(True if picture.valid is None else picture.valid, ndmin=pixels.ndim).transpose(order)
+    is_dark = ~rows.any(-1) & valid.any(tuple(range(depth, pixels.ndim)))
+    planes = (pixels[tuple(at)] for at in np.argwhere(is_dark))
+    return sum(not any(np.asarray(one[block]).any() for block in blocks(one.shape)) for one in planes)
+
+
+def _wiped_run(picture: Picture) -> int:
+    """The length of a run of zeros that starts in mid-row and lies between rows without any."""
+    pixels, across = picture.pixels, 2 if picture.axes[-1] == "S" else 1
+    if (width := picture.size("X") * picture.size("S") ** (across - 1)) < 16:
+        return 0
+    if not is_lazy(picture):  # back in the file's order, if it was turned
+        pixels, across = pixels.ravel("K").reshape(-1, width), 1
+    parts = []  # for each row: its zeros, and how many of them lie at its start and at its end
+    for block in blocks(pixels.shape, [1] * (pixels.ndim - across) + [*pixels.shape[-across:]]):
+        is_zero = np.asarray(pixels[block]).reshape(-1, width) == 0
+        parts.append([np.count_nonzero(is_zero, 1), is_zero.argmin(1), is_zero[:, ::-1].argmin(1)])
+    zeros, heads, tails = np.concatenate([*parts, np.zeros((3, 1), int)], axis=1)
+    for first in np.flatnonzero((zeros[:-1] == 0) & (zeros[1:] > 0) & (zeros[1:] == tails[1:])) + 1:
+        last = first + 1 + (zeros[first + 1 :] < width).argmax()
+        count = int(zeros[first : last + 1].sum())
+        ends_cleanly = zeros[last] == heads[last] and not (zeros[last] and zeros[last + 1])
+        if ends_cleanly and count > zeros[first] and count * pixels.itemsize >= HOLE_BYTES:
+            return count
+    return 0
 
 
 def check_webp(path: Path, pixels: np.ndarray) -> None:
@@ -36,16 +74,26 @@ def check_webp(path: Path, pixels: np.ndarray) -> None:
         if data[position : position + 3] == b"VP8" and HOLE.search(data, position, end):
             changes = np.diff(pixels.reshape(-1, pixels.shape[-1]), axis=0).any(1)
             if data[position + 3] != ord("L") or not HOLE.search(changes.tobytes()):
-                raise ValueError("the picture is damaged: part of it is zeros")
-            warnings.warn(f"{path} may be damaged: part of it is zeros", stacklevel=2)
+                raise damaged("part of it is zeros")
+            warn(path, "it may be damaged: part of it is zeros")
         position = end + end % 2
+
+
+def heif_boxes(data: bytes) -> bytes:
+    """The header of a HEIC or AVIF, once its codec and sizes are seen to be ones that we decode."""
+    boxes = data[: data.find(b"mdat")]
+    for found in re.finditer(rb"\0\0\0\x14ispe\0{4}(....)(....)", boxes, re.S):
+        check_image_size([int.from_bytes(found[2]), int.from_bytes(found[1])], file_size=len(data))
+    if not re.search(rb"hvcC|av1C", boxes) and re.search(rb"jpeg|unci|vvc1|j2k1|avc1", boxes):
+        raise Unsupported("a HEIF codec other than HEVC and AV1")
+    return boxes
 
 
 def check_heif(data: bytes, records: list[bytes | None]) -> None:
     """For HEIC and AVIF, whose `records` lie among the pixels and may hold zeros."""
     zeros = sum(len(hole[0]) for start, end in _media(data) for hole in HOLE.finditer(data, start, end))
     if zeros > sum(len(record) for record in records if record and HOLE.search(record)):
-        raise ValueError("the picture is damaged: part of it is zeros")
+        raise damaged("part of it is zeros")
 
 
 def _media(data: bytes) -> Iterator[tuple[int, int]]:
@@ -55,6 +103,6 @@ def _media(data: bytes) -> Iterator[tuple[int, int]]:
         size = int.from_bytes(data[position + 8 : position + 16]) if size == 1 else size
         if data[position + 4 : position + 8] == b"mdat":
             if position + size > len(data):
-                raise ValueError("the picture is cut short")
+                raise damaged("its pixels run past the end")
             yield position, position + size
         position += max(size, 8)

@@ -9,14 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from . import npy
+from .errors import FileError, decoding
 from .formats import BY_SUFFIX, reading, recognise
-from .picture import Picture, check_image_size
+from .picture import Picture
 from .reader import decode
 from .shapes import SHAPES, Shape
 from .table import parse_table
 from .text import read_lines
 
-ARCHIVE_MEMBER = re.compile(r"(.+\.(?:mat|npz)):(\w+)", re.IGNORECASE)
+MEMBER = re.compile(r"(.+\.[A-Za-z]\w*):([^:/\\]+)")  # an array, FITS unit or scene, as in blur.mat:f
+MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+|logical")
 USUAL_NAMES = ("psf", "kernel")
 NOISE_DEVIATIONS = 3.0
 DEVIATIONS_PER_MEDIAN_ERROR = 1.4826
@@ -41,7 +43,7 @@ def kernel_file(source: str | os.PathLike[str]) -> Path | None:
     text = os.fspath(source)
     if os.path.exists(text):
         return Path(text)
-    if member := ARCHIVE_MEMBER.fullmatch(text):
+    if member := MEMBER.fullmatch(text):
         return Path(member[1])
     is_shape = text.lower() in SHAPES or re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", text)
     return None if is_shape else Path(text)
@@ -66,39 +68,45 @@ def has_background(kernel: np.ndarray) -> bool:
     return bool(is_level and floor * kernel.size > 0.1 * kernel.sum())
 
 
+def check_kernel_room(size: Sequence[int], room: Sequence[int]) -> None:
+    """Refuse a `kernel_size` that is larger than the picture in which the kernel is to be found."""
+    if any(side > n for side, n in zip(size, room, strict=True)):
+        sides, picture = (" x ".join(map(str, one)) for one in (size, room))
+        raise ValueError(f"a picture of {picture} is too small for a kernel of {sides}; lower `kernel_size=`")
+
+
 def _check_size(shape: Sequence[int]) -> None:
     from ..psf.shapes import check_kernel_size
 
     if 0 in shape:
-        raise ValueError("the kernel is empty")
-    check_kernel_size(shape)
-    check_image_size(shape)
+        raise FileError("the kernel is empty")
+    try:
+        check_kernel_size(shape)
+    except ValueError as error:
+        raise FileError(error) from None
 
 
 def _from_file(path: Path, member: str | None) -> Picture:
     format, suffix = recognise(path), path.suffix.lower()
-    if format and format.module == "npy":
-        with open(path, "rb") as file:
-            array = npy.read_array(file, _check_size)
-    elif format or suffix in BY_SUFFIX:
-        return decode(path, _check_size)
-    elif suffix == ".npz":
-        array = _from_npz(path, member)
-    elif suffix == ".mat":
-        array = _from_mat(path, member)
-    elif zipfile.is_zipfile(path):
-        raise ValueError("workbooks and pickled tensors are not read; save the kernel as CSV or .npy")
-    else:
-        return Picture(parse_table(read_lines(path), _check_size), "YX")
-    array = np.atleast_2d(array)
-    return Picture(array, "YX".rjust(array.ndim, "Q"))
+    is_array = format.module == "npy" if format else suffix in (".npz", ".mat")
+    if is_array:
+        with decoding(path, "save the kernel as CSV or .npy"):
+            array = _from_mat(path, member) if suffix == ".mat" and not format else _from_numpy(path, member)
+        return Picture(array := np.atleast_2d(array), "YX".rjust(array.ndim, "Q"))
+    if format or suffix in BY_SUFFIX:
+        return decode(path, _check_size, member)
+    if zipfile.is_zipfile(path):
+        raise FileError("workbooks and pickled tensors are not read; save the kernel as CSV or .npy")
+    if member:
+        raise FileError(f"a table has no part {member!r}; leave that out")
+    return Picture(parse_table(read_lines(path), _check_size), "YX")
 
 
-def _from_npz(path: Path, member: str | None) -> np.ndarray:
-    with zipfile.ZipFile(path) as archive:
-        name = _choose([name.removesuffix(".npy") for name in archive.namelist()], member, path)
-        with archive.open(f"{name}.npy") as file:
-            return npy.read_array(file, _check_size)
+def _from_numpy(path: Path, member: str | None) -> np.ndarray:
+    members = {"0": path} if recognise(path) else {one.stem: one for one in zipfile.Path(path).iterdir()}
+    with members[_choose(list(members), member, path)].open("rb") as file:
+        _check_size(npy.read_header(file)[0])
+        return npy.read_values(file)
 
 
 def _from_mat(path: Path, member: str | None) -> np.ndarray:
@@ -107,12 +115,8 @@ def _from_mat(path: Path, member: str | None) -> np.ndarray:
     try:
         variables = scipy.io.whosmat(path)
     except NotImplementedError:
-        raise ValueError("MATLAB's 7.3 format is not read; save the kernel with save(..., '-v7')") from None
-    shapes = {
-        name: shape
-        for name, shape, kind in variables
-        if re.fullmatch(r"double|single|u?int\d+|logical", kind)
-    }
+        raise FileError("MATLAB's 7.3 format is not supported; save it with save(..., '-v7')") from None
+    shapes = {name: shape for name, shape, kind in variables if MATLAB_NUMBERS.fullmatch(kind)}
     arrays = [name for name, shape in shapes.items() if np.prod(shape) > 1]
     name = _choose(list(shapes) if member else arrays or list(shapes), member, path)
     _check_size(shapes[name])
@@ -125,15 +129,13 @@ def _from_mat(path: Path, member: str | None) -> np.ndarray:
 
 def _choose(names: list[str], member: str | None, path: Path) -> str:
     if not names:
-        raise ValueError("the file holds no plain array of numbers")
+        raise FileError("the file holds no plain array of numbers")
     if member is not None and member not in names:
-        raise ValueError(f"there is no array {member!r}, only {', '.join(names)}")
+        raise FileError(f"there is no array {member!r}, only {', '.join(names)}")
     usual = [name for name in names if name.lower() in USUAL_NAMES]
     chosen = [member] if member else usual or names
     if len(chosen) > 1:
-        raise ValueError(
-            f"the file holds several arrays ({', '.join(names)}); name one, as in {path}:{names[0]}"
-        )
+        raise FileError(f"it holds several arrays ({', '.join(names)}); name one, as in {path}:{names[0]}")
     return chosen[0]
 
 
@@ -153,9 +155,7 @@ def _normalised(picture: Picture, background: float | str) -> Picture:
     weights = weights.transpose(order).reshape([weights.shape[i] for i in kept])
     axes = "".join(axes[i] for i in kept)
     if len(axes) > 4:
-        raise ValueError(
-            f"a kernel has at most channels, depth, rows and columns; this has shape {weights.shape}"
-        )
+        raise ValueError(f"a kernel has at most channels, depth, rows and columns, not {weights.shape}")
     if len(axes) == 4:
         axes = "CZYX"
     for channel in weights if axes[0] in "SC" else [weights]:

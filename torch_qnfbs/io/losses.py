@@ -6,6 +6,7 @@ from dataclasses import replace
 from .formats import Format
 from .picture import Picture
 
+OTHER_IMAGES = "the other images in the file"
 FIELDS = {
     "icc_profile": "the colour profile",
     "exif": "EXIF",
@@ -34,15 +35,15 @@ def with_extras(picture: Picture, keeper: str | None, *names: str) -> Picture:
 
 def left_out(picture: Picture, format: Format) -> Iterator[str]:
     """The names of what the format has no place for."""
-    for field, name in FIELDS.items():
-        if field not in format.holds and getattr(picture, field) not in (None, (), b""):
-            # FITS states a pixel's size in its own header, and a voxel's includes the pixel's.
-            stated = field == "pixel_size" and (picture.voxel_size or format.module in picture.metadata)
-            if not stated:
-                yield name
+    has_own_header = format.module in picture.metadata
+    # FITS states a pixel's angle in its header, and a voxel's size includes the pixel's.
+    is_sized = picture.voxel_size or has_own_header or (format.module, picture.unit) == ("fits", "arcsec")
+    held = (*format.holds, *["pixel_size"] * bool(is_sized))
+    yield from (
+        FIELDS[one] for one in FIELDS if one not in held and getattr(picture, one) not in (None, (), b"")
+    )
     if "transfer" not in format.holds and picture.transfer not in (None, "srgb") and not picture.icc_profile:
         yield "the transfer curve"
-    has_own_header = format.module in picture.metadata
     if "axes" not in format.holds and not has_own_header and any(picture.size(axis) > 1 for axis in "TZC"):
         yield "the names of the axes"
     # The TIFF writer speaks for itself. FITS keeps its mask as a unit, which does not grow with the picture.
@@ -50,6 +51,5 @@ def left_out(picture: Picture, format: Format) -> Iterator[str]:
         yield "the mask of missing pixels"
     if picture.alpha and format.module != "tiff" and not (format.samples and picture.has_opacity):
         yield "the meaning of the last sample"
-    yield from (
-        name for name, keeper in picture.metadata.get("extras", {}).items() if keeper != format.module
-    )
+    extras = picture.metadata.get("extras", {})
+    yield from (name for name, keeper in extras.items() if keeper != format.module)

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from .errors import damaged
 from .losses import with_extras
 from .picture import Picture, plain_picture
 from .stored import Stored, blank, native
@@ -33,17 +34,16 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
             position = PLAIN_VALUES.match(data, start).end()  # type: ignore[union-attr]
         elif data[start - 1 : start + 1] == b"\r\n" and _ends_image(data, position + 1):
             start, position = start + 1, position + 1  # a header written with Windows line ends
-        outline = plain_picture(
-            blank(shape, stored), maximum=maximum if maximum < np.iinfo(stored).max else None
-        )
+        white = maximum if maximum < np.iinfo(stored).max else None
+        outline = plain_picture(blank(shape, stored), maximum=white)
         outline = with_extras(outline, None, *["the comments"] * (b"#" in header[0]))
         images.append(Stored(outline, partial(_load, outline, memoryview(data)[start:position], kind < 4)))
     if not images:
-        raise ValueError("the PGM or PPM header is damaged")
+        raise damaged("its header is senseless")
     if rest := len(data[position:].strip(PADDING)):
-        raise ValueError(f"the file is damaged: {rest:,} bytes after image {len(images)} are no image")
+        raise damaged(f"{rest:,} bytes after image {len(images)} are no image")
     if len(data) - position > max(images[-1].outline.pixels.nbytes, 512):
-        raise ValueError("the file is damaged: it ends in blanks where another image would lie")
+        raise damaged("it ends in blanks where another image would lie")
     return images
 
 
@@ -63,14 +63,14 @@ def _load(outline: Picture, body: memoryview, is_plain: bool) -> Picture:
     if is_plain:
         words = re.sub(COMMENT, b"", body).rstrip(PADDING).split()
         if len(words) > count or not all(word.isdigit() and len(word) < 19 for word in words):
-            raise ValueError(f"the file is damaged: it should hold just {count} whole numbers")
+            raise damaged(f"it should hold just {count} whole numbers")
         values = np.array(words, dtype=np.int64)
     else:
         values = np.frombuffer(body, stored, len(body) // stored.itemsize)
     if values.size < count:
-        raise ValueError(f"the file is cut short: it holds {values.size} of {count} values")
+        raise damaged(f"it holds {values.size} of {count} values")
     if values.max() > outline.scale:
-        raise ValueError(f"the file holds values outside its stated range of 0 to {outline.scale}")
+        raise damaged(f"it holds values outside its stated range of 0 to {outline.scale}")
     return replace(outline, pixels=native(values.astype(stored)).reshape(outline.pixels.shape))
 
 

@@ -2,13 +2,21 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-MAX_IMAGE_VALUES = 2**31
+from .errors import FileError
+
+MAX_IMAGE_VALUES, MAX_STREAMED_VALUES = 2**31, 2**40
+MAX_VALUES_PER_BYTE, FREE_VALUES = 2**14, 2**26  # only a blank picture packs tighter, and a small one may
+TRANSMITTED = re.compile(
+    r"\b(?:DIC|BF|T[DL]|T[ -]?PMT|ESID|Mono|Ph(?:ase)?|Dia|Trans)\d*\b|bright.?field|transmi|phase.?contrast",
+    re.I,
+)
 
 SizeCheck = Callable[[Sequence[int]], None]  # called on a header, before anything is decoded
 
@@ -39,6 +47,12 @@ class Optics:
     pinhole_airy: float | None = None
     magnification: float | None = None
 
+    @property
+    def is_transmitted(self) -> bool:
+        """Whether the light passed through the specimen: by the modality, or a name with no wavelength."""
+        is_named = TRANSMITTED.search((self.name or "").replace("_", " ")) and not self.emission
+        return self.modality == "brightfield" or bool(is_named)
+
 
 @dataclass(frozen=True, eq=False)
 class Picture:
@@ -55,6 +69,7 @@ class Picture:
         valid: False where the file has no data. It broadcasts against `colour`.
         mosaic: The colour filters over the first 2 x 2 pixels, such as "RGGB", if there are any.
         maximum: The value of white, if the file states one below its type's largest.
+        saturation: The stored value at which the detector clips, if the file states it or its bit depth.
         transfer: How the values encode light: "srgb", "linear", a gamma such as 2.2, or None if not stated.
         icc_profile: The colour profile.
         exif: The camera's record, without its orientation.
@@ -69,7 +84,8 @@ class Picture:
         name: Of the scene or the FITS unit.
         origin: For each axis, the index at which the file's first pixel now lies, if the picture has grown
             or been cropped. Coordinates in the metadata are moved by this when it is written.
-        metadata: By format name, what only that format can hold.
+        metadata: By format name, what only that format can hold. A FITS header also gets the lines under
+            "history", and the `{keyword: value}` or `{keyword: (value, comment)}` under "cards".
     """
 
     pixels: np.ndarray
@@ -86,6 +102,7 @@ class Picture:
     has_opacity: bool = field(default=True, kw_only=True, repr=False)
     nodata: float | None = field(default=None, kw_only=True)
     valid: np.ndarray | None = field(default=None, kw_only=True, repr=False)
+    saturation: float | None = field(default=None, kw_only=True)
     mosaic: str | None = field(default=None, kw_only=True)
     transfer: str | float | None = field(default=None, kw_only=True)
     xmp: bytes | None = field(default=None, kw_only=True, repr=False)
@@ -105,12 +122,12 @@ class Picture:
             raise ValueError(f'transfer must be "srgb", "linear", a gamma or None, not {self.transfer!r}')
         counts = [self.axes.count(axis) for axis in "YXSCZ"]
         if len(self.axes) != self.pixels.ndim or counts[:2] != [1, 1] or max(counts) > 1:
-            raise ValueError(
+            raise FileError(
                 f"axes {self.axes!r} do not fit an image of shape {self.pixels.shape}: "
                 "give one letter per axis, with Y and X among them"
             )
         if self.pixels.dtype.kind not in "uif" or self.pixels.dtype.itemsize > 8:
-            raise ValueError(f"values of type {self.pixels.dtype} are not supported; use integers or floats")
+            raise FileError(f"values of type {self.pixels.dtype} are not supported; use integers or floats")
 
     @property
     def scale(self) -> int:
@@ -179,13 +196,22 @@ def sizes_of(picture: Picture) -> dict[str, float]:
     return dict(zip("YX", picture.pixel_size or (), strict=False))
 
 
-def check_image_size(shape: Sequence[int]) -> None:
-    """Refuse an image that is empty, or too large for any real use."""
-    size = " x ".join(map(str, shape))
+def check_image_size(
+    shape: Sequence[int], limit: int = MAX_IMAGE_VALUES, file_size: int | None = None
+) -> None:
+    """Refuse an image that is empty, too large for any real use, or far too large for its file."""
+    size, count = " x ".join(map(str, shape)), math.prod(map(int, shape))
     if min(shape, default=1) <= 0:
-        raise ValueError(f"the image is empty ({size})")
-    if math.prod(map(int, shape)) > MAX_IMAGE_VALUES:
-        raise ValueError(f"the image is too large: {size} is past the limit of {MAX_IMAGE_VALUES:,} values")
+        raise FileError(f"the image is empty ({size})")
+    if count > limit:
+        raise FileError(
+            f"the image is too large: {size} is past the limit of {limit:,} values; cut it into parts"
+        )
+    if file_size and count > max(MAX_VALUES_PER_BYTE * file_size, FREE_VALUES):
+        raise FileError(
+            f"the image is too large for a file of {file_size:,} bytes: {size} is past the limit of "
+            f"{MAX_VALUES_PER_BYTE:,} values a byte, so it is blank, cut short or falsely declared"
+        )
 
 
 def cast(values: np.ndarray, dtype: np.dtype, maximum: int | None = None) -> np.ndarray:

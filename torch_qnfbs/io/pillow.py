@@ -9,6 +9,7 @@ from PIL import BmpImagePlugin, Image, WebPImagePlugin
 
 from . import holes, records
 from .appearance import INKS, cmyk_to_rgb
+from .errors import FileError, Unsupported
 from .formats import require_bytes
 from .losses import with_extras
 from .picture import Picture, plain_picture
@@ -20,10 +21,12 @@ OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True, "exact": True},
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     file = resources.enter_context(path.open("rb"))
-    start = file.peek(8)
+    start = file.peek(34)
     is_bitmap = start[:2] == b"BM"
     if not is_bitmap:
         require_bytes(path, 8 + int.from_bytes(start[4:8], "little"))
+    elif start[14] >= 40 and (start[30] > 3 or start[28] in (2, 64)):
+        raise Unsupported("this BMP's compression or depth")
     # Unlike Image.open, the plugins apply no pixel limit of their own.
     image = (BmpImagePlugin.BmpImageFile if is_bitmap else WebPImagePlugin.WebPImageFile)(file)
 
@@ -44,7 +47,7 @@ def write(file: BinaryIO, picture: Picture, *, variant: str) -> None:
 
 def outline_of(image: Image.Image) -> Picture:
     if getattr(image, "is_animated", False):
-        raise ValueError("animations are not supported; save the frames as a TIFF stack")
+        raise FileError("animations are not supported; save the frames as a TIFF stack")
     samples = {"1": (), "L": (), "RGBA": (4,)}.get(image.mode, (3,))
     pixels = blank((image.height, image.width, *samples), np.uint8)
     return records.heeded(plain_picture(pixels, exif=image.info.get("exif"), xmp=image.info.get("xmp")))

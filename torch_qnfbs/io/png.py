@@ -13,6 +13,7 @@ import imagecodecs
 import numpy as np
 
 from . import records
+from .errors import FileError, Unsupported, damaged
 from .formats import require_bytes
 from .losses import with_extras
 from .picture import Picture, check_image_size, plain_picture
@@ -42,14 +43,16 @@ RECORDS = {
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     data = path.read_bytes()
+    if data[12:16] == b"CgBI":
+        raise Unsupported("Apple's variant of PNG")
     width, height, depth, kind = struct.unpack_from(">IIBB", data, 16)
     if kind not in SAMPLES_BY_COLOUR_TYPE or depth not in (1, 2, 4, 8, 16):
-        raise ValueError("the PNG header is damaged")
+        raise damaged("its header is senseless")
     check_image_size((height, width))
     chunks = list(_other_chunks(data))
     found = dict(chunks)
     if int.from_bytes(found.get(b"acTL", b"")[:4]) > 1:
-        raise ValueError("animations are not supported; save the frames as a TIFF stack")
+        raise FileError("animations are not supported; save the frames as a TIFF stack")
     if (kind == 3 or depth < 8) and b"bKGD" in found:  # it counts in the palette or the old depth
         chunks = [(b"bKGD", _background(found, depth)) if c[0] == b"bKGD" else c for c in chunks]
     samples = SAMPLES_BY_COLOUR_TYPE[kind]
@@ -111,7 +114,7 @@ def _other_chunks(data: bytes) -> Iterator[Chunk]:
         if name != b"IDAT":
             yield name, data[position + 8 : end]
         position = end + 4
-    raise ValueError(f"the PNG file is damaged or cut short at byte {position:,}")
+    raise damaged(f"the chunk at byte {position:,} fails its checksum")
 
 
 def _described(picture: Picture, chunks: list[Chunk]) -> Picture:
@@ -135,9 +138,7 @@ def _described(picture: Picture, chunks: list[Chunk]) -> Picture:
         facts["iptc"] = photoshop.read(facts["iptc"])[0]
     metadata = {"png": carried, "png type": (picture.size("S"), picture.scale)}
     own = [
-        "the text" if name in TEXT else f"the {name.decode()} chunk"
-        for name, _ in carried
-        if name not in CURVE
+        "the text" if one in TEXT else f"the {one.decode()} chunk" for one, _ in carried if one not in CURVE
     ]
     picture = with_extras(replace(picture, metadata=metadata, **facts), "png", *own)
     return with_extras(picture, None, *unread)
@@ -176,7 +177,7 @@ def _record(name: bytes, body: bytes) -> bytes | None:
         return text
     digits = re.match(rb"\n[^\n]*+\n *+\d++\n([\da-fA-F\s]*+)", text)
     if digits is None:
-        raise ValueError(f"the PNG file's {keyword.decode()!r} is damaged")
+        raise damaged(f"its {keyword.decode()!r} is senseless")
     return bytes.fromhex(b"".join(digits[1].split()).decode())
 
 

@@ -1,18 +1,22 @@
-"""Reading images in any of the formats."""
+"""Reading images in any of the formats. The checks that hold for all of them are made here."""
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from .formats import FITS, FORMATS, READ_ONLY, ZARR, Format, conversion_hint, reading, recognise
-from .holes import warn_if_wiped
-from .losses import with_extras
-from .picture import Picture, SizeCheck, check_image_size
+import numpy as np
+
+from ..lazy import LazyArray, Region, blocks
+from .errors import FileError, decoding, warn
+from .formats import FITS, ZARR, Format, reading, recognise, refusal
+from .holes import doubts
+from .losses import OTHER_IMAGES, with_extras
+from .picture import MAX_IMAGE_VALUES, MAX_STREAMED_VALUES, Picture, SizeCheck, check_image_size
 from .stored import Stored, are_alike, choose, is_lazy, join, left_on_disk
 
 # Scenes that differ in these need different kernels, so they stay apart.
@@ -27,8 +31,7 @@ def read_image(path: str | os.PathLike[str], image: int | str | None = None) -> 
 
     Raises `OSError` if the file cannot be opened, and `ValueError` if it is damaged, unknown or too large.
     """
-    with reading(path):
-        return decode(Path(path), check_image_size, image)
+    return decode(path, check_image_size, image)
 
 
 def read_images(
@@ -43,65 +46,68 @@ def read_images(
     Scenes of one shape and calibration come as one picture, along an axis R. Of a FITS file the first image
     is read, unless `images` names others or is `["all"]`. `check` sees the pictures' outlines, which have
     no pixels yet, and may raise an error to spare the decoding. From `lazy_from` values on, the pixels of
-    an OME-Zarr or an uncompressed TIFF stay on disk: slices of them are read by `np.asarray`.
+    an OME-Zarr or a TIFF stay on disk: slices of them are read by `np.asarray`.
     """
-    with ExitStack() as resources:
+    with _opened(Path(path), images, lazy_from) as (format, stored):
+        outlines = [one.outline for one in stored]
         with reading(path):
-            format, stored = resources.enter_context(open_images(Path(path), images, lazy_from))
-            outlines = [one.outline for one in stored]
-            stacked = format is not FITS and are_alike(outlines, *SHARED_BY_SCENES)
-            outlines = [join(outlines, outlines=True)] if stacked else outlines
-            for outline in outlines:
-                if not (is_lazy(outline) and outline.pixels.size):
-                    check_image_size(outline.pixels.shape)
+            shape = outlines[0].pixels.shape if len(stored) == 1 else [sum(o.pixels.size for o in outlines)]
+            check_image_size(shape, MAX_STREAMED_VALUES if is_lazy(outlines[0]) else MAX_IMAGE_VALUES)
+        stacked = format is not FITS and are_alike(outlines, *SHARED_BY_SCENES)
         if check is not None:
-            check(outlines)
-        with reading(path):
-            pictures = [one.load() for one in stored]
-            return [join(pictures)] if stacked else pictures
+            check([join(outlines, outlines=True)] if stacked else outlines)
+        pictures = [one.load() for one in stored]
+        return [join(pictures)] if stacked else pictures
 
 
-@contextmanager
-def open_images(
-    path: Path, wanted: Sequence[int | str] = (), lazy_from: float = math.inf
-) -> Iterator[tuple[Format, list[Stored]]]:
-    """The file's format and its chosen images, not yet decoded."""
-    format = recognise(path)
-    if format is None:
-        names = ", ".join(dict.fromkeys(known.name for known in (*FORMATS, ZARR, *READ_ONLY)))
-        hint = conversion_hint(path)
-        raise ValueError(
-            f"this format is not read; {hint}" if hint else f"not an image in a known format ({names})"
-        )
-    with ExitStack() as resources:
-        stored = [
-            replace(one, load=partial(_checked, path, one.load)) for one in format.codec.read(path, resources)
-        ]
-        if not stored:
-            raise ValueError(f"the {format.name} file holds no image")
-        chosen = choose(stored, wanted) if wanted else stored[:1] if format is FITS else stored
-        chosen = left_on_disk(chosen, lazy_from) or chosen
-        if len(chosen) < len(stored) and format is not FITS:  # which carries its other units along
-            load = chosen[0].load
-            chosen[0] = replace(
-                chosen[0], load=lambda: with_extras(load(), None, "the other images in the file")
-            )
-        yield format, chosen
-
-
-def _checked(path: Path, load: Callable[[], Picture]) -> Picture:
-    warn_if_wiped(path, picture := load())
-    return picture
-
-
-def decode(path: Path, check_size: SizeCheck, image: int | str | None = None) -> Picture:
-    with open_images(path, () if image is None else [image]) as (format, stored):
+def decode(path: str | os.PathLike[str], check_size: SizeCheck, image: int | str | None = None) -> Picture:
+    with reading(path), _opened(Path(path), () if image is None else [image]) as (format, stored):
         outlines = [one.outline for one in stored]
         if format is not FITS and are_alike(outlines):
             check_size((len(stored), *outlines[0].pixels.shape))
             return join([one.load() for one in stored])
         check_size(outlines[0].pixels.shape)
-        if len(stored) == 1:
-            return stored[0].load()
-        warnings.warn(f"{path}: only the first of {len(stored)} images was read", stacklevel=3)
-        return with_extras(stored[0].load(), None, "the other images in the file")
+        if len(stored) > 1:
+            warn(path, f"only the first of {len(stored)} images was read; `image=` chooses another")
+        return with_extras(stored[0].load(), None, *[OTHER_IMAGES] * (len(stored) > 1))
+
+
+@contextmanager
+def _opened(
+    path: Path, wanted: Sequence[int | str], lazy_from: float = math.inf
+) -> Iterator[tuple[Format, list[Stored]]]:
+    """The file's format and its chosen images, not yet decoded."""
+    with reading(path):
+        if (format := recognise(path)) is None:
+            raise refusal(path)
+        codec = format.codec
+    with ExitStack() as resources:
+        with decoding(path, format.advice):
+            if not (stored := codec.read(path, resources)):
+                raise FileError(f"the {format.name} file holds no image")
+            chosen = choose(stored, wanted) if wanted else stored[:1] if format is FITS else stored
+            for one in chosen:
+                size = None if format is ZARR else path.stat().st_size
+                check_image_size(one.outline.pixels.shape, MAX_STREAMED_VALUES, file_size=size)
+            chosen = left_on_disk(chosen, lazy_from) or chosen
+        lost = [OTHER_IMAGES] * (len(chosen) < len(stored) and format is not FITS)  # FITS carries them along
+        yield format, [replace(one, load=partial(_checked, path, format, one, lost)) for one in chosen]
+
+
+def _checked(path: Path, format: Format, stored: Stored, lost: list[str]) -> Picture:
+    """Load an image, whole or as a view, and look at its values."""
+    with decoding(path, format.advice):
+        pixels = (picture := with_extras(stored.load(), None, *lost)).pixels
+        for doubt in doubts(picture, format):
+            warn(path, doubt)
+        # Binning and averaging lift values past the stated bit depth, which is then no limit.
+        if pixels.dtype.kind == "u" and 1 < (bits := picture.metadata.get("bits") or 0) < 8 * pixels.itemsize:
+            is_within = all(np.asarray(pixels[block]).max() < 2**bits for block in blocks(pixels.shape))
+            picture = replace(picture, saturation=2**bits - 1 if is_within else None)
+
+    def read(region: Region) -> np.ndarray:
+        with decoding(path, format.advice):
+            return np.asarray(pixels[region])
+
+    view: Any = LazyArray(read, pixels.shape, pixels.dtype)
+    return replace(picture, pixels=view) if is_lazy(picture) else picture

@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from ..lazy import LazyArray, stack
+from .errors import FileError
 from .picture import Picture, check_image_size
 
 SCENE_AXIS = "R"
@@ -67,26 +69,16 @@ def choose(images: list[Stored], wanted: Sequence[int | str]) -> list[Stored]:
         found = by_number or [i for i, name in enumerate(names) if word == name.casefold()]
         if not found:
             listed = ", ".join(
-                f"{n} ({name})" if name else str(n) for n, name in zip(numbers, names, strict=True)
+                f"{n} ({one})".removesuffix(" ()") for n, one in zip(numbers, names, strict=True)
             )
-            raise ValueError(f"there is no image {word!r}, only {listed[:400]}")
+            raise FileError(f"there is no image {word!r}, only {listed[:400]}")
         chosen.update(found)
     return [images[i] for i in sorted(chosen)]
 
 
 def are_alike(pictures: Sequence[Picture], *facts: str) -> bool:
     """Whether the pictures can be stacked, and agree on the fields `facts`."""
-    keys = [
-        (
-            one.pixels.shape,
-            one.pixels.dtype,
-            one.axes,
-            one.alpha,
-            one.maximum,
-            *(getattr(one, f) for f in facts),
-        )
-        for one in pictures
-    ]
+    keys = list(map(attrgetter("pixels.shape", "pixels.dtype", "axes", "alpha", "maximum", *facts), pictures))
     return len(keys) > 1 and SCENE_AXIS not in pictures[0].axes and all(key == keys[0] for key in keys)
 
 
@@ -106,6 +98,8 @@ def join(scenes: Sequence[Picture], *, outlines: bool = False) -> Picture:
     # A single pixel stands in for each scene's, which keeps pickles small.
     facts = [replace(one, pixels=blank((1,) * len(shape), dtype), valid=None) for one in scenes]
     metadata = first.metadata | {"extras": extras, "scenes": facts}
+    if any(one.saturation != first.saturation for one in scenes):
+        first = replace(first, saturation=None)
     return replace(first, pixels=pixels, axes=SCENE_AXIS + first.axes, valid=valid, metadata=metadata)
 
 
@@ -117,21 +111,13 @@ def split(picture: Picture) -> list[Picture]:
     if len(scenes) != len(picture.pixels):
         scenes = [picture] * len(picture.pixels)
     own = {"pixels", "axes", "valid", "origin", "metadata"}
-    names = [field.name for field in fields(picture) if field.name not in own]
-    edits = {
-        name: getattr(picture, name) for name in names if getattr(picture, name) != getattr(scenes[0], name)
-    }
-    valid = picture.valid
-    if valid is not None:
-        valid = valid.reshape((1,) * (picture.pixels.ndim - valid.ndim) + valid.shape)
+    values = {field.name: getattr(picture, field.name) for field in fields(picture) if field.name not in own}
+    edits = {name: value for name, value in values.items() if value != getattr(scenes[0], name)}
+    valid = None if picture.valid is None else np.array(picture.valid, copy=False, ndmin=picture.pixels.ndim)
+    edits |= {"axes": picture.axes[1:], "origin": picture.origin[1:]}
     return [
         replace(
-            scene,
-            pixels=picture.pixels[i],
-            axes=picture.axes[1:],
-            valid=None if valid is None else valid[i % len(valid)],
-            origin=picture.origin[1:],
-            **edits,
+            scene, pixels=picture.pixels[i], valid=None if valid is None else valid[i % len(valid)], **edits
         )
         for i, scene in enumerate(scenes)
     ]

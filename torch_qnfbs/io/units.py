@@ -13,7 +13,7 @@ PREFIXES = {"centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1
 IMMERSIONS = {"oil": 1.515, "water": 1.333, "glyc": 1.47, "sil": 1.406, "air": 1.0, "dry": 1.0}
 # The first that matches counts.
 MODALITIES = {
-    "brightfield": r"bright|transmitted|phase|\bdic\b",
+    "brightfield": r"bright|transmitted|phase|\bdic\b|dicontrast",
     "multiphoton": r"multi.?photon",
     "spinning disk": r"spinning",
     "confocal": r"confocal|laser.?scan",

@@ -5,6 +5,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from . import records
-from .atomic import atomic_folder, atomic_write
+from .atomic import atomic_folder, atomic_write, naming
+from .errors import at, blaming, muted
 from .formats import ZARR, Format, check_fits_format, format_of
 from .losses import DroppedWarning, left_out
 from .picture import Picture, cast, with_full_range
@@ -34,7 +36,7 @@ def write_images(
     """`write_image` for the several pictures of one file, as `read_images` returns them."""
     format = check_fits(path, pictures)
     with (atomic_folder if format is ZARR else atomic_write)(path, overwrite=overwrite) as target:
-        dropped = _encode(target, pictures, format)
+        dropped = _encode(path, target, pictures, format)
     if dropped:
         warnings.warn(f"{path} is written without {', '.join(dropped)}", DroppedWarning, stacklevel=2)
 
@@ -43,8 +45,8 @@ def check_fits(path: str | os.PathLike[str], pictures: Sequence[Picture]) -> For
     """The format of `path`, if it can hold the pictures. Outlines will do."""
     format = format_of(path)
     if len(pictures) > 1 and not format.several:
-        raise ValueError(
-            f"{path}: {format.name} cannot hold {len(pictures)} images; write a .tif, or choose one (--image)"
+        raise at(
+            path, f"{format.name} cannot hold {len(pictures)} images; write a .tif, or choose one (`image=`)"
         )
     for picture in _parts(pictures, format):
         check_fits_format(path, picture, picture.pixels.dtype)
@@ -58,16 +60,8 @@ def rehearse(path: str | os.PathLike[str], pictures: Sequence[Picture]) -> None:
         lengths = zip(picture.axes, picture.pixels.shape, strict=True)
         shape = [n if axis in "RCS" else min(n, 2) for axis, n in lengths]
         corners.append(replace(picture, pixels=blank(shape, picture.pixels.dtype).copy(), valid=None))
-    try:
-        if format is ZARR:
-            with tempfile.TemporaryDirectory() as folder:
-                _encode(Path(folder), corners, format)
-        else:
-            _encode(io.BytesIO(), corners, format)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or f"cannot be written ({error})", str(path)) from error
-    except Exception as error:
-        raise ValueError(f"{path}: cannot be written as {format.name}: {error}") from error
+    with naming(Path(path)), tempfile.TemporaryDirectory() if format is ZARR else nullcontext("") as folder:
+        _encode(path, Path(folder) if folder else io.BytesIO(), corners, format)
 
 
 def _parts(pictures: Sequence[Picture], format: Format) -> list[Picture]:
@@ -77,18 +71,19 @@ def _parts(pictures: Sequence[Picture], format: Format) -> list[Picture]:
     return list(pictures)
 
 
-def _encode(target: Any, pictures: Sequence[Picture], format: Format) -> list[str]:
+def _encode(
+    path: str | os.PathLike[str], target: Any, pictures: Sequence[Picture], format: Format
+) -> list[str]:
     """Returns the names of what was dropped."""
-    dropped: list[str] = []
-    ready = []
-    for picture in _parts(pictures, format):
+    parts, options = _parts(pictures, format), {"variant": format.variant} if format.variant else {}
+    codec = format.codec
+    with blaming(path, f"{format.name} cannot hold this picture or its metadata; write another format"):
         if format.samples:
-            picture = _as_plain_image(picture, any_maximum="maximum" in format.holds)
-        picture = records.brought_up_to_date(picture, format)
-        dropped += left_out(picture, format)
-        ready.append(picture)
-    options = {"variant": format.variant} if format.variant else {}
-    dropped += format.codec.write(target, *ready, **options) or ()
+            parts = [_as_plain_image(one, any_maximum="maximum" in format.holds) for one in parts]
+        parts = [records.brought_up_to_date(one, format) for one in parts]
+        dropped = [name for one in parts for name in left_out(one, format)]
+        with muted():
+            dropped += codec.write(target, *parts, **options) or ()
     return list(dict.fromkeys(dropped))
 
 

@@ -2,6 +2,8 @@
 
 import copy
 import itertools
+import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,11 +16,11 @@ from zarr.codecs import ZstdCodec
 from zarr.storage import LocalStore
 
 from ..lazy import LazyArray, blocks
-from .formats import reading
-from .losses import with_extras
+from .errors import FileError, Unsupported, damaged
+from .losses import OTHER_IMAGES, with_extras
 from .npy import guess_axes
 from .ome.facts import facts_of, parse
-from .picture import Optics, Picture, calibration, sizes_of
+from .picture import Optics, Picture, calibration, check_image_size, sizes_of
 from .stored import Stored, blank, native, split
 from .units import in_microns, in_seconds
 
@@ -33,12 +35,18 @@ NAME = "the OME-Zarr's display settings and other attributes"
 
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
-    root = zarr.open(LocalStore(path, read_only=True), mode="r")
-    if isinstance(root, zarr.Array):
-        outline = Picture(blank(root.shape, root.dtype), guess_axes(root.shape))
-        return [_stored(path, root, outline)]
-    images, record = list(_images(root, {})), path / "OME" / "METADATA.ome.xml"
-    if record.is_file():  # as bioformats2raw leaves it: the optics of the images 0, 1, ...
+    try:
+        root = zarr.open(LocalStore(path, read_only=True), mode="r")
+        if isinstance(root, zarr.Array):
+            return [_stored(path, root, Picture(blank(root.shape, root.dtype), guess_axes(root.shape)))]
+        images = list(_images(root, {}))
+    except (json.JSONDecodeError, UnicodeError) as error:
+        raise damaged("one of its records is no valid JSON") from error
+    except (ValueError, LookupError, TypeError) as error:
+        if isinstance(error, FileError):
+            raise
+        raise Unsupported("this Zarr's codec or layout") from error
+    if (record := path / "OME" / "METADATA.ome.xml").is_file():  # bioformats2raw's: optics of images 0, 1...
         xml = parse(record.read_bytes())
         optics = {str(i): facts_of(xml, image)["optics"] for i, image in enumerate(xml.findall("Image"))}
         for i, (array, outline) in enumerate(images):
@@ -57,15 +65,11 @@ def create(folder: Path, pictures: Sequence[Picture]) -> None:
     root = zarr.open_group(LocalStore(folder), mode="w", zarr_format=version)
     for scene, place in zip(scenes, places, strict=True):
         letters, _, pixels = _in_order(scene)
-        layout: dict[str, Any] = (
-            {"dimension_names": list(letters.lower()), "compressors": ZstdCodec(checksum=True)}
-            if version == 3
-            else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
-        )
+        names = [axis["name"] for axis in _calibrated_axes(scene, letters)[0]]
+        layout: dict[str, Any] = {"dimension_names": names, "compressors": ZstdCodec(checksum=True)}
+        layout = layout if version == 3 else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
         chunks = tuple(min(n, CHUNK.get(letter, 1)) for letter, n in zip(letters, pixels.shape, strict=True))
-        _group(root, place).create_array(
-            "0", shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, fill_value=0, **layout
-        )
+        _group(root, place).create_array("0", shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, **layout)
 
 
 def fill(folder: Path, pictures: Sequence[Picture], rank: int = 0, ranks: int = 1) -> list[float]:
@@ -90,6 +94,8 @@ def describe(folder: Path, pictures: Sequence[Picture], peaks: Sequence[list[flo
         _group(root, place).attrs.update(attributes)
     for scene, place, peak in zip(scenes, places, np.max(peaks, 0).tolist(), strict=True):
         _group(root, place).attrs.update(_attributes(scene, version, peak))
+    # By this list, a later run knows that it may replace the store.
+    root.attrs["qnfbs"] = {"arrays": [f"{place}/0".lstrip("/") for place in places]}
     has_samples = any(scene.size("S") > 1 for scene in scenes)
     return ["the meaning of the colour samples, which became channels"] * has_samples
 
@@ -100,7 +106,7 @@ def _arrangement(pictures: Sequence[Picture]) -> tuple[list[Picture], Any, list[
     kept = [scene.metadata.get("zarr", {}) for scene in scenes]
     version, places = kept[0].get("format", 3), [one.get("path") for one in kept]
     # A plate's own list of wells holds only if all of them are written.
-    is_cut = any("the other images in the file" in scene.metadata.get("extras", ()) for scene in scenes)
+    is_cut = any(OTHER_IMAGES in scene.metadata.get("extras", ()) for scene in scenes)
     if None not in places and len(set(places)) == len(places) and not is_cut:
         return scenes, version, places, {k: v for one in kept for k, v in one["parents"].items()}
     if len(scenes) > 1:
@@ -119,25 +125,24 @@ def _own(attributes: Attributes) -> Attributes:
 
 
 def _wrapped(attributes: Attributes, version: int) -> Attributes:
-    return attributes if version == 2 else {"ome": {"version": VERSIONS[version], **attributes}}
+    return attributes if version == 2 else {"ome": attributes | {"version": VERSIONS[version]}}
 
 
-def _images(
-    group: Any, parents: dict[str, Attributes], unread: tuple[str, ...] = ()
-) -> Iterator[tuple[Any, Picture]]:
+def _images(group: Any, parents: dict[str, Attributes], *unread: str) -> Iterator[tuple[Any, Picture]]:
     attributes = group.attrs.asdict()
     if "multiscales" not in _own(attributes):
         unread += ("the OME record",) * ("OME" in group)
         for _, inner in sorted(group.groups(), key=lambda member: (len(member[0]), member[0])):
-            yield from _images(inner, parents | {group.path: attributes}, unread)
+            yield from _images(inner, parents | {group.path: attributes}, *unread)
         return
     image = _own(attributes)["multiscales"][0]
-    array = group[image["datasets"][0]["path"]]
-    axes = [
-        {"name": axis} if isinstance(axis, str) else axis
-        for axis in image.get("axes", "tczyx"[-array.ndim :])
-    ]
-    letters = "".join(map(_letter, axes))
+    version = str(_own(attributes).get("version") or image.get("version") or "0.4")
+    if not re.match(r"0\.[1-5]\b", version) or "coordinateSystems" in image:
+        raise Unsupported(f"OME-Zarr {version[:20]}")
+    if (array := group.get(image["datasets"][0]["path"])) is None:
+        raise damaged(f"the array {image['datasets'][0]['path']!r} that it lists is missing")
+    axes = image.get("axes") or ("tczyx" if array.ndim == 5 else "yx".rjust(array.ndim, "q"))
+    letters = _letters(axes := [{"name": axis} if isinstance(axis, str) else axis for axis in axes])
     steps = dict(zip(letters, _transform(image, "scale", array.ndim), strict=True))
     units = {letter: axis.get("unit", "") for letter, axis in zip(letters, axes, strict=True)}
     z, y, x = (in_microns(steps.get(axis), units.get(axis, "")) for axis in "ZYX")
@@ -159,55 +164,56 @@ def _images(
     levels = {level["path"].partition("/")[0] for level in image["datasets"]}
     unread += ("the pyramid's smaller levels",) * (len(image["datasets"]) > 1)
     unread += tuple(f"the {name}" for name in sorted(set(group.keys()) - levels))
-    has_more = _own(attributes).keys() - {"multiscales", "version"} or any(
-        _transform(image, "translation", array.ndim)
-    )
-    outline = with_extras(with_extras(outline, "zarr", *[NAME] * bool(has_more)), None, *unread)
-    yield array, outline
+    is_moved = any(_transform(image, "translation", array.ndim))
+    has_more = is_moved or bool(_own(attributes).keys() - {"multiscales", "version", "qnfbs"})
+    yield array, with_extras(with_extras(outline, "zarr", *[NAME] * has_more), None, *unread)
 
 
 def _stored(path: Path, array: Any, outline: Picture) -> Stored:
     def read_region(region: tuple[slice, ...]) -> Any:
-        with reading(path), zarr.config.set(FEW_AT_ONCE):
+        with zarr.config.set(FEW_AT_ONCE):
             return native(array[region])
 
-    lazy: Any = LazyArray(read_region, array.shape, outline.pixels.dtype)
-    return Stored(
-        outline,
-        lambda: replace(outline, pixels=native(array[...])),
-        view=lambda: replace(outline, pixels=lazy),
-    )
+    def checked(*, is_whole: bool = False) -> Picture:
+        check_image_size(array.chunks)
+        for file in (path / array.path).rglob("*[0-9]"):  # zarr takes an empty shard for a blank one
+            if file.is_file() and not file.stat().st_size:
+                raise damaged(f"its chunk {file.relative_to(path)} is empty")
+        lazy: Any = LazyArray(read_region, array.shape, outline.pixels.dtype)
+        return replace(outline, pixels=native(array[...]) if is_whole else lazy)
+
+    return Stored(outline, lambda: checked(is_whole=True), view=checked)
 
 
-def _letter(axis: Attributes) -> str:
-    letter = {"time": "T", "channel": "C"}.get(axis.get("type", ""), axis["name"].upper())
-    return letter if letter in KINDS else "Q"
+def _letters(axes: list[Attributes]) -> str:
+    """By each axis's type or name. Axes in space that have other names are the last of Z, Y and X."""
+    kinds = {"time": "T", "channel": "C"}
+    named = [kinds.get(axis.get("type") or axis["name"], axis["name"].upper()) for axis in axes]
+    space = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]
+    places = dict(zip(space[::-1], "XYZ", strict=False)) if not {"Y", "X"} <= set(named) else {}
+    return "".join(places.get(i, name if name in KINDS else "Q") for i, name in enumerate(named))
 
 
 def _transform(image: Attributes, kind: str, ndim: int) -> list[float]:
     """The "scale" or the "translation" from the first level's indices to space."""
-    scale, shift = [1.0] * ndim, [0.0] * ndim
+    scale, shift = np.ones(ndim), np.zeros(ndim)
     for owner in (image["datasets"][0], image):
         for step in owner.get("coordinateTransformations", ()):
-            if "scale" in step:
-                scale, shift = (
-                    [v * by for v, by in zip(one, step["scale"], strict=True)] for one in (scale, shift)
-                )
-            elif "translation" in step:
-                shift = [v + by for v, by in zip(shift, step["translation"], strict=True)]
-    return scale if kind == "scale" else shift
+            if not step.keys() & {"scale", "translation"} and step.get("type") != "identity":
+                raise Unsupported(f"a transformation of the kind {step.get('type')!r}, stored in this way,")
+            factors, offsets = step.get("scale", 1), step.get("translation", 0)
+            scale, shift = scale * factors, shift * factors + offsets
+    return (scale if kind == "scale" else shift).tolist()
 
 
 def _named_axes(picture: Picture) -> str:
     """One of OME-Zarr's five letters for each axis, or a dash for one of length 1 that needs none."""
-    letters = [
-        axis if axis in ORDER and axis not in picture.axes[:i] else "" for i, axis in enumerate(picture.axes)
-    ]
+    letters = [axis * (axis in ORDER and axis not in picture.axes[:i]) for i, axis in enumerate(picture.axes)]
     for i in reversed(range(len(letters))):
         if not letters[i] and picture.pixels.shape[i] > 1:
             free = [one for one in ("C" if picture.axes[i] == "S" else "ZTC") if one not in letters]
             if not free:
-                raise ValueError(f"the axes {picture.axes} do not fit its five, {ORDER}; write a .tif")
+                raise FileError(f"the axes {picture.axes} do not fit OME-Zarr's five, {ORDER}; write a .tif")
             letters[i] = free[0]
     return "".join(letter or "-" for letter in letters)
 
@@ -224,47 +230,35 @@ def _in_order(picture: Picture) -> tuple[str, list[int], Any]:
 
 def _attributes(picture: Picture, version: int, peak: float) -> Attributes:
     (letters, order, _), own = _in_order(picture), picture.metadata.get("zarr", {})
-    attributes = copy.deepcopy(own.get("attributes") or _wrapped({"multiscales": [{}]}, version))
-    ome = _own(attributes)
+    attributes = copy.deepcopy(own.get("attributes") or {"multiscales": [{}]})
+    ome = _own(attributes := attributes if "ome" in attributes else _wrapped(attributes, version))
     old = ome["multiscales"][0]
-    axes, scale, shift = _calibrated_axes(picture, letters, old)
+    axes, scale, shift = _calibrated_axes(picture, letters)
     moved = [picture.origin[i] if picture.origin else 0 for i in order]
     shift = [at - step * count for at, step, count in zip(shift, scale, moved, strict=True)]
-    transforms = [{"type": "scale", "scale": scale}] + [{"type": "translation", "translation": shift}] * any(
-        shift
-    )
+    transforms = [{"type": "scale", "scale": scale}]
+    transforms += [{"type": "translation", "translation": shift}] * any(shift)
     image: Attributes = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": transforms}]}
     image |= {"name": name} if (name := old.get("name") or picture.name) else {}
     ome["multiscales"] = [image | ({"version": VERSIONS[2]} if version == 2 else {})]
-    if picture.optics and "omero" not in ome:
-        window = {"min": 0, "start": 0, "max": max(picture.scale, peak), "end": peak}
-        ome["omero"] = {"channels": [_channel(optics, window) for optics in picture.optics]}
+    if picture.optics and "omero" not in ome:  # which has no place for optics, so they go under a key of ours
+        known = [{name: v for name, v in vars(one).items() if v is not None} for one in picture.optics]
+        ome["omero"] = {"channels": [{"label": one.get("name", ""), "qnfbs": one} for one in known]}
+    window = {"min": 0, "start": 0, "max": max(picture.scale, peak), "end": peak}
+    for channel in ome.get("omero", {}).get("channels", ()):  # what the format asks for, and inputs may lack
+        channel |= {"color": channel.get("color", "FFFFFF"), "window": window | channel.get("window", {})}
     return attributes
 
 
-def _calibrated_axes(
-    picture: Picture, letters: str, old: Attributes
-) -> tuple[list, list[float], list[float]]:
+def _calibrated_axes(picture: Picture, letters: str) -> tuple[list, list[float], list[float]]:
     """The axes' records, steps and starts: the input's own if they still hold."""
-    if picture.metadata.get("zarr", {}).get("axes") == letters and isinstance(old.get("axes", [""])[0], dict):
-        return (
-            old["axes"],
-            _transform(old, "scale", len(letters)),
-            _transform(old, "translation", len(letters)),
-        )
+    own = picture.metadata.get("zarr", {})
+    old = _own(own["attributes"])["multiscales"][0] if own.get("axes") == letters else {}
+    if isinstance(old.get("axes", [""])[0], dict):
+        axes = [axis | {"type": KINDS[letter]} for axis, letter in zip(old["axes"], letters, strict=True)]
+        return axes, _transform(old, "scale", len(letters)), _transform(old, "translation", len(letters))
     steps = sizes_of(picture) | ({"T": picture.interval} if picture.interval else {})
-    units = {
-        axis: "second" if axis == "T" else "micrometer"
-        for axis in steps
-        if axis == "T" or picture.unit == "um"
-    }
-    axes = [
-        {"name": a.lower(), "type": KINDS[a]} | ({"unit": units[a]} if a in units else {}) for a in letters
-    ]
+    units = {a: {"unit": "micrometer"} for a in steps if picture.unit == "um"}
+    units |= {"T": {"unit": "second"}} if picture.interval else {}
+    axes = [{"name": a.lower(), "type": KINDS[a]} | units.get(a, {}) for a in letters]
     return axes, [steps.get(letter, 1.0) for letter in letters], [0.0] * len(letters)
-
-
-def _channel(optics: Optics, window: Attributes) -> Attributes:
-    """OME-Zarr has no place for optics, so they go under a key of ours."""
-    known = {name: value for name, value in vars(optics).items() if value is not None}
-    return {"label": optics.name or "", "color": "FFFFFF", "window": window, "qnfbs": known}

@@ -1,5 +1,6 @@
 """A blur followed by subsampling, as in super-resolution."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,8 @@ from .convolution import Convolution, Sampling
 from .fourier import Fourier, Transform
 from .maps import Maps
 from .padding import spread_out
+
+MAX_REACH, MAX_VALUES = 2048, 2**26  # the limits of every kernel that is built from a size
 
 
 class Downsample(StructuredOperator):
@@ -75,9 +78,14 @@ class Downsample(StructuredOperator):
 
 def _bicubic(factors: Sequence[int]) -> Tensor:
     """Keys's cubic, stretched by the factor, and centred on the block that a kept pixel starts."""
+    reaches = [(5 * factor - 2) // 2 if factor > 1 else 0 for factor in factors]
+    if max(reaches) > MAX_REACH or math.prod(2 * reach + 1 for reach in reaches) > MAX_VALUES:
+        raise ValueError(
+            f"the factor {' x '.join(map(str, factors))} is too large: its bicubic kernel would pass the "
+            f"limit of {2 * MAX_REACH + 1} a side and {MAX_VALUES:,} values"
+        )
     lines = []
-    for factor in factors:
-        reach = (5 * factor - 2) // 2 if factor > 1 else 0
+    for factor, reach in zip(factors, reaches, strict=True):
         t = ((torch.arange(-reach, reach + 1, dtype=torch.float64) + (factor - 1) / 2) / factor).abs()
         line = torch.where(t < 1, (1.5 * t - 2.5) * t * t + 1, -0.5 * (t - 1) * (t - 2).clamp_max(0).square())
         lines.append(line / line.sum())

@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..losses import with_extras
 from ..picture import Picture
 from ..stored import Stored, blank, native
 
 
-def scene(
-    maker: str, lengths: Mapping[str, int], dtype: Any, decode: Callable[[], np.ndarray], **facts: Any
-) -> Stored:
+def scene(lengths: Mapping[str, int], dtype: Any, decode: Callable[[], np.ndarray], **facts: Any) -> Stored:
     """An image whose decoder gives the axes `lengths`, in the order T, Z, C, Y, X that all tools take.
 
     The decoder masks the pixels that were never recorded.
@@ -24,5 +21,4 @@ def scene(
     order = sorted(range(len(names)), key=lambda i: "TZCYXS".find(names[i]))
     shape, axes = tuple(stored.values()), "".join(names[i] if names[i].isupper() else "Q" for i in order)
     outline = Picture(blank(shape, dtype).transpose(order), axes, **facts)
-    outline = with_extras(outline, None, f"the rest of {maker}'s record, beyond calibration and optics")
     return Stored(outline, lambda: replace(outline, pixels=native(decode()).reshape(shape).transpose(order)))

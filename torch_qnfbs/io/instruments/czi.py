@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from pylibCZIrw import czi
 
+from ..errors import Unsupported
 from ..ome.facts import child
 from ..picture import Optics, calibration, positive
 from ..stored import Stored
@@ -24,17 +25,26 @@ LETTERS = {"R": "A", "H": "P", "I": "L"}
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     file = resources.enter_context(czi.open_czi(str(path.absolute())))
     record = child(ElementTree.fromstring(file.raw_metadata or "<empty/>"), "Metadata")
-    ranges = {axis: range(*ends) for axis, ends in file.total_bounding_box.items() if axis not in "XY"}
-    kinds = set(file.pixel_types.values())
+    used: dict[str, set[int]] = {axis: set() for axis in file.total_bounding_box if axis not in "XY"}
+    types: dict[int, str] = {}  # by channel
+
+    def note(_: int, block: Any) -> bool:
+        """The library's own ranges always start at 0."""
+        for axis, indices in used.items():
+            indices.add((place := block.coordinate.to_dict()).get(axis, 0))
+        types[place.get("C", 0)] = block.pixelType.name
+        if block.get_compression_mode().name in ("Jpg", "Invalid"):
+            raise Unsupported("this CZI's compression")
+        return True
+
+    file.enumerate_subblocks(note)
+    ranges, kinds = {axis: range(min(at), max(at) + 1) for axis, at in used.items()}, set(types.values())
     if not kinds <= TYPES.keys() or len({kind[:3] for kind in kinds}) > 1:
-        raise ValueError(
-            f"channels of type {' and '.join(sorted(kinds))} are not supported; export each alone"
-        )
+        raise Unsupported(f"a CZI with channels of type {' and '.join(sorted(kinds))}")
     dtype, samples = np.result_type(*(TYPES[kind] for kind in kinds)), 3 if kinds.pop()[:3] == "Bgr" else 1
     image = child(record, "Information/Image")
-    z, y, x = (
-        positive(record.findtext(f"Scaling/Items/Distance[@Id='{axis}']/Value"), 1e6) for axis in "ZYX"
-    )
+    distance = "Scaling/Items/Distance[@Id='{}']/Value"
+    z, y, x = (positive(record.findtext(distance.format(axis)), 1e6) for axis in "ZYX")
     facts: dict[str, Any] = calibration(z, y, x) | {
         "optics": tuple(_optics(record, one) for one in image.iterfind("Dimensions/Channels/Channel")),
         "interval": positive(image.findtext("Dimensions/T/Positions/Interval/Increment")),
@@ -46,29 +56,27 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     for number, area in areas.items():
         lengths = {LETTERS.get(axis, axis): len(indices) for axis, indices in ranges.items()}
         lengths |= {"Y": area.h, "X": area.w, "S": samples}
-        pixels = partial(_decode, file, number, area, ranges, tuple(lengths.values()), dtype)
-        place = _place(child(image, f"Dimensions/S/Scenes/Scene[@Index='{number}']"))
-        scenes.append(scene("Zeiss", lengths, dtype, pixels, **facts, **place))
+        read_plane = partial(file.read, roi=area, scene=number)
+        pixels = partial(_decode, read_plane, ranges, types, tuple(lengths.values()), dtype)
+        described = child(image, f"Dimensions/S/Scenes/Scene[@Index='{number}']")
+        centre = (described.findtext("CenterPosition") or "").split(",")
+        metadata: dict[str, Any] = {"bits": positive(image.findtext("ComponentBitCount"))}
+        metadata |= {"stage": {"X": float(centre[0]), "Y": float(centre[1])}} if len(centre) == 2 else {}
+        scenes.append(scene(lengths, dtype, pixels, name=described.get("Name"), metadata=metadata, **facts))
     return scenes
 
 
 def _decode(
-    file: Any,
-    number: int | None,
-    area: Any,
-    ranges: dict[str, range],
-    shape: tuple[int, ...],
-    dtype: np.dtype,
+    read: Any, ranges: dict[str, range], types: dict[int, str], shape: tuple[int, ...], dtype: np.dtype
 ) -> np.ndarray:
     pixels, gaps = np.empty(shape, dtype), np.zeros(shape, bool)
     for index in np.ndindex(shape[:-3]):
         plane = {axis: indices[i] for (axis, indices), i in zip(ranges.items(), index, strict=True)}
-        read_plane = partial(file.read, roi=area, plane=plane, scene=number)
+        read_plane = partial(read, plane=plane, pixel_type=types.get(plane["C"]))
         pixels[index] = read_plane()[..., ::-1]
         if not pixels[index].all():  # black may be a gap between tiles, which takes any background
-            gaps[index] = (pixels[index] == 0) & (
-                read_plane(background_pixel=(1.0, 1.0, 1.0))[..., ::-1] != 0
-            )
+            lit = read_plane(background_pixel=(1.0, 1.0, 1.0))[..., ::-1]
+            gaps[index] = (pixels[index] == 0) & (lit != 0)
     return np.ma.masked_array(pixels, gaps) if gaps.any() else pixels
 
 
@@ -89,9 +97,3 @@ def _optics(record: Element, channel: Element) -> Optics:
         pinhole_airy=positive(channel.findtext("PinholeSizeAiry")),
         magnification=positive(objective.findtext("NominalMagnification")),
     )
-
-
-def _place(described: Element) -> dict[str, Any]:
-    centre = (described.findtext("CenterPosition") or "").split(",")
-    stage = {"stage": dict(zip("XY", map(float, centre), strict=True))} if len(centre) == 2 else {}
-    return {"name": described.get("Name"), "metadata": stage}

@@ -1,5 +1,6 @@
 """Nikon's ND2."""
 
+import re
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import Any
 import nd2
 import numpy as np
 
-from ..picture import Optics, calibration, positive
+from ..errors import Unsupported
+from ..picture import MAX_STREAMED_VALUES, Optics, calibration, check_image_size, positive
 from ..stored import Stored
 from ..units import immersion_index, modality
 from . import scene
@@ -16,31 +18,31 @@ from . import scene
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     file: Any = resources.enter_context(nd2.ND2File(path))
+    if file.attributes.compressionType == "lossy":
+        raise Unsupported("ND2's lossy compression")
     lengths = {"Q" if axis == "U" else axis: n for axis, n in file.sizes.items()}
     count = lengths.pop("P", 1)
     loops = {loop.type: loop.parameters for loop in file.experiment}
     channels = getattr(file.metadata, "channels", None) or []
-    facts = {"optics": tuple(map(_optics, channels)), "interval": _interval(loops)}
+    notes = re.split(r"(?m)^ *Name:", file.text_info.get("description", ""))[1:]  # a block for each channel
+    notes = notes if len(notes) == len(channels) else [""] * len(channels)
+    facts = {"optics": tuple(map(_optics, channels, notes)), "interval": _interval(loops)}
     if channels:
-        volume = channels[0].volume
-        x, y, z = (
-            positive(size * known)
-            for size, known in zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
-        )
+        sizes = zip(channels[0].volume.axesCalibration, channels[0].volume.axesCalibrated, strict=True)
+        x, y, z = (positive(size * is_known) for size, is_known in sizes)
         facts |= calibration(z, y, x)
     points = list(getattr(loops.get("XYPosLoop"), "points", ()))
-    places = [_place(point) for point in points] if len(points) == count else [{}] * count
-    return [
-        scene(
-            "Nikon",
-            lengths,
-            file.dtype,
-            partial(_decode, file, number, tuple(lengths.values())),
-            **facts,
-            **place,
-        )
-        for number, place in enumerate(places)
-    ]
+
+    def position(number: int) -> Stored:
+        name, metadata = None, {"bits": file.attributes.bitsPerComponentSignificant}
+        if len(points) == count:
+            name, at = points[number].name or None, points[number].stagePositionUm
+            metadata["stage"] = {"X": at.x, "Y": at.y, "Z": at.z}
+        decode = partial(_decode, file, number, tuple(lengths.values()))
+        return scene(lengths, file.dtype, decode, name=name, metadata=metadata, **facts)
+
+    check_image_size(file.shape, MAX_STREAMED_VALUES, path.stat().st_size)
+    return list(map(position, range(count)))
 
 
 def _decode(file: Any, position: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -54,21 +56,27 @@ def _decode(file: Any, position: int, shape: tuple[int, ...]) -> np.ndarray:
     if frames[-1] >= recorded:  # the run was stopped early
         absent = np.reshape(np.array(frames) >= recorded, (-1, *[1] * first.ndim))
         pixels = np.ma.masked_array(pixels, np.broadcast_to(absent, pixels.shape))
-    return pixels.reshape(shape)
+    return pixels.reshape(shape)[..., :: -1 if "S" in file.sizes else 1]  # colour is stored as BGR
 
 
-def _optics(channel: Any) -> Optics:
+def _optics(channel: Any, notes: str) -> Optics:
+    """The fields know nothing of an attached spinning disk or laser box. The channel's notes do."""
     light, microscope = channel.channel, channel.microscope
-    return Optics(
-        name=light.name or None,
-        na=positive(microscope.objectiveNumericalAperture),
-        immersion=positive(microscope.immersionRefractiveIndex) or immersion_index(microscope.objectiveName),
-        modality=modality(*microscope.modalityFlags),
-        emission=positive(light.emissionLambdaNm, 1e-3),
-        excitation=positive(light.excitationLambdaNm, 1e-3),
-        pinhole=positive(microscope.pinholeDiameterUm),
-        magnification=positive(microscope.objectiveMagnification),
-    )
+    na, emission = positive(microscope.objectiveNumericalAperture), positive(light.emissionLambdaNm, 1e-3)
+    magnification = positive(microscope.objectiveMagnification)
+    disk = re.search(r"Modality:.*Spinning|CSU.*Observation Mode: *Confocal", notes)
+    kind = modality(*microscope.modalityFlags, disk and "spinning")
+    lines = {float(line) for line in re.findall(r"ExW: *(\d+);.*\bOn\b", notes)}
+    usable = [line for line in lines if kind == "multiphoton" or line < (light.emissionLambdaNm or np.inf)]
+    pinhole, airy = positive(microscope.pinholeDiameterUm), None
+    if kind == "spinning disk":  # whose holes lie in the image
+        pinhole = positive((hole := re.search(r"Disk Position: *(\d+) *.m", notes)) and hole[1]) or pinhole
+        if pinhole and na and emission and magnification:
+            airy = pinhole / (magnification * (microscope.zoomMagnification or 1)) / (1.22 * emission / na)
+    laser = max(usable) if len(usable) == 1 or (usable and emission) else light.excitationLambdaNm
+    immersion = positive(microscope.immersionRefractiveIndex) or immersion_index(microscope.objectiveName)
+    excitation = positive(laser, 1e-3)
+    return Optics(light.name or None, na, immersion, kind, emission, excitation, pinhole, airy, magnification)
 
 
 def _interval(loops: dict[str, Any]) -> float | None:
@@ -76,8 +84,3 @@ def _interval(loops: dict[str, Any]) -> float | None:
     phases = [loops["TimeLoop"]] if "TimeLoop" in loops else getattr(loops.get("NETimeLoop"), "periods", [])
     periods = {positive(phase.periodMs or phase.periodDiff.avg, 1e-3) for phase in phases}
     return periods.pop() if len(periods) == 1 else None
-
-
-def _place(point: Any) -> dict[str, Any]:
-    stage = {axis: getattr(point.stagePositionUm, axis.lower()) for axis in "XYZ"}
-    return {"name": point.name or None, "metadata": {"stage": stage}}

@@ -58,6 +58,7 @@ def facts_of(root: Element, image: Element) -> dict[str, Any]:
     )
     return {
         "name": image.get("Name"),
+        "metadata": {"bits": positive(pixels.get("SignificantBits"))},
         "optics": optics if set(optics) != {Optics()} else (),
         "interval": in_seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         **calibration(*(_length(pixels, f"PhysicalSize{axis}") for axis in "ZYX")),  # type: ignore[arg-type]

@@ -1,12 +1,13 @@
 """Cutting the record of a set of files down to one file, so that a folder's files are each done once."""
 
+import itertools
 import math
-import warnings
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ..errors import FileError, damaged, decoding, warn
 from .facts import child, parse, remove
 
 Planes = dict[tuple[int, ...], int]  # a page's number, by its indices along `AXES`
@@ -25,11 +26,9 @@ def read_companion(path: Path, uuid: str | None) -> Element:
     """Its record, as that of the file with this UUID."""
     import tifffile
 
-    if path.suffix.lower() in (".tif", ".tiff"):
-        with tifffile.TiffFile(path) as tiff:
-            root = parse(tiff.ome_metadata or "")
-    else:
-        root = parse(path.read_bytes())
+    with decoding(path, "join the set into one OME-TIFF, with Fiji or bfconvert"):
+        is_tiff = path.suffix.lower() in (".tif", ".tiff")
+        root = parse(tifffile.tiffcomment(path) or "" if is_tiff else path.read_bytes())
     for data in root.iter("TiffData"):
         if data.find("UUID") is None:
             data.append(Element("UUID", FileName=path.name))
@@ -55,15 +54,13 @@ def keep_own_planes(root: Element, path: Path, page_count: int, written_as: str 
             root.remove(image)
             continue
         if max(planes.values()) >= page_count:
-            raise ValueError(
-                f"the TIFF file is damaged or cut short: only {page_count} of its pages are left"
-            )
+            raise damaged(f"only {page_count} of its pages are left")
         depth = int(pixels.get("SizeZ", 1))
         if elsewhere or len(planes) < math.prod(lengths_of(pixels)):
             planes = _narrow(pixels, planes)
         if elsewhere and (left := int(pixels.get("SizeZ", 1))) < depth:
-            warnings.warn(
-                f"{path} holds {left} of a volume's {depth} planes, and is read alone", stacklevel=2
+            warn(
+                path, f"it holds {left} of a volume's {depth} planes, and is read alone; join the files first"
             )
         set_planes(pixels, planes)
 
@@ -90,15 +87,9 @@ def set_planes(pixels: Element, planes: Planes) -> None:
     if is_whole and all(planes.get(index) == page for page, index in enumerate(in_order(pixels), first)):
         pixels.insert(place, Element("TiffData", IFD=str(first), PlaneCount=str(len(planes))))
         return
-    pixels[place:place] = [
-        Element(
-            "TiffData",
-            {f"First{a}": str(i) for a, i in zip(AXES, index, strict=True)},
-            IFD=str(page),
-            PlaneCount="1",
-        )
-        for index, page in planes.items()
-    ]
+    for i, (index, page) in enumerate(planes.items(), place):
+        firsts = {f"First{axis}": str(at) for axis, at in zip(AXES, index, strict=True)}
+        pixels.insert(i, Element("TiffData", firsts, IFD=str(page), PlaneCount="1"))
 
 
 def _key(uuid: Element) -> str:
@@ -120,14 +111,9 @@ def _own_uuid(root: Element, path: Path, written_as: str | None) -> str | None:
 
 
 def _planes(pixels: Element, data: Element, page_count: int) -> Planes:
-    lengths, order = (
-        lengths_of(pixels),
-        [AXES.index(axis) for axis in pixels.get("DimensionOrder", "XYCZT")[2:]],
-    )
+    lengths, order = lengths_of(pixels), list(map(AXES.index, pixels.get("DimensionOrder", "XYCZT")[2:]))
     if (total := math.prod(lengths)) > MAX_PLANES:
-        raise ValueError(
-            f"the OME record declares {total:,} planes, which is past the limit of {MAX_PLANES:,}"
-        )
+        raise FileError(f"the image is too large: {total:,} planes are past the limit of {MAX_PLANES:,}")
     strides = {axis: math.prod(lengths[i] for i in order[:place]) for place, axis in enumerate(order)}
     start = sum(int(data.get(f"First{AXES[i]}", 0)) * strides[i] for i in order)
     count = int(data.get("PlaneCount") or data.get("NumPlanes") or (1 if "IFD" in data.attrib else total))
@@ -140,9 +126,7 @@ def _planes(pixels: Element, data: Element, page_count: int) -> Planes:
 
 def _narrow(pixels: Element, planes: Planes) -> Planes:
     """Keep just the depths, channels and times that the planes have, and number them anew."""
-    numbers = [
-        {old: new for new, old in enumerate(sorted(set(along)))} for along in zip(*planes, strict=True)
-    ]
+    numbers = [dict(zip(sorted(set(along)), itertools.count())) for along in zip(*planes, strict=True)]
     for axis, length, kept in zip(AXES, lengths_of(pixels), numbers, strict=True):
         pixels.set(f"Size{axis}", str(int(pixels.get(f"Size{axis}", 1)) // length * len(kept)))
     for number, channel in enumerate(pixels.findall("Channel")):

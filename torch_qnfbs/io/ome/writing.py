@@ -32,15 +32,15 @@ def record_of(pictures: Sequence[Picture], *, big_endian: bool) -> tuple[str, li
     root = parse(source) if source else Element("OME", xmlns=SCHEMA)
     root.attrib.pop("UUID", None)  # which named the input
     originals, dropped, first_page = root.findall("Image"), [], 0
-    images: list[Element] = []
+    kept: dict[str | None, Element] = {}  # the images, by ID
     for number, picture in enumerate(pictures):
         own_source, index, *layout = picture.metadata.get("ome", (None, 0))
-        is_known = (
-            source
-            and own_source == source
-            and originals[index].get("ID") not in [i.get("ID") for i in images]
+        is_known = source and own_source == source and originals[index].get("ID") not in kept
+        image = (
+            copy.deepcopy(originals[index])
+            if is_known
+            else _new_image(picture, f"qnfbs:{len(originals) + number}")
         )
-        image = copy.deepcopy(originals[index]) if is_known else _new_image(picture, f"qnfbs:{number}")
         pixels = child(image, "Pixels")
         if not is_known or layout != [page_layout(picture)]:
             dropped += _set_axes(root, image, picture)
@@ -52,15 +52,12 @@ def record_of(pictures: Sequence[Picture], *, big_endian: bool) -> tuple[str, li
         set_planes(pixels, {at: first_page + i for i, at in enumerate(in_order(pixels)) if present[i]})
         if any(picture.origin) and remove(image, "ROIRef") | remove(root, "ROI"):
             dropped.append("the regions of interest")
-        images.append(image)
+        kept[image.get("ID")] = image
         first_page += len(present)
     remove(root, "Image", "BinaryOnly")
-    later = [
-        i for i, one in enumerate(root) if one.tag.rpartition("}")[2] in ("StructuredAnnotations", "ROI")
-    ]
-    place = min(later, default=len(root))
-    root[place:place] = images
-    kept = {image.get("ID") for image in images}
+    later = (i for i, one in enumerate(root) if one.tag.endswith(("StructuredAnnotations", "ROI")))
+    place = next(later, len(root))
+    root[place:place] = kept.values()
     for parent in list(root.iter()):
         parent[:] = [one for one in parent if not one.tag.endswith("ImageRef") or one.get("ID") in kept]
     return as_text(root), dropped
@@ -147,9 +144,8 @@ def _set_facts(root: Element, image: Element, picture: Picture) -> None:
             lengths = {"EmissionWavelength": optics.emission, "ExcitationWavelength": optics.excitation}
             for name, length in lengths.items():
                 channel.attrib |= {name: f"{1000 * length:.12g}", f"{name}Unit": "nm"} if length else {}
-            channel.attrib |= (
-                {"PinholeSize": str(optics.pinhole), "PinholeSizeUnit": "µm"} if optics.pinhole else {}
-            )
+            if optics.pinhole:
+                channel.attrib |= {"PinholeSize": str(optics.pinhole), "PinholeSizeUnit": "µm"}
         _set_objective(root, image, picture.optics[0])
 
 
@@ -165,11 +161,8 @@ def _set_objective(root: Element, image: Element, optics: Optics) -> None:
     place = next(
         i for i, one in enumerate(image) if one.tag in ("ImagingEnvironment", "StageLabel", "Pixels")
     )
-    settings = _text(ID=lens["ID"], RefractiveIndex=optics.immersion)
-    image[place:place] = [
-        Element("InstrumentRef", ID=f"Instrument:{number}"),
-        Element("ObjectiveSettings", settings),
-    ]
+    image.insert(place, Element("ObjectiveSettings", _text(ID=lens["ID"], RefractiveIndex=optics.immersion)))
+    image.insert(place, Element("InstrumentRef", ID=f"Instrument:{number}"))
 
 
 def _text(**values: object) -> dict[str, str]:

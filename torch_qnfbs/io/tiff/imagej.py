@@ -1,10 +1,12 @@
 """The record that ImageJ keeps in a TIFF."""
 
+import itertools
 import re
+from dataclasses import replace
 from typing import Any
 
-from ..picture import Picture, calibration, positive
-from ..units import in_microns, in_seconds
+from ..picture import Optics, Picture, calibration, positive
+from ..units import immersion_index, in_microns, in_seconds, modality
 
 # The writer works these out from the array.
 LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order"}
@@ -32,6 +34,34 @@ def read(metadata: dict[str, Any], resolution: tuple[float, float]) -> tuple[dic
     return kept, facts | calibration(z, y, x, unit=None)
 
 
+def optics(info: str, channels: int) -> tuple[Optics, ...]:
+    """From the lines such as `Information|Image|Channel|EmissionWavelength #2 = 520` that Fiji keeps."""
+    found: dict[str, list[str]] = {}
+    for key, value in re.findall(r"(?m)^ *([^=\n]+?)(?: #\d+)? = *(\S.*)", info):
+        found.setdefault(key, []).append(value.strip())
+
+    def listed(ending: str, count: int = 1) -> list[Any]:
+        """Recorded values outrank settings. A list of another length may be that of a stack since split."""
+        keys = sorted(
+            filter(re.compile(rf"(^|[| ])({ending})$").search, found), key=lambda k: "Inform" not in k
+        )
+        return next((found[key][:] for key in keys if len(found[key]) == count), [None] * count)
+
+    (na,), (index,), (medium,) = map(
+        listed, ("LensNA|Numerical ?Aperture", "Refracti(ve|on) ?Index", "Immersion")
+    )
+    lens = Optics(na=positive(na), immersion=positive(index) or immersion_index(medium))
+    terms = (listed(key, channels) for key in (r"Channel\|Name", "AcquisitionMode", "ContrastMethod"))
+    stated = [
+        replace(lens, name=name, modality=modality(*modes)) for name, *modes in zip(*terms, strict=True)
+    ]
+    glowing = [i for i, one in enumerate(stated) if not one.is_transmitted]  # only these need be listed
+    for field, numbers in itertools.product(("emission", "excitation"), (range(channels), glowing)):
+        for i, value in zip(numbers, listed(f"{field.title()}Wavelength", len(numbers)), strict=True):
+            stated[i] = replace(stated[i], **{field: positive(value, 1e-3)}) if value else stated[i]  # type: ignore[arg-type]
+    return tuple(stated) if set(stated) != {Optics()} else ()
+
+
 def can_hold(picture: Picture) -> bool:
     types = ("uint8",) if "S" in picture.axes else ("uint8", "uint16", "int16", "float32")
     return picture.pixels.dtype.name in types and bool(re.fullmatch("T?Z?C?YXS?", picture.axes))
@@ -50,9 +80,8 @@ def updated(record: dict[str, Any], picture: Picture) -> tuple[dict[str, Any], l
                 record[f"{axis.lower()}origin"] = record.get(f"{axis.lower()}origin", 0) + shift
         if [record.pop(key) for key in ("ROI", "Overlays") if key in record]:
             dropped.append("ImageJ's selections and overlays")
-        if any(picture.shift(axis) for axis in picture.axes if axis not in "YX") and record.pop(
-            "Labels", None
-        ):
+        has_new_pages = any(picture.shift(axis) for axis in picture.axes if axis not in "YX")
+        if has_new_pages and record.pop("Labels", None):
             dropped.append("the slices' labels")
     return record, dropped
 

@@ -1,30 +1,34 @@
-"""Reading and writing an uncompressed TIFF a region at a time."""
+"""Reading and writing a TIFF a region at a time."""
 
 import itertools
 import math
+from contextlib import ExitStack
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION, TIFF
 
 from ...lazy import LazyArray, Region, blocks, lengths
+from ..errors import damaged
+
+MAX_SEGMENT_VALUES = 2**24  # each read of a region decodes its strips or tiles whole
 
 
 def view(path: Path, series: Any) -> LazyArray | None:
     """The pixels of a series, if the file holds them just as they are shown."""
     page = series.keyframe
     planes, depth, height, width, samples = page.shaped
-    is_tinted = page.photometric == PHOTOMETRIC.PALETTE and series.parent.is_imagej
-    is_plain = (
-        page.compression == COMPRESSION.NONE
-        and (page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) or is_tinted)
-        and page.bitspersample == 8 * series.dtype.itemsize
-        and page.predictor == page.fillorder == page.tags.valueof("Orientation", 1) == depth == 1
-    )
+    is_upright = page.fillorder == page.tags.valueof("Orientation", 1) == depth == 1
+    if not is_upright or page.bitspersample != 8 * series.dtype.itemsize or series.transform:
+        return None
+    if page.compression != COMPRESSION.NONE:
+        can_stream = math.prod(page.chunks) <= MAX_SEGMENT_VALUES and find_spec("zarr")
+        return LazyArray(partial(_decode, series), series.shape, series.dtype) if can_stream else None
     tail = [n for n in (height, width, samples) if n > 1]
-    if not is_plain or series.transform or [n for n in series.shape if n > 1][-len(tail) :] != tail:
+    if page.predictor != 1 or [n for n in series.shape if n > 1][-len(tail) :] != tail:
         return None
     count, dtype = math.prod(series.shape) // page.size, series.dtype.newbyteorder(series.parent.byteorder)
     if series.dataoffset is not None:  # ImageJ's large files list only their first page
@@ -43,11 +47,30 @@ def view(path: Path, series: Any) -> LazyArray | None:
 
 def write(tiff: Any, pixels: Any, **options: Any) -> None:
     """`tiff.write`, for lazy pixels too."""
-    if isinstance(pixels, np.ndarray) or options.get("compression", COMPRESSION.NONE) != COMPRESSION.NONE:
-        tiff.write(np.asarray(pixels), **options)
-    else:
+    compression = options.get("compression", COMPRESSION.NONE)
+    if isinstance(pixels, np.ndarray):
+        tiff.write(pixels, **options)
+    elif compression == COMPRESSION.NONE:
         parts = (np.ascontiguousarray(pixels[block]) for block in blocks(pixels.shape))
         tiff.write(parts, shape=pixels.shape, dtype=pixels.dtype, **options)
+    else:
+        y = pixels.ndim - (3 if options.get("planarconfig") == "contig" else 2)
+        rows = next(blocks(pixels.shape[y:], (1, *pixels.shape[y + 1 :])))[0].stop
+        tops = itertools.product(*map(range, pixels.shape[:y]), range(0, pixels.shape[y], rows))
+        dtype, encode = pixels.dtype.newbyteorder(tiff.tiff.byteorder), TIFF.COMPRESSORS[compression]
+        strips = (np.ascontiguousarray(pixels[*at, top : top + rows], dtype) for *at, top in tops)
+        packed = (bytes(encode(strip.reshape(len(strip), -1).view(np.uint8))) for strip in strips)
+        tiff.write(packed, shape=pixels.shape, dtype=pixels.dtype, rowsperstrip=rows, **options)
+
+
+def _decode(series: Any, region: Region) -> Any:
+    import zarr
+
+    with ExitStack() as undo:
+        if (file := series.parent.filehandle).closed:  # a view outlives the open file
+            file.open()
+            undo.callback(file.close)
+        return zarr.open_array(undo.enter_context(series.aszarr(level=0, fillvalue=0)), mode="r")[region]
 
 
 def _read(
@@ -77,5 +100,5 @@ def _fill(file: BinaryIO, start: int, values: np.ndarray) -> None:
     rest = values.reshape(-1).view(np.uint8)
     while len(rest):
         if not (count := file.readinto(rest)):  # type: ignore[attr-defined]
-            raise ValueError(f"{file.name}: the TIFF file is damaged or cut short")
+            raise damaged("its pixels run past the end")
         rest = rest[count:]

@@ -1,6 +1,5 @@
 """From a TIFF's pages to pictures."""
 
-import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from .. import records
 from ..appearance import INKS, cmyk_to_rgb, upright
+from ..errors import Unsupported, damaged, warn
 from ..losses import with_extras
 from ..ome import sets
 from ..ome.facts import as_text, child, facts_of, parse, remove
@@ -27,46 +27,41 @@ UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 # These would follow the file's metadata into other files.
 ALONE: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}
 SUSPECT_RATIO = 100
+AS_STORED = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
 NOTED_FIELDS = ("voxel_size", "pixel_size", "unit", "interval")
 
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
-    with damage.as_error():
-        tiff = resources.enter_context(tifffile.TiffFile(path, **ALONE))
-        pages, unread = damage.whole_pages(tiff), []
-        metadata: dict[str, Any] = {}
-        series, facts = [], []
-        if tiff.is_ome and (root := _own_record(path, tiff, pages, metadata)) is not None:
-            xml, images = as_text(root), root.findall("Image")
-            tiff = resources.enter_context(tifffile.TiffFile(path, omexml=xml, is_shaped=False, **ALONE))
-            if [one.kind for one in tiff.series] == ["ome"] * len(images):
-                series = tiff.series
-                facts = [
-                    facts_of(root, image) | {"metadata": metadata | {"ome": (xml, i)}}
-                    for i, image in enumerate(images)
-                ]
-        if not series:
-            if tiff.is_ome:
-                warnings.warn(f"{path}: its OME record does not describe its pages; --axes can", stacklevel=2)
-                unread.append("the OME record")
-                plain: dict[str, Any] = {"is_ome": False, "is_imagej": False, **ALONE}
-                tiff = resources.enter_context(tifffile.TiffFile(path, **plain))
-                pages = damage.whole_pages(tiff)
-            series = _series(tiff, pages)
-            facts = [_facts(tiff, one) for one in series]
-        unread += _unread_pages(series, pages)
-        masks = [page for page in pages if page.keyframe.is_mask and not page.keyframe.is_reduced]
-        outlines = [
-            with_extras(_outline(one, own), None, *unread) for one, own in zip(series, facts, strict=True)
-        ]
-    return [
-        Stored(
-            upright(one, _orientation(own)),
-            partial(_load, path, own, one, masks),
-            view=partial(_view, path, own, one, masks),
+    def opened(**options: Any) -> Any:
+        return resources.enter_context(tifffile.TiffFile(path, **ALONE, **options))
+
+    pages, unread = damage.whole_pages(tiff := opened()), []
+    metadata: dict[str, Any] = {}
+    series, facts = [], []
+    if tiff.is_ome and (root := _own_record(path, tiff, pages, metadata)) is not None:
+        xml, images = as_text(root), root.findall("Image")
+        tiff = opened(omexml=xml, is_shaped=False)
+        if [one.kind for one in tiff.series] == ["ome"] * len(images):
+            series, facts = tiff.series, [facts_of(root, image) for image in images]
+            for i, own in enumerate(facts):
+                own["metadata"] |= metadata | {"ome": (xml, i)}
+    if not series:
+        if tiff.is_ome or not damage.record_fits(tiff, pages):
+            unread.append(record := "the OME record" if tiff.is_ome else "the record of the stack")
+            warn(path, f"{record} does not describe its pages; give `axes=` to name them")
+            pages = damage.whole_pages(tiff := opened(is_ome=False, is_imagej=False, is_shaped=False))
+        series = _series(tiff, pages)
+        facts = [_facts(tiff, one) for one in series]
+    unread += _unread_pages(series, pages)
+    masks = [page for page in pages if page.keyframe.is_mask and not page.keyframe.is_reduced]
+
+    def stored(one: Any, own: dict[str, Any]) -> Stored:
+        parts = path, one, with_extras(_outline(one, own), None, *unread), masks
+        return Stored(
+            upright(parts[2], _orientation(one)), partial(_load, *parts), view=partial(_view, *parts)
         )
-        for one, own in zip(outlines, series, strict=True)
-    ]
+
+    return list(map(stored, series, facts))
 
 
 def _own_record(path: Path, tiff: Any, pages: list[Any], metadata: dict[str, Any]) -> Element | None:
@@ -74,18 +69,16 @@ def _own_record(path: Path, tiff: Any, pages: list[Any], metadata: dict[str, Any
     try:
         root = parse(tiff.ome_metadata)
     except ParseError as error:
-        raise ValueError(f"the OME record is damaged ({error})") from error
+        raise damaged("its OME record is no valid XML") from error
     if companion := sets.companion_of(root, path):
         if not companion.is_file():
             return None
         root, metadata["companion"] = sets.read_companion(companion, root.get("UUID")), companion
     for pixels in root.iterfind("Image/Pixels"):  # what some writers leave out
-        is_colour = pixels.get("SizeC") == str(pages[0].samplesperpixel) != "1"
-        if is_colour and pixels.find("Channel[@SamplesPerPixel]") is None:
+        samples = str(pages[0].samplesperpixel)
+        if pixels.get("SizeC") == samples != "1" and pixels.find("Channel[@SamplesPerPixel]") is None:
             remove(pixels, "Channel")
-            pixels.insert(
-                0, Element("Channel", ID="Channel:0", SamplesPerPixel=str(pages[0].samplesperpixel))
-            )
+            pixels.insert(0, Element("Channel", ID="Channel:0", SamplesPerPixel=samples))
     if len(root.findall("Image")) == 1 and root.find(".//TiffData") is None:
         child(root, "Image/Pixels").append(Element("TiffData"))
     notes = pages[0].tags.valueof("MicroManagerMetadata")
@@ -95,22 +88,23 @@ def _own_record(path: Path, tiff: Any, pages: list[Any], metadata: dict[str, Any
 
 def _series(tiff: Any, pages: list[Any]) -> list[Any]:
     """Without a record, pages that differ stand alone. tifffile would sort them, or see a pyramid."""
-    full = [page for page in pages if not (page.keyframe.is_reduced or page.keyframe.is_mask)]
+    full = list(filter(_is_picture, pages))
     has_record = tiff.flags - {"uniform", "geotiff", "gdal", "tiled", "multipage"}
     kinds = {(page.hash, _orientation(page)) for page in full}
     if len(kinds) > 1 and (not has_record or tiff.series[0].kind in ("generic", "uniform")):
         return [tifffile.TiffPageSeries([page], parent=tiff, kind="generic") for page in full]
-    return [
-        one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)
-    ] or tiff.series
+    return [one for one in tiff.series if _is_picture(one)] or tiff.series
+
+
+def _is_picture(pages: Any) -> bool:
+    return not (pages.keyframe.is_reduced or pages.keyframe.is_mask)
 
 
 def _unread_pages(series: list[Any], pages: list[Any]) -> list[str]:
-    read = (
-        {page.offset for one in series for page in one.pages if page is not None} if len(pages) > 1 else None
-    )
-    others = [page.keyframe for page in pages if read and page.offset not in read]
-    names = ["the other pages"] * any(not (page.is_reduced or page.is_mask) for page in others)
+    listed = (page for one in series for page in one.pages) if len(pages) > 1 else pages
+    read = {page.offset for page in listed if page is not None}
+    others = [page.keyframe for page in pages if page.offset not in read]
+    names = ["the other pages"] * any(map(_is_picture, others))
     if any(one.is_pyramidal or one.keyframe.subifds for one in series) or any(p.is_reduced for p in others):
         names = ["the pyramid's smaller levels or previews"]
     firsts = {one.keyframe.offset for one in series}
@@ -129,12 +123,12 @@ def _facts(tiff: Any, series: Any) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     if tiff.is_imagej:
         options["imagej"], facts = imagej.read(tiff.imagej_metadata or {}, page.resolution)
+        channels = dict(zip(series.axes, series.shape, strict=True)).get("C", 1)
+        facts["optics"] = imagej.optics(str(options["imagej"].get("Info", "")), channels)
         options["colormap"] = page.colormap if page.dtype == np.uint8 else None
     else:
         notes = tiff.shaped_metadata[tiff.series.index(series)] if series.kind == "shaped" else {}
-        options["notes"] = {
-            key: value for key, value in notes.items() if key not in ("shape", "truncated", "axes")
-        }
+        options["notes"] = {key: notes[key] for key in notes if key not in ("shape", "truncated", "axes")}
         if isinstance(noted := options["notes"].pop("qnfbs", None), dict):
             facts = {name: tuple(v) if isinstance(v := noted.get(name), list) else v for name in NOTED_FIELDS}
         if page.description and page.description != page.shaped_description and not page.is_ome:
@@ -148,7 +142,8 @@ def _facts(tiff: Any, series: Any) -> dict[str, Any]:
 
 def _outline(series: Any, facts: dict[str, Any]) -> Picture:
     page = series.keyframe
-    is_mapped = page.photometric == PHOTOMETRIC.PALETTE or page.dtype == bool
+    damage.check_supported(page, series.parent.filehandle.size)
+    is_mapped = _colours(page) == PHOTOMETRIC.PALETTE or page.dtype == bool
     pixels = blank(series.shape, np.uint8 if is_mapped else series.dtype)
     samples = min(page.samplesperpixel, 3) if page.photometric == PHOTOMETRIC.SEPARATED else None
     pixels = pixels[tuple(slice(samples if axis == "S" else None) for axis in series.axes)]
@@ -159,20 +154,34 @@ def _outline(series: Any, facts: dict[str, Any]) -> Picture:
 
 
 def _view(path: Path, series: Any, outline: Picture, masks: list[Any]) -> Picture | None:
-    pixels = pieces.view(path, series)
+    pixels = pieces.view(path, series) if _colours(series.keyframe) in AS_STORED else None
     return None if pixels is None else _load(path, series, outline, masks, pixels)
+
+
+def _colours(page: Any) -> Any:
+    """What the decoded values mean. A microscope's palette only tints intensities."""
+    tiff, stated = page.parent, page.photometric
+    if tiff.is_lsm and "S" not in tiff.series[0].axes:
+        return PHOTOMETRIC.MINISBLACK
+    if stated == PHOTOMETRIC.PALETTE:
+        is_short = np.size(page.colormap) < 3 * 2**page.bitspersample and page.bitspersample > 8
+        return PHOTOMETRIC.MINISBLACK if tiff.is_imagej or tiff.is_ome or tiff.is_stk or is_short else stated
+    if stated == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
+        return PHOTOMETRIC.RGB
+    is_inks = stated == PHOTOMETRIC.SEPARATED and page.samplesperpixel == 4
+    if not (is_inks or stated in (*AS_STORED, PHOTOMETRIC.MINISWHITE)):
+        raise Unsupported(f"TIFF's colour model {getattr(stated, 'name', stated)}")
+    return stated
 
 
 def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: Any = None) -> Picture:
     page, tiff = series.keyframe, series.parent
-    with damage.as_error():
-        if page.compression == COMPRESSION.JPEG:
-            damage.check_jpeg(tiff, [one for one in series.pages if one is not None])
-        if series.nbytes > SUSPECT_RATIO * tiff.filehandle.size:  # try a piece before the memory is taken
-            next(page.segments(maxworkers=1))
-        pixels = series.asarray() if pixels is None else pixels
-        shown = _as_shown(pixels, series.axes, page, lookup_table=tiff.is_imagej)
-        valid = _valid(series, shown, masks)
+    if page.compression == COMPRESSION.JPEG:
+        damage.check_jpeg(tiff, [one for one in series.pages if one is not None])
+    if series.nbytes > SUSPECT_RATIO * tiff.filehandle.size and pixels is None:
+        next(page.segments(maxworkers=1))  # try a piece before the memory is taken
+    shown = _as_shown(series.asarray() if pixels is None else pixels, series.axes, page)
+    valid = _valid(series, shown, masks)
     found, orientation = tags.photo_records(path, page), _orientation(page)
     options = _write_options(page) | outline.metadata.get("tiff", {})
     if orientation in (5, 6, 7, 8) and "resolution" in options:
@@ -189,6 +198,8 @@ def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: A
     }
     picture = with_extras(picture, "tiff", *(name for name, is_there in own.items() if is_there))
     unread = tags.unread(page) + [imagej.NAME] * ("ome" in metadata and "IJMetadata" in page.tags)
+    is_tinted = page.photometric == PHOTOMETRIC.PALETTE != _colours(page)
+    unread += ["the lookup table"] * (is_tinted and not tiff.is_imagej)
     return records.heeded(with_extras(picture, None, *unread), orientation)
 
 
@@ -203,34 +214,23 @@ def _valid(series: Any, picture: Picture, masks: list[Any]) -> np.ndarray | None
     return None
 
 
-def _as_shown(pixels: np.ndarray, axes: str, page: Any, *, lookup_table: bool) -> Picture:
-    """Resolve palettes, inks and inverted grey. ImageJ's palettes only tint intensities, so they stay."""
-    photometric, bits = page.photometric, page.bitspersample
-    if photometric == PHOTOMETRIC.PALETTE and not lookup_table:
+def _as_shown(pixels: np.ndarray, axes: str, page: Any) -> Picture:
+    """Resolve palettes, inks and inverted grey."""
+    photometric, bits = _colours(page), page.bitspersample
+    if photometric == PHOTOMETRIC.PALETTE:
         palette = page.colormap.T
         if palette.max() < 256:
             palette = palette.astype(np.uint8)
         elif np.all((palette % 257 == 0) | (palette % 256 == 0)):
             palette = (palette >> 8).astype(np.uint8)
         return Picture(palette[pixels.astype(np.uint16)], axes + "S", icc_profile=page.iccprofile)
-    if photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel == 4:
-        inks = np.moveaxis(pixels, axes.index("S"), -1)
-        return with_extras(
-            Picture(cmyk_to_rgb(inks, page.iccprofile), axes.replace("S", "") + "S"), None, INKS
-        )
-    decoded_to_rgb = photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
-    is_rgb = photometric == PHOTOMETRIC.RGB or decoded_to_rgb
-    if not is_rgb and photometric not in (
-        PHOTOMETRIC.MINISBLACK,
-        PHOTOMETRIC.MINISWHITE,
-        PHOTOMETRIC.PALETTE,
-    ):
-        name = getattr(photometric, "name", photometric)
-        raise ValueError(f"TIFF colours of kind {name} are not supported; save the file as RGB or grey")
+    if photometric == PHOTOMETRIC.SEPARATED:
+        rgb = cmyk_to_rgb(np.moveaxis(pixels, axes.index("S"), -1), page.iccprofile)
+        return with_extras(Picture(rgb, axes.replace("S", "") + "S"), None, INKS)
     packed = pixels.dtype.kind in "bu" and isinstance(bits, int) and bits not in (8, 16, 32, 64)
     if packed and bits < 8:
         pixels, packed = cast(pixels * np.float32(255 / (2**bits - 1)), np.dtype(np.uint8)), False
-    extras = page.extrasamples
+    extras, is_rgb = page.extrasamples if "S" in axes else (), photometric == PHOTOMETRIC.RGB
     picture = Picture(
         pixels,
         axes,
@@ -268,11 +268,7 @@ def _orientation(pages: Any) -> int:
 
 
 def _dpi(page: Any) -> tuple[float, float] | None:
-    if (
-        page.resolutionunit not in UNITS_PER_INCH
-        or "XResolution" not in page.tags
-        or not all(page.resolution)
-    ):
+    if "XResolution" not in page.tags or page.resolutionunit not in UNITS_PER_INCH or 0 in page.resolution:
         return None
     x, y = (dots * UNITS_PER_INCH[page.resolutionunit] for dots in page.resolution)
     return x, y

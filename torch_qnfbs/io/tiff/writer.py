@@ -41,13 +41,9 @@ def write(file: BinaryIO, *pictures: Picture, variant: str | None = None) -> lis
     with suppress(ValueError, struct.error):
         record = None if big else Exif(first.exif or b"")
     dropped += ["EXIF"] * bool(first.exif and not record)
-    with tifffile.TiffWriter(
-        file,
-        bigtiff=big,
-        byteorder=">" if record and record.order == ">" else "<",
-        ome="ome" in own and as_ome,
-        imagej=as_imagej,
-    ) as tiff:
+    order: Any = record.order if record else "<"
+    as_pickled = as_ome and "ome" in own
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder=order, ome=as_pickled, imagej=as_imagej) as tiff:
         if record:  # where it keeps its offsets, and so its maker's note
             tiff.filehandle.write(record.tobytes()[HEADER_BYTES:] + bytes(len(record.data) % 2))
         if as_ome:
@@ -95,11 +91,7 @@ def _write_plain(
         if facts := {name: value for name in NOTED_FIELDS if (value := getattr(picture, name))}:
             notes["qnfbs"] = facts
         others = [scene.metadata.get("tiff", {}) for scene in picture.metadata.get("scenes", ())]
-        for key, name in {
-            "description": "descriptions",
-            "notes": "descriptions",
-            "extratags": "tags",
-        }.items():
+        for key, name in (("description", "descriptions"), ("notes", "descriptions"), ("extratags", "tags")):
             if any(one.get(key) != own.get(key) for one in others):
                 dropped.append(f"the {name} of single pages")
     # Our notes take the place of a description, which photo programs show as the caption.
@@ -110,9 +102,8 @@ def _write_plain(
         plane = (picture.size("Y"), picture.size("X"))
         if as_imagej or picture.valid.size != plane[0] * plane[1]:
             return [*dropped, "the mask of missing pixels"]
-        tiff.write(
-            picture.valid.reshape(plane), subfiletype=4, photometric=PHOTOMETRIC.MASK, compression="zlib"
-        )
+        mask = picture.valid.reshape(plane)
+        tiff.write(mask, subfiletype=4, photometric=PHOTOMETRIC.MASK, compression="zlib")
     return dropped
 
 
@@ -142,9 +133,7 @@ def _in_page_order(picture: Picture) -> Picture:
     """TIFF pages end in YX, SYX or YXS."""
     axes = picture.axes.replace("S", "") if picture.size("S") == 1 else picture.axes
     page = "YX" if "S" not in axes else "SYX" if axes.endswith("SYX") else "YXS"
-    order = [i for i, axis in enumerate(picture.axes) if axis not in "YXS"] + list(
-        map(picture.axes.index, page)
-    )
+    order = [*(i for i, axis in enumerate(picture.axes) if axis not in "YXS"), *map(picture.axes.index, page)]
 
     def arranged(array: np.ndarray) -> np.ndarray:
         array = array.reshape((1,) * (picture.pixels.ndim - array.ndim) + array.shape)
@@ -167,13 +156,11 @@ def _sample_options(picture: Picture, axes: str) -> dict[str, Any]:
         photometric = PHOTOMETRIC.RGB if colours in (3, 4) else PHOTOMETRIC.MINISBLACK
     options = {"photometric": photometric, "iccprofile": picture.icc_profile}
     if "S" in axes:
-        extras = [EXTRASAMPLE.UNSPECIFIED] * (
-            picture.size("S") - (3 if photometric == PHOTOMETRIC.RGB else 1)
-        )
+        count = picture.size("S") - (3 if photometric == PHOTOMETRIC.RGB else 1)
+        extras = [EXTRASAMPLE.UNSPECIFIED] * count
         if picture.alpha and picture.has_opacity:
-            extras[-picture.alpha] = (
-                EXTRASAMPLE.ASSOCALPHA if picture.premultiplied else EXTRASAMPLE.UNASSALPHA
-            )
+            opacity = EXTRASAMPLE.ASSOCALPHA if picture.premultiplied else EXTRASAMPLE.UNASSALPHA
+            extras[-picture.alpha] = opacity
         options |= {
             "planarconfig": "contig" if axes[-1] == "S" else "separate",
             "extrasamples": extras or None,
