@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .internals import transformed
+
+X = TypeVar("X", Tensor, tuple[Tensor, ...])
 
 
 def recorded(*values: object) -> bool:
@@ -50,8 +52,32 @@ def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor
     with torch.inference_mode(False), torch.enable_grad(), hooks:
         point = x if differentiable and x.requires_grad else x.detach().clone().requires_grad_()
         value = function(point)
-        differentiable = differentiable and (point is x or _has_other_leaves(value, point, cotangent))
+        if differentiable and point is not x:
+            # With nothing else to differentiate, a graph would only hold on to memory.
+            differentiable = has_other_leaves(value, point) or (
+                cotangent is not None and cotangent.requires_grad
+            )
         return torch.autograd.grad(value, point, cotangent, create_graph=differentiable)[0]
+
+
+def value_and_gradient(function: Callable[[X], Tensor], x: X) -> tuple[Tensor, X]:
+    """`function(x)` and the gradient of its sum, in any mode, with no graph behind them."""
+    if torch.is_inference_mode_enabled():
+        if _func_works_in_inference_mode():
+            value, pull = torch.func.vjp(function, x)[:2]
+            return value, pull(torch.ones_like(value))[0]
+        with torch.inference_mode(False):
+            return value_and_gradient(
+                function, x.clone() if isinstance(x, Tensor) else tuple(t.clone() for t in x)
+            )
+    points = tuple(t.detach().requires_grad_() for t in ((x,) if isinstance(x, Tensor) else x))
+    with torch.enable_grad():
+        value = function(points[0] if isinstance(x, Tensor) else points)
+        total = value.sum() if value.ndim else value
+    if not total.requires_grad:
+        raise ValueError("the function has no gradient: compute it from its argument by torch operations")
+    gradients = torch.autograd.grad(total, points, materialize_grads=True)
+    return value.detach(), gradients[0] if isinstance(x, Tensor) else gradients
 
 
 def _inferring() -> bool:
@@ -64,13 +90,13 @@ def _func_works_in_inference_mode() -> bool:
     return bool(torch.func.grad(torch.sin)(torch.zeros((), device="cpu")))
 
 
-def _has_other_leaves(value: Tensor, point: Tensor, cotangent: Tensor | None) -> bool:
-    """Whether anything but `point` needs a gradient. If not, a graph would only hold on to memory."""
+def has_other_leaves(value: Tensor, *points: Tensor) -> bool:
+    """Whether `value` depends on a tensor that needs a gradient, other than `points`."""
     waiting, seen = [value.grad_fn], set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
-            if getattr(node, "variable", point) is not point:
+            if hasattr(node, "variable") and not any(node.variable is point for point in points):
                 return True
             seen.add(node)
             waiting += [following for following, _ in node.next_functions]
-    return cotangent is not None and cotangent.requires_grad
+    return False

@@ -35,7 +35,8 @@ class L2Ball(nn.Module):
 
     Args:
         radius: A number, one value per sample, or a map of shape `(B or 1, C or 1, *size)`.
-        dim: The axes of one vector. By default the channels and directions of a `Gradient`'s output.
+        dim: The axes of one vector. By default the channels and directions of a `Gradient`'s output, or the
+            last axis of a vector or a matrix.
     """
 
     radius: Scalar
@@ -52,18 +53,23 @@ class L2Ball(nn.Module):
     def forward(self, p: Tensor) -> Tensor:
         radius = self.radius
         if isinstance(radius, Tensor):
-            radius = radius.to(p)
+            radius = radius.to(p.real)
             if radius.ndim <= 1:
                 radius = per_sample(radius, p)
             elif radius.ndim == p.ndim - 1:
                 radius = radius.unsqueeze(2)
-        return project_ball(p, radius, self.dim)
+        dim = (-1,) if self.dim == (1, 2) and p.ndim < 3 else self.dim
+        if p.is_complex():
+            return p * (radius * _inverse_length(_inner(p, p.conj(), dim).real, radius))
+        return project_ball(p, radius, dim)
 
     def extra_repr(self) -> str:
         return f"radius={_describe(self.radius)}, dim={self.dim}"
 
 
 def clip(x: Tensor, low: Scalar | None, high: Scalar | None) -> Tensor:
+    if x.is_complex() and (low is not None or high is not None):
+        raise ValueError("complex values cannot be bounded, as they have no order")
     if low is not None:
         x = x.clamp_min(low.to(x)) if isinstance(low, Tensor) else x.clamp_min(low)
     if high is not None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..functions.proxes import PiecewiseLinearProx, Prox
+from ..functions.proxes import PiecewiseLinearProx, Prox, has_jacobian
 from ..points import Point, subtract
 from .low_rank import LowRank
 from .steps import OperatorStep, Step, times
@@ -66,13 +66,12 @@ class RootEquation:
     def linearize(self, xi: Tensor) -> tuple[Tensor, Tensor]:
         """`l(xi)` and an element of its generalised Jacobian, of shape `(B, rank, rank)`.
 
-        That is exact for a separable response. Otherwise it comes from finite differences, which take any
-        callable and cost a tenth of forward-mode differentiation.
+        That is exact for a prox that knows its own. Otherwise it comes from finite differences, which take
+        any callable and cost a tenth of forward-mode differentiation.
         """
-        directions = identity_like(xi)
-        separable = self.separable
-        if separable is not None:
-            value, curvature = self._linearize_separable(xi, separable)
+        directions, respond = identity_like(xi), self.respond
+        if isinstance(respond, ProxResponse) and (respond.prox is None or has_jacobian(respond.prox)):
+            value, curvature = self._linearize_exactly(xi, respond)
             return value, directions + self.term.signed(curvature)
         value, eps = self(xi), torch.finfo(xi.dtype).eps
         with torch.no_grad():
@@ -80,14 +79,12 @@ class RootEquation:
             width = eps**0.5 * torch.where(size > 0, size, 1).unsqueeze(1)
             return value, torch.stack([(self(xi + width * e) - value) / width for e in directions], 2)
 
-    def _linearize_separable(self, xi: Tensor, respond: ProxResponse) -> tuple[Tensor, Tensor]:
+    def _linearize_exactly(self, xi: Tensor, respond: ProxResponse) -> tuple[Tensor, Tensor]:
         v, prox, step = respond.argument(self.term.shift(xi)), respond.prox, respond.step
-        assert not isinstance(step, OperatorStep)
-        x, slope = v, step
-        if isinstance(prox, PiecewiseLinearProx):
-            x, slope = prox(v, step), prox.passes(v, step).to(v.dtype) * step
-        products = [self.term.coordinates((slope * u,)) for u in self.term.columns[0].unbind(1)]
-        return self._value(xi, (x,)), torch.stack(products, 2)
+        x = v if prox is None else prox(v, step)
+        moved = torch.stack([times(step, u) for u in self.term.columns[0].unbind(1)])
+        moved = prox.jacobian(v, x, step, moved) if has_jacobian(prox) else moved  # type: ignore[arg-type]
+        return self._value(xi, (x,)), torch.stack([self.term.coordinates((u,)) for u in moved], 2)
 
     def _value(self, xi: Tensor, z_next: Point) -> Tensor:
         return xi + self.term.coordinates(subtract(self.z[: len(z_next)], z_next))

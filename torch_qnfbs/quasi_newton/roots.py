@@ -12,10 +12,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..checks import readable
 from ..functions.proxes import PiecewiseLinearProx
 from ..points import select
 from .equation import RootEquation, identity_like
+from .numbers import none
 from .steps import OperatorStep, times
 
 
@@ -75,7 +75,7 @@ class Newton(_Search):
         for _ in range(self.max_iter):
             move = solve_small(jacobian + damping[:, None, None] * identity_like(xi), value)
             searching = (_length(value) > goal) & (_length(move) > 4 * eps * _length(xi))
-            if _finished(searching):
+            if none(searching):
                 break
             trial = (xi - move, *equation.linearize(xi - move))
             better = searching & (_length(trial[1]) < (1 - 1e-6 / (1 + damping)) * _length(value))
@@ -102,7 +102,7 @@ class Bisection(_Search):
         for _ in range(self.max_iter):
             low, high = torch.where(value < 0, xi, low), torch.where(value > 0, xi, high)
             searching = (value.abs() > goal) & (high - low > 4 * torch.finfo(xi.dtype).eps * xi.abs())
-            if _finished(searching):
+            if none(searching):
                 break
             target = torch.where((high - low).isfinite(), (low + high) / 2, xi - value.sign() * stride)
             if guess is not None:
@@ -189,10 +189,6 @@ def _with_implicit_gradient(equation: RootEquation, xi: Tensor) -> Tensor:
 def _require_rank_one(finder: RootFinder, equation: RootEquation) -> None:
     if equation.term.rank != 1:
         raise ValueError(f"{type(finder).__name__} needs rank 1, not {equation.term.rank}: use Newton")
-
-
-def _finished(searching: Tensor) -> bool:
-    return searching.is_cpu and readable(searching) and not searching.any()
 
 
 def _length(v: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from .general import solve
 from .inertia import Nesterov, SummableInertia
 from .loop import ConvergenceWarning, Progress, Solution, Status
 from .methods import Method, Projection
+from .minimization import minimize
 from .problems import Inclusion, SaddlePoint
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "Solution",
     "Status",
     "SummableInertia",
+    "minimize",
     "solve",
 ]

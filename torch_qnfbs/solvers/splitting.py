@@ -78,3 +78,14 @@ class PrimalDual:
             return self
         slack = self.slack * (share / self.hessian_share)
         return replace(self, tau=1 / (1 / self.tau - self.slack + slack), slack=slack, hessian_share=share)
+
+
+@dataclass(frozen=True)
+class Composite:
+    """`min f(x) + g(x)` on rows `(B, n)`. It has no base metric, as the steps find their own scale."""
+
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]
+    """The value of `f` for each row, and its gradient."""
+    prox: Prox | None = None
+    values_penalty: bool = False
+    """Whether that value includes `g`. If not, `g` must be convex."""

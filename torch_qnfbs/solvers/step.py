@@ -1,22 +1,31 @@
 """One iteration of the paper's Algorithms 1 and 2."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..functions.proxes import PiecewiseLinearProx
+from ..functions.proxes import has_jacobian
 from ..points import Point, Scalar, add, dot, lerp, scale, select, subtract
+from ..quasi_newton.bfgs import BFGS, SecantPairs
 from ..quasi_newton.equation import RootEquation
 from ..quasi_newton.low_rank import LowRank, underflow_guard
+from ..quasi_newton.numbers import Number, inner_products, larger, numbers, smaller, where
 from ..quasi_newton.recalled import RecalledProx
 from ..quasi_newton.update import Memory
 from .inertia import Nesterov
 from .methods import Method, Projection
-from .splitting import PrimalDual
+from .splitting import Composite, PrimalDual
 
 SHORTENING, RECOVERY = 0.4, 1.25
+PLAIN_BELOW = 0.1
+"""After refusals have cut the length to this, a step leaves out the low-rank term, which may be at fault."""
+CAREFUL_STEPS = 5
+"""For so many steps after a refusal, the root is sought with care."""
+SCALE_CHANGE = 30.0
+"""The most that one pair changes the metric's scale, so that a wild trial does not freeze the steps."""
 
 
 class Search(NamedTuple):
@@ -33,6 +42,20 @@ class Search(NamedTuple):
     """Where that step would have ended at its full length."""
 
 
+class LocalModel(NamedTuple):
+    """What the steps on a `Composite` know of it at `z`."""
+
+    value: Number
+    gradient: Tensor
+    pairs: SecantPairs
+    length: Number
+    """The share of the next step that will be tried."""
+    streak: Number
+    """The steps accepted since the last refusal."""
+    rounding: Number
+    """The change in the value that cannot be told from rounding error."""
+
+
 class State(NamedTuple):
     iteration: int
     z: Point
@@ -43,6 +66,7 @@ class State(NamedTuple):
     search: Search | None = None
     last_call: Point = ()
     """The primal prox's last argument and its last two results, if the root is sought without calling it."""
+    local: LocalModel | None = None
 
 
 def init(splitting: PrimalDual, method: Method, z: Point) -> State:
@@ -61,7 +85,9 @@ def with_objective(splitting: PrimalDual, state: State) -> State:
     return state._replace(search=search._replace(value=value, gradient=gradient))
 
 
-def step(splitting: PrimalDual, method: Method, state: State) -> State:
+def step(splitting: PrimalDual | Composite, method: Method, state: State) -> State:
+    if isinstance(splitting, Composite):
+        return _descend_with_prox(splitting, method, state)
     if splitting.evaluate is not None:
         return _descend(splitting, method, state)
     k, z, inertia = state.iteration, state.z, method.inertia
@@ -144,6 +170,45 @@ def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
     )
 
 
+def _descend_with_prox(objective: Composite, method: Method, state: State) -> State:
+    """Algorithm 1 in the BFGS metric, at one evaluation a step.
+
+    A sample whose objective would rise stays where it is, but its metric learns from the trial.
+    """
+    assert state.local is not None and isinstance(method.metric, BFGS)
+    (z,), (value, w, pairs, length, streak, rounding) = state.z, state.local
+    size, precision = length * pairs.scale, torch.finfo(z.dtype)
+    trial, argument = pairs.resolve(
+        objective.prox, z, w, size, used=length > PLAIN_BELOW, careful=streak < CAREFUL_STEPS
+    )
+    trial_value, trial_w = objective.evaluate(trial)
+    trial_value, s, y = numbers(trial_value), trial - z, trial_w - w
+    (ss, sy, slope, penalty_rise), (_, yy, _, _), *_ = inner_products(s, y, w, argument - trial, kind=value)
+
+    # The prox gives a subgradient at the trial, and so a bound on the rise of a convex penalty.
+    penalty_rise = penalty_rise / size
+    rise = trial_value - value if objective.values_penalty else trial_value - value + penalty_rise
+    # Once the values differ by rounding alone, the trapezoid rule on the gradients decides.
+    estimate = slope + sy / 2 + penalty_rise
+    finite = abs(rise + estimate) < math.inf
+    accepted = finite & (where(abs(rise) > rounding, rise, estimate) <= 0)
+
+    # Under a prox much of y falls on entries that stay put, so the usual scale <s, y> / <y, y> is too short.
+    usable = finite & (sy > (precision.eps * ss) ** 0.5 * yy**0.5 + precision.tiny)
+    scale = ss**0.5 / (yy**0.5 + precision.tiny)
+    if objective.prox is None:
+        scale = where(usable, sy / (yy + precision.tiny), scale)
+    scale = smaller(larger(scale, pairs.scale / SCALE_CHANGE), pairs.scale * SCALE_CHANGE)
+    scale = where(finite & (ss > 0) & (abs(scale + 1 / scale) < precision.max**0.7), scale, pairs.scale)
+    factor = usable / where(usable, sy, 1.0)
+    pairs = pairs.with_pair(where(usable, s, w), where(usable, y, w), factor, scale, method.metric.memory)
+
+    length = where(accepted, smaller(4 * length, 1.0), larger(length / 2, precision.eps))
+    z, value, w = where(accepted, trial, z), where(accepted, trial_value, value), where(accepted, trial_w, w)
+    local = LocalModel(value, w, pairs, length, accepted * (streak + 1), rounding)
+    return State(state.iteration + 1, (z,), state.z, (z,), local=local)
+
+
 def _forward_step(
     splitting: PrimalDual, method: Method, state: State
 ) -> tuple[Point, Point, tuple[Point, Point]]:
@@ -185,7 +250,7 @@ def _backward_step(
 
 def _spares_the_prox(splitting: PrimalDual, method: Method) -> bool:
     """Whether the primal prox is a caller's own, and the metric converges with a rough root."""
-    opaque = splitting.prox_g is not None and not isinstance(splitting.prox_g, PiecewiseLinearProx)
+    opaque = splitting.prox_g is not None and not has_jacobian(splitting.prox_g)
     return opaque and method.root is None and getattr(method.metric, "tolerates_any_root", False)
 
 

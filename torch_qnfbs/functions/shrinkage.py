@@ -1,0 +1,192 @@
+"""The proxes of sparsity penalties and the projections that threshold, each with its exact Jacobian."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import keep, require
+from ..points import Scalar
+
+
+class ElasticNet(nn.Module):
+    """The prox of `||l1 * x||_1 + sum(l2 * |x|^2) / 2`. A weight is a number or a tensor that broadcasts."""
+
+    entrywise = True
+    l1: Scalar
+    l2: Scalar
+
+    def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
+        super().__init__()
+        for name, weight in (("l1", l1), ("l2", l2)):
+            check_weight(weight, name)
+            keep(self, name, weight)
+
+    def forward(self, v: Tensor, step: Scalar) -> Tensor:
+        return soft_threshold(v, step * like(self.l1, v)) / (1 + step * like(self.l2, v))
+
+    def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
+        return soft_threshold_jacobian(v, step * like(self.l1, v), directions) / (1 + step * like(self.l2, v))
+
+
+class GroupThreshold(nn.Module):
+    """The prox of the group lasso's penalty, `sum_g weight_g ||x_g||_2`.
+
+    Args:
+        weight: A number, or a tensor that broadcasts against the groups.
+        groups: How the last axis is divided: the size of consecutive groups, or a label from 0 upwards for
+            each entry. By default it is one group, so that the rows of a matrix are the groups.
+    """
+
+    weight: Scalar
+    groups: int | Tensor | None
+
+    def __init__(self, weight: Scalar = 1.0, groups: int | Sequence[int] | Tensor | None = None) -> None:
+        super().__init__()
+        check_weight(weight, "the weight")
+        keep(self, "weight", weight)
+        if isinstance(groups, int) and groups < 1:
+            raise ValueError(f"a group's size must be at least 1, got {groups}")
+        if not (groups is None or isinstance(groups, int)):
+            labels = torch.as_tensor(groups)
+            if labels.ndim != 1 or labels.is_floating_point() or not len(labels) or labels.min() < 0:
+                raise ValueError("groups must be a size, or a whole number from 0 upwards for each entry")
+            groups, self.count = labels.long(), int(labels.max()) + 1
+        keep(self, "groups", groups)
+
+    def forward(self, v: Tensor, step: Scalar) -> Tensor:
+        return v * (1 - self._lost(v, step)[0])
+
+    def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
+        lost, length = self._lost(v, step)
+        return _shrink_jacobian(
+            v, lost, self._spread(length), directions, lambda t: self._spread(self._sum(t))
+        )
+
+    def _lost(self, v: Tensor, step: Scalar) -> tuple[Tensor, Tensor]:
+        """The share that each entry loses, and the length of each group."""
+        length = _nonzero_root(self._sum(_inner(v, v)))
+        return (step * self._spread(like(self.weight, v) / length)).clamp_max(1), length
+
+    def _sum(self, t: Tensor) -> Tensor:
+        groups, size = self.groups, t.shape[-1]
+        if groups is None:
+            return t.sum(-1, keepdim=True)
+        if size % groups if isinstance(groups, int) else size != len(groups):
+            given = f"groups of {groups}" if isinstance(groups, int) else f"{len(groups)} labels"
+            raise ValueError(f"a last axis of {size} entries does not fit {given}")
+        if isinstance(groups, int):
+            return t.unflatten(-1, (-1, groups)).sum(-1)
+        return t.new_zeros(*t.shape[:-1], self.count).index_add(-1, groups.to(t.device), t)
+
+    def _spread(self, t: Tensor) -> Tensor:
+        """From a value for each group to one for each entry."""
+        if isinstance(self.groups, int):
+            return t.repeat_interleave(self.groups, -1)
+        return t if self.groups is None else t[..., self.groups.to(t.device)]
+
+
+class Simplex(nn.Module):
+    """The projection of each vector along `dim` onto `x >= 0, sum(x) = total`."""
+
+    total: Scalar
+
+    def __init__(self, total: Scalar = 1.0, *, dim: int = -1) -> None:
+        super().__init__()
+        check_weight(total, "the total")
+        keep(self, "total", total)
+        self.dim = dim
+
+    def forward(self, v: Tensor, step: Scalar | None = None) -> Tensor:
+        if v.is_complex():
+            raise ValueError("a simplex holds real values, not complex ones")
+        # A shift changes nothing, and this one keeps large entries from rounding the total away.
+        v = v - v.detach().amax(self.dim, keepdim=True)
+        return (v - _level(v, like(self.total, v), self.dim)).relu()
+
+    def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
+        support = x.sign()
+        return support * directions - _along(support, directions, self.dim % v.ndim - v.ndim)
+
+
+class L1Ball(nn.Module):
+    """The projection of each vector along `dim` onto `||x||_1 <= radius`."""
+
+    radius: Scalar
+
+    def __init__(self, radius: Scalar = 1.0, *, dim: int = -1) -> None:
+        super().__init__()
+        check_weight(radius, "the radius")
+        keep(self, "radius", radius)
+        self.dim = dim
+
+    def forward(self, v: Tensor, step: Scalar | None = None) -> Tensor:
+        radius, size = like(self.radius, v), v.abs()
+        below_top = size - size.detach().amax(self.dim, keepdim=True)
+        outside = v.sgn() * (below_top - _level(below_top, radius, self.dim)).relu()
+        return torch.where(size.sum(self.dim, keepdim=True) > radius, outside, v)
+
+    def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
+        threshold = (v - x).abs().amax(self.dim, keepdim=True)
+        normal = x.sgn() * threshold.sign()
+        shrunk = soft_threshold_jacobian(v, threshold, directions, x != 0)
+        return torch.where(threshold > 0, shrunk, directions) - _along(
+            normal, directions, self.dim % v.ndim - v.ndim
+        )
+
+
+def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
+    if v.is_complex():
+        return v * (1 - threshold / _nonzero_root(_inner(v, v))).relu()
+    return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def soft_threshold_jacobian(
+    v: Tensor, threshold: Scalar, directions: Tensor, passes: Tensor | None = None
+) -> Tensor:
+    if not v.is_complex():
+        return (v.abs() >= threshold if passes is None else passes) * directions
+    length = _nonzero_root(_inner(v, v))
+    lost = (threshold / length).clamp_max(1)
+    return _shrink_jacobian(
+        v, lost if passes is None else lost.where(passes, 1), length, directions, lambda t: t
+    )
+
+
+def like(weight: Scalar, v: Tensor) -> Scalar:
+    """A weight in the precision and on the device of `v`."""
+    return weight.to(v.real) if isinstance(weight, Tensor) else weight
+
+
+def check_weight(weight: Scalar, name: str) -> None:
+    require(torch.as_tensor(weight), lambda w: w >= 0, f"{name} must not be negative or NaN")
+
+
+def _shrink_jacobian(
+    v: Tensor, lost: Tensor, length: Tensor, directions: Tensor, group_sum: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """A group that survives passes a direction's radial part whole, and shrinks the rest."""
+    unit = v / length
+    radial = group_sum(_inner(unit, directions))
+    return torch.addcmul((1 - lost) * directions, unit * (lost * (lost < 1)), radial)
+
+
+def _level(v: Tensor, total: Scalar, dim: int) -> Tensor:
+    """The level above which the entries of `v` sum to `total`."""
+    sums = v.sort(dim, descending=True).values.cumsum(dim)
+    return ((sums - total) / torch.ones_like(v).cumsum(dim)).amax(dim, keepdim=True)
+
+
+def _along(normal: Tensor, directions: Tensor, dim: int) -> Tensor:
+    """The directions' parts along a vector whose entries have the modulus 0 or 1."""
+    count = normal.abs().sum(dim, keepdim=True).clamp_min(1)
+    return normal * (_inner(normal, directions).sum(dim, keepdim=True) / count)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).real if a.is_complex() else a * b
+
+
+def _nonzero_root(squared: Tensor) -> Tensor:
+    """Its floor keeps quotients and their gradients finite at zero."""
+    return squared.clamp_min(torch.finfo(squared.dtype).tiny ** 0.9).sqrt()
