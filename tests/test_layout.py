@@ -12,7 +12,8 @@ import torch_qnfbs as qn
 ORDER = [
     "options", "lazy", "points", "internals", "checks", "autodiff", "devices", "graphs", "team",
     "operators", "functions", "regularizers", "quasi_newton", "solvers", "formulations", "fused",
-    "psf", "tuning", "imaging", "tiling", "nn", "io", "experiments", "training", "cli", "__main__",
+    "psf", "tuning", "imaging", "tiling", "nn", "io", "pictures",
+    "experiments", "training", "cli", "__main__",
 ]
 # fmt: on
 ROOT = Path(qn.__file__).parent

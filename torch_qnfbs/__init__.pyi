@@ -25,6 +25,10 @@ from .operators import LinearMap as LinearMap
 from .operators import LinearOperator as LinearOperator
 from .operators import MaskedFourier as MaskedFourier
 from .operators import VaryingBlur as VaryingBlur
+from .pictures.api import restore as restore
+from .pictures.api import restore_file as restore_file
+from .pictures.calibration import Calibration as Calibration
+from .pictures.report import Restored as Restored
 from .psf.blind import estimate_kernel as estimate_kernel
 from .psf.measured import measure_psf as measure_psf
 from .psf.optics import microscope_psf as microscope_psf

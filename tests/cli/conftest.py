@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from scipy import ndimage
 from skimage import data
@@ -39,3 +40,11 @@ def sharp(qnfbs):
     for name in ("photo.png", "photos/a.png", "photos/b.tif", "photos/c.pgm"):
         Image.fromarray(blurred.round().astype(np.uint8)).save(name)
     return sharp
+
+
+@pytest.fixture
+def one_thread():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)

@@ -12,8 +12,9 @@ import tifffile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torch_qnfbs.cli import job, ledger, main
+from torch_qnfbs.cli import ledger, main
 from torch_qnfbs.io.ome.writing import SCHEMA
+from torch_qnfbs.pictures.files import FileJob
 
 QUICK = "-k gaussian:1 --mu 0.001 --tol 0 --max-iter 3"
 DETOURS = [
@@ -94,14 +95,14 @@ def test_a_missing_extra_is_named(qnfbs, monkeypatch):
 
 @pytest.mark.parametrize("killed", [False, True])
 def test_the_report_is_true_of_each_file_after_an_interruption(qnfbs, sharp, monkeypatch, killed):
-    def stop_at_the_second_comparison(self, task, *pictures, compare=job.Job._compare):
-        if task.source.name == "b.tif":
+    def stop_at_the_second_comparison(self, *pictures, compare=FileJob._compare):
+        if self.task.source.name == "b.tif":
             raise KeyboardInterrupt
-        compare(self, task, *pictures)
+        compare(self, *pictures)
 
     line = "deblur photos -o out --tol 0 --max-iter 3 --report --compare --skip-existing"
     with monkeypatch.context() as patch:
-        patch.setattr(job.Job, "_compare", stop_at_the_second_comparison)
+        patch.setattr(FileJob, "_compare", stop_at_the_second_comparison)
         if killed:  # and so has left only its journal
             patch.setattr(ledger.Ledger, "write", lambda self: None)
             patch.setattr(ledger.Ledger, "close", lambda self, others: None)

@@ -3,10 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from torch_qnfbs.cli.arguments import UsageError, parse
-from torch_qnfbs.cli.config import read_config
-from torch_qnfbs.cli.options import OPTIONS
+from torch_qnfbs.cli.arguments import flag_of, parse
 from torch_qnfbs.imaging.presets import PRESETS
+from torch_qnfbs.pictures.config import read_config
+from torch_qnfbs.pictures.options import OPTIONS
 
 ROOT = Path(__file__).parents[2]
 CLEAN = 'mu = 0.002\nboundary = "reflect"\nbounds = [0, "none"]\nmax_iter = 300\nfused = false\n'
@@ -14,7 +14,7 @@ CLEAN = 'mu = 0.002\nboundary = "reflect"\nbounds = [0, "none"]\nmax_iter = 300\
 
 def settings(folder, content, *flags):
     (folder / "c.toml").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return parse(["deblur", "a.png", "--config", str(folder / "c.toml"), *flags])
+    return parse(["deblur", "a.png", "--config", str(folder / "c.toml"), *flags]).options
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def settings(folder, content, *flags):
 )
 def test_configurations_as_people_save_them(tmp_path, content):
     found = settings(tmp_path, content, "-k", "disk:2")
-    assert (found.mu, found.boundary, found.bounds) == (0.002, "reflect", [0, None])
+    assert (found.mu, found.boundary, found.bounds) == (0.002, "reflect", (0, None))
     assert (found.max_iter, found.fused) == (300, False)
 
 
@@ -55,7 +55,7 @@ def test_configurations_as_people_save_them(tmp_path, content):
     ],
 )
 def test_faults_are_named(tmp_path, content, cause):
-    with pytest.raises(UsageError, match=f"c.toml: .*{re.escape(cause)}"):
+    with pytest.raises(ValueError, match=f"c.toml: .*{re.escape(cause)}"):
         settings(tmp_path, content, "-k", "disk:2")
 
 
@@ -63,13 +63,13 @@ def test_flags_override_files_and_later_files_override_earlier_ones(tmp_path):
     content = 'kernel = "disk:3"\nsmoothing = 2\ntol = 0.5\ngain = 4\nfused = false\noverwrite = true'
     flags = "--config photo --mu 0.1 --fused -k disk:1 --skip-existing"
     found = settings(tmp_path, content, *flags.split())
-    assert (found.kernel, found.mu, found.smoothing, found.fused) == (["disk:1"], 0.1, 1, True)
+    assert (found.kernel, found.mu, found.smoothing, found.fused) == (("disk:1",), 0.1, 1, True)
     assert (found.tol, found.gain, found.overwrite) == (1e-3, 4, False)
 
 
 def test_paths_count_from_the_file(tmp_path):
     found = settings(tmp_path, 'kernel = ["psf.png", "disk:2"]\nmask = "m.png"\nreport = true')
-    assert found.kernel == [str(tmp_path / "psf.png"), "disk:2"]
+    assert found.kernel == (str(tmp_path / "psf.png"), "disk:2")
     assert (found.mask, found.report) == (tmp_path / "m.png", True)
 
 
@@ -81,4 +81,4 @@ def test_presets_run_from_any_folder(qnfbs, sharp, name):
 
 def test_the_manual_names_every_flag():
     manual = (ROOT / "docs" / "cli.md").read_text()
-    assert [option.flag for option in OPTIONS.values() if f"`{option.flag}" not in manual] == []
+    assert [name for name in OPTIONS if f"`{flag_of(name)}" not in manual] == []

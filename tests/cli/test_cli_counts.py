@@ -33,10 +33,7 @@ def test_each_channel_gets_its_own_values(qnfbs, axes, flags):
     qn.write_image("a.tif", qn.Picture(image := noise(2, 3, 12, 12), axes))
     values = {"mu": [1, 0.1, 0.5], "background": [2, 5, 0], "gain": [1, 2, 3], "read_noise": [0, 4, 1]}
     flags += "".join(f" --{name.replace('_', '-')} {one}" for name, row in values.items() for one in row)
-    assert (
-        "--mu 1 --mu 0.1 --mu 0.5 --regularizer tv"
-        in qnfbs(f"deblur a.tif {RUN} --noise poisson {flags}").out
-    )
+    qnfbs(f"deblur a.tif {RUN} --noise poisson {flags}")
     for channel in range(3):
         own = {name: float(row[channel]) for name, row in values.items()}
         expected = qn.deblur(image[:, [channel]], KERNEL, noise="poisson", **own, **FEW).x

@@ -117,7 +117,7 @@ def test_pages_of_different_sizes_keep_their_order(qnfbs):
     assert "4 images" in qnfbs(f"deblur a.tif -o b.tif {IDENTITY}").out
     with tifffile.TiffFile("b.tif") as tiff:
         assert [page.asarray().tolist() for page in tiff.pages] == [page.tolist() for page in pages]
-    qnfbs(f"deblur a.tif -o b.png {IDENTITY}", fails="choose one (--image)")
+    qnfbs(f"deblur a.tif -o b.png {IDENTITY}", fails="--image")
     assert "the other images" in qnfbs(f"deblur a.tif -o b.png {IDENTITY} --image 3").err
 
 

@@ -9,9 +9,9 @@ from scipy import ndimage
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.cli.arguments import parse
-from torch_qnfbs.cli.subject import subject_of
-from torch_qnfbs.io.formats import recognise
+from torch_qnfbs.pictures.files import read_pictures
+from torch_qnfbs.pictures.options import Options
+from torch_qnfbs.pictures.subject import subject_of
 
 SCENE = from_pixels(data.coffee()[200:296, 270:366])
 KERNEL = qn.motion_kernel(9, 30).numpy()
@@ -56,5 +56,7 @@ def test_a_dark_raw_file_is_restored_as_linear_data(qnfbs):
 
 def test_a_phones_heic_is_a_photograph(shared_data):
     path = shared_data / "camera/IMG_5195.HEIC"
-    outline = qn.Picture(np.zeros((8, 8), np.uint16), "YX")
-    assert subject_of(outline, recognise(path), parse(["deblur", str(path)])) == "photo"
+    outline = qn.Picture(
+        np.zeros((8, 8), np.uint16), "YX", metadata=read_pictures(path, Options())[0].metadata
+    )
+    assert subject_of(outline, Options()) == "photo"

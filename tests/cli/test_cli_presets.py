@@ -1,7 +1,6 @@
 """Which model a command solves: what it picks, and what it must leave as users know it."""
 
 import json
-import shlex
 import shutil
 from pathlib import Path
 
@@ -12,13 +11,12 @@ from scipy import ndimage
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.cli import restore
 from torch_qnfbs.cli.arguments import parse
-from torch_qnfbs.cli.config import read_config
-from torch_qnfbs.cli.settings import in_force
-from torch_qnfbs.cli.subject import subject_of
 from torch_qnfbs.imaging.presets import PRESETS, preset_file
-from torch_qnfbs.io.formats import recognise
+from torch_qnfbs.pictures.config import read_config
+from torch_qnfbs.pictures.files import read_pictures
+from torch_qnfbs.pictures.options import Options
+from torch_qnfbs.pictures.subject import subject_of
 
 KERNEL = qn.gaussian_kernel(1)
 FEW = {"tol": 0, "max_iter": 6}
@@ -45,7 +43,7 @@ def assert_solves(counts, **options):
 @pytest.mark.parametrize("name", PRESETS)
 def test_python_gets_the_settings_of_the_command(qnfbs, counts, name):
     assert json.dumps(qn.preset(name)) == json.dumps(read_config(name))
-    assert f"; the {name} preset;" in qnfbs(f"{RUN} --config {name}").out
+    assert f"; the {name} preset\n" in qnfbs(f"{RUN} --config {name}").out
     on_counts = qn.deblur(counts, KERNEL, **qn.preset(name) | FEW).x
     np.testing.assert_allclose(np.load("b.npy"), on_counts, atol=0.1)
     assert not qn.preset(name).get("background")
@@ -104,7 +102,7 @@ def test_a_bare_mu_keeps_its_meaning_under_a_preset(qnfbs, counts, name, options
 )
 def test_other_flags_change_just_their_own_setting(name, flags, changes):
     line = f"deblur a.png --config {name}"
-    assert in_force(parse(f"{line} {flags}".split())) == in_force(parse(line.split())) | changes
+    assert parse(f"{line} {flags}".split()).options.record() == parse(line.split()).options.record() | changes
 
 
 @pytest.mark.parametrize(
@@ -118,13 +116,13 @@ def test_other_flags_change_just_their_own_setting(name, flags, changes):
         "--noise poisson --bounds 0.1 none",
     ],
 )
-def test_the_closing_lines_flags_repeat_the_run(qnfbs, counts, flags):
-    repeat = qnfbs(f"{RUN} {flags}").out.partition("; repeat with ")[2]
-    assert "--mu auto" not in repeat and shlex.split(repeat.partition("--mu ")[2])[1] == "--regularizer"
-    first = np.load("b.npy")
-    for line in (f"{RUN} {repeat}", f"{RUN} {flags} {repeat}"):
-        qnfbs(line)
-        np.testing.assert_allclose(np.load("b.npy"), first, atol=0.02)
+def test_a_report_repeats_its_run(qnfbs, counts, flags):
+    qnfbs(f"{RUN} {flags} --report")
+    repeat, first = json.loads(Path("b.json").read_text())["files"][0]["repeat"], Path("b.npy").read_bytes()
+    assert repeat == "--calibration b.json"
+    for line in ("deblur a.tif -o b.npy --overwrite", f"{RUN} {flags}"):
+        qnfbs(f"{line} {repeat}")
+        assert Path("b.npy").read_bytes() == first
 
 
 def test_the_picked_preset_is_named_and_is_the_one_that_ran(qnfbs, counts):
@@ -153,7 +151,7 @@ def test_the_picked_preset_is_named_and_is_the_one_that_ran(qnfbs, counts):
 def test_what_each_kind_of_file_gets(tmp_path, name, dtype, axes, facts, expected):
     shape = [{"S": 3, "Y": 9, "X": 9}.get(axis, 5) for axis in axes]
     qn.write_image(path := tmp_path / name, qn.Picture(np.ones(shape, dtype), axes, **facts))
-    assert subject_of(qn.read_image(path), recognise(path), parse(["deblur", name])) == expected
+    assert subject_of(read_pictures(path, Options())[0], Options()) == expected
 
 
 @pytest.mark.parametrize(
@@ -174,17 +172,22 @@ def test_a_picked_preset_refuses_nothing(qnfbs, counts, arguments):
     assert np.isfinite(np.load("b.npy")).all()
 
 
-def test_a_picked_preset_that_fails_gives_way(qnfbs, counts, monkeypatch):
-    def only_tv(whole, *arguments, solve=restore.solve_in_tiles, **options):
-        if whole.options["regularizer"] != "tv":
-            raise ValueError("not this one")
-        return solve(whole, *arguments, **options)
-
-    monkeypatch.setattr(restore, "solve_in_tiles", only_tv)
-    result = qnfbs(RUN)
+def test_a_picked_preset_that_cannot_hold_gives_way(qnfbs, counts):
+    result = qnfbs(f"{RUN} --bounds none -0.5")
     assert "photo preset does not suit" in result.err and "preset" not in result.out
-    assert_solves(counts)
-    qnfbs(f"{RUN} --config photo", fails="not this one")
+    assert_solves(counts, bounds=(None, -0.5))
+    qnfbs(f"{RUN} --bounds none -0.5 --config photo", fails="crossed")
+
+
+def test_a_solve_that_fails_is_not_tried_again(qnfbs, counts, monkeypatch):
+    def fail(group, *_):
+        tried.append(group.model["regularizer"])
+        raise ValueError("not this one")
+
+    tried = []
+    monkeypatch.setattr("torch_qnfbs.pictures.restoring.solve_group", fail)
+    qnfbs(RUN, fails="not this one")
+    assert tried == ["learned"]
 
 
 @pytest.mark.parametrize(("flags", "gamma"), [("--gamma 1.8", 1.8), ("--gamma srgb", "srgb")])

@@ -6,8 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-import torch
 from ranks import needs_ranks, run_command
 
 from torch_qnfbs.cli import main
@@ -24,15 +22,7 @@ def python(*arguments):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
-
-
-@pytest.fixture
-def one_thread():
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(threads)
+    return {path.name: path.is_file() and path.read_bytes() for path in Path(folder).iterdir()}
 
 
 def test_help_is_the_same_by_each_name_and_does_not_import_torch():

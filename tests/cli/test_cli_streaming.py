@@ -11,8 +11,8 @@ from scipy import ndimage
 
 import torch_qnfbs as qn
 from torch_qnfbs import lazy
-from torch_qnfbs.cli import excerpts
 from torch_qnfbs.io.tiff import pieces
+from torch_qnfbs.pictures import excerpts
 from torch_qnfbs.tiling import planning
 
 zarr = pytest.importorskip("zarr")
@@ -45,6 +45,11 @@ def hidden():
     return [path.name for path in Path().iterdir() if path.name.startswith(".")]
 
 
+@pytest.fixture(autouse=True)
+def as_the_ranks(one_thread):
+    """Results are the same byte for byte only with the same number of threads."""
+
+
 @pytest.fixture
 def store(qnfbs):
     qn.write_image("in.zarr", qn.Picture(scene(2, 70, 110), "CYX", pixel_size=(0.1, 0.1), unit="um"))
@@ -72,7 +77,7 @@ def test_the_result_is_that_of_a_run_in_memory(qnfbs, monkeypatch, axes, shape, 
     qnfbs(f"deblur in.tif {TILES} {flags} -o held.tif --report")
     monkeypatch.setattr(lazy, "BLOCK_VALUES", 2000)
     for name in ("streamed.tif", "streamed.zarr"):
-        monkeypatch.setattr("torch_qnfbs.cli.streaming.BUDGET_PER_HELD_VALUE", 2**40)
+        monkeypatch.setattr("torch_qnfbs.pictures.streaming.BUDGET_PER_HELD_VALUE", 2**40)
         qnfbs(f"deblur in.tif {TILES} {flags} -o {name} --report --compare --overwrite")
         got, expected = pixels(name), pixels("held.tif")
         assert np.array_equal(np.moveaxis(got, 0, -1) if "S" in axes and "zarr" in name else got, expected)
@@ -93,8 +98,7 @@ def test_no_read_takes_more_than_an_excerpt(qnfbs, monkeypatch, flags):
         pieces, "_read", lambda *given: sizes.append(np.prod(lazy.lengths(given[-1]))) or read(*given)
     )
     monkeypatch.setattr(lazy, "BLOCK_VALUES", 2**16)
-    monkeypatch.setattr(excerpts, "FEWEST_VALUES", 2**16)
-    monkeypatch.setattr(excerpts, "BYTES_PER_VALUE", 2**20)
+    monkeypatch.setattr(excerpts, "MOST_VALUES", 2**14)
     monkeypatch.setattr(excerpts, "WINDOW", (1, 128, 128))
     solve = SOLVE.removeprefix("-k gaussian:1") if "-k" in flags else SOLVE
     qnfbs(f"deblur in.tif {solve} {flags} --max-iter 2 --memory 8M -o out.tif --compare --dtype float32")
@@ -119,7 +123,7 @@ def test_tiles_of_other_data_or_settings_are_not_used(qnfbs, store, tile_by_tile
     if change == "a pixel":
         zarr.open("in.zarr")["0"][0, 0, 0] += 1
     elif change == "a cut file":
-        next(Path(hidden()[0]).iterdir()).write_bytes(b"")
+        next(Path(hidden()[0], "tiles").iterdir()).write_bytes(b"")
     else:
         line = line.replace("--mu 0.01", "") + f" {change}" + " --mu 0.01" * ("mu" not in change)
     told = qnfbs(f"{line} -o out.zarr").out

@@ -153,7 +153,7 @@ def thinned(x):
 
 
 def config_keys():
-    from torch_qnfbs.cli.options import OPTIONS
+    from torch_qnfbs.pictures.options import OPTIONS
 
     return sorted(OPTIONS)
 

@@ -4,13 +4,16 @@ import atexit
 import gc
 import logging
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
-from . import console
-from .arguments import UsageError, parse
+from ..pictures.values import as_tuple
+from .arguments import parse
+from .console import Console, explain
 
 __all__ = ["main"]
 
@@ -19,29 +22,36 @@ FAILED, BAD_USAGE, SIGNALLED = 1, 2, 128
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the process's own command line, or `arguments`, and return the exit status."""
+    console, words = Console(), [str(word) for word in (sys.argv[1:] if arguments is None else arguments)]
+    console.keep_as_text(words)
     try:
-        settings = parse(arguments)
-    except UsageError as error:
-        console.error(str(error))
+        request = parse(words)
+    except (ValueError, OSError) as error:
+        console.error(explain(error))
         return BAD_USAGE
+    console.quiet, console.debug = request.options.quiet, request.debug
+    console.keep_as_text(
+        part
+        for value in vars(request.options).values()
+        for part in as_tuple(value)
+        if isinstance(part, str | Path)
+    )
     try:
-        with _stopping_cleanly(), _without_library_chatter():
+        with _stopping_cleanly(), _without_library_chatter(console):
             if arguments is None:
                 _import_torch_quickly()
-            if settings.command == "demo":
+            if request.command == "demo":
                 from .demo import run
-            elif settings.command == "psf":
+            elif request.command == "psf":
                 from .psf import run
             else:
                 from .batch import run
-            return 0 if run(settings) else FAILED
+            return 0 if run(request, console) else FAILED
     except KeyboardInterrupt as stop:
         console.error("interrupted; finished files are kept")
         return SIGNALLED + (stop.args[0] if stop.args else signal.SIGINT)
     except Exception as error:
-        if settings.debug:
-            raise
-        console.error(console.explain(error))
+        console.failure(error)
         return FAILED
 
 
@@ -73,10 +83,12 @@ def _stopping_cleanly() -> Iterator[None]:
 
 
 @contextmanager
-def _without_library_chatter() -> Iterator[None]:
+def _without_library_chatter(console: Console) -> Iterator[None]:
     """Warnings take one line. libpng's remarks on harmless quirks take none."""
     logging.getLogger("imagecodecs").setLevel(logging.ERROR)
     with warnings.catch_warnings():
-        warnings.filterwarnings("always", category=UserWarning, module="torch_qnfbs.(io|cli)")
+        warnings.filterwarnings(
+            "always", category=UserWarning, module="torch_qnfbs.(io|pictures|calibration)"
+        )
         warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
         yield

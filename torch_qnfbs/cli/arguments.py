@@ -2,17 +2,25 @@
 
 import argparse
 import re
-import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
 from ..imaging.presets import PRESETS
 from ..options import suggestion
-from . import console, values
-from .options import BLUR_ONLY, EACH_CHANNEL, FOR_PSF, GROUPS, OPTIONS, Option
-from .settings import read_settings
+from ..pictures.config import read_options
+from ..pictures.options import BLUR_ONLY, EACH, FOR_THE_PSF, OPTICS, OPTIONS, Options, between
+from ..pictures.values import switch
 
+GROUPS = {
+    "blur": between("kernel", "boundary"),
+    "optics (by default from the file)": OPTICS,
+    "smoothness": between("mu", "bounds"),
+    "measurement": between("noise", "image"),
+    "output": between("format", "quiet"),
+    "solver": between("calibration", "overlap"),
+}
+FOR_PSF = (*FOR_THE_PSF, "gamma", *between("saturation", "image"), "overwrite", "quiet", "device")
 EXAMPLES = """examples:
   qnfbs demo
   qnfbs deblur photo.jpg --compare
@@ -29,33 +37,41 @@ OTHER_FLAGS = {
 NEGATIVE_NUMBER = re.compile(r"-(inf|\.?\d[\d.]*(e[+-]?\d+)?)", re.IGNORECASE)
 
 
-class UsageError(Exception):
-    """The flags or a configuration file are wrong."""
+class Request(NamedTuple):
+    command: str
+    inputs: list[str]
+    output: str | None
+    debug: bool
+    options: Options
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message} (see {self.prog} --help)")
+        raise ValueError(f"{message} (see {self.prog} --help)")
 
 
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+def parse(words: Sequence[str]) -> Request:
+    """Raises `ValueError` or `OSError` if the flags or a configuration file are wrong."""
     # argparse takes -1e-3 and -inf for flags, but not with a space in front.
-    words = [str(word) for word in (sys.argv[1:] if arguments is None else arguments)]
     words = [f" {word}" if NEGATIVE_NUMBER.fullmatch(word) else word for word in words]
-    given, unknown = _parser().parse_known_args(words or ["--help"])
+    namespace, unknown = _parser().parse_known_args(words or ["--help"])
+    given = vars(namespace)
+    command, inputs = given.pop("command"), given.pop("inputs", None) or []
     if unknown:
-        flags = [option.flag for option in OPTIONS.values()] + ["--output", "--config"]
+        flags = [flag_of(name) for name in (*OPTIONS, "output", "config")]
         word = unknown[0].partition("=")[0]
         hint = suggestion(word, flags) if word.startswith("-") and word not in flags else ""
-        raise UsageError(f"qnfbs {given.command} does not take {word}{hint}")
-    flags_given = {
-        name: values.collapsed(value) if name in OPTIONS and OPTIONS[name].count == EACH_CHANNEL else value
-        for name, value in vars(given).items()
-    }
-    try:
-        return read_settings(flags_given)
-    except (ValueError, OSError) as error:
-        raise UsageError(console.explain(error)) from error
+        raise ValueError(f"qnfbs {command} does not take {word}{hint}")
+    inputs, output, debug = (
+        [inputs] if isinstance(inputs, str) else inputs,
+        given.pop("output"),
+        given.pop("debug"),
+    )
+    return Request(command, inputs, output, debug, read_options(**given, denoise=command == "denoise"))
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -81,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
                 "-o", "--output", default="qnfbs_demo.png", metavar="PATH", help="the picture"
             )
             for option in ("overwrite", "device", "fused"):
-                _add(command, OPTIONS[option])
+                _add(command, option)
         elif name == "psf":
             _add_psf(command)
         else:
@@ -100,7 +116,7 @@ def _add_restoration(command: argparse.ArgumentParser, *, blurred: bool) -> None
 
 def _add_psf(command: argparse.ArgumentParser) -> None:
     command.usage = "%(prog)s [INPUT] [-o PATH] [options]"
-    command.add_argument("input", nargs="?", default=None, metavar="INPUT", help="optics flags need none")
+    command.add_argument("inputs", nargs="?", default=None, metavar="INPUT", help="optics flags need none")
     output = "an image file (default: beside the input, with _psf in its name)"
     command.add_argument("-o", "--output", default=None, metavar="PATH", help=output)
     _add_options(command, FOR_PSF)
@@ -109,28 +125,22 @@ def _add_psf(command: argparse.ArgumentParser) -> None:
 def _add_options(command: argparse.ArgumentParser, names: Sequence[str]) -> None:
     config = f"a TOML file or a preset ({', '.join(PRESETS)}); later ones and flags override it"
     command.add_argument("--config", action="append", metavar="FILE", help=config)
-    for title, options in GROUPS.items():
-        if chosen := [option for option in options if option.name in names]:
-            group = command.add_argument_group(title)
-            for option in chosen:
-                _add(group, option)
+    for title, members in GROUPS.items():
+        group = command.add_argument_group(title)
+        for name in filter(names.__contains__, members):
+            _add(group, name)
 
 
-def _add(group: Any, option: Option) -> None:
-    flags = [*SHORT_FLAGS.get(option.name, []), option.flag, *OTHER_FLAGS.get(option.name, [])]
-    if option.read is values.switch:
+def _add(group: argparse._ActionsContainer, name: str) -> None:
+    """The values stay text, for `read_options` to check."""
+    option, flags = OPTIONS[name], [*SHORT_FLAGS.get(name, []), flag_of(name), *OTHER_FLAGS.get(name, [])]
+    if option.read is switch:
         group.add_argument(*flags, action=argparse.BooleanOptionalAction, help=option.help)
         return
-
-    def read(text: str) -> Any:
-        try:
-            return option.read(text)
-        except ValueError as error:
-            raise UsageError(f"{option.flag} {error}") from error
-
     default = f"{option.default:g}" if isinstance(option.default, float) else option.default
-    text = f"{option.help} (default: {default})" if option.default else option.help
-    counts: dict[str, dict[str, Any]] = {"?": {"nargs": "?", "const": True}}
-    counts["repeat"] = counts[EACH_CHANNEL] = {"action": "append"}
-    count = counts.get(str(option.count), {"nargs": option.count})
-    group.add_argument(*flags, type=read, metavar=option.metavar, help=text, **count)
+    text = option.help + "; repeat it for each channel" * (option.arity == EACH)
+    text += f" (default: {default})" if option.default else ""
+    counts: dict[object, dict[str, Any]] = {"?": {"nargs": "?", "const": True}}
+    counts["repeat"] = counts[EACH] = {"action": "append"}
+    count = counts.get(option.arity, {"nargs": option.arity})
+    group.add_argument(*flags, metavar=option.metavar, help=text, **count)

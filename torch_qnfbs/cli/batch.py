@@ -1,110 +1,113 @@
 """`qnfbs deblur` and `qnfbs denoise`: go through the files, whatever happens to one of them."""
 
-import os
-from argparse import Namespace
 from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
 
 from ..devices import choose_device
-from ..io.formats import conversion_hint, is_store
-from ..team import join_team
-from . import console
-from .job import Job
+from ..io.formats import conversion_hint
+from ..pictures.files import FileJob
+from ..pictures.kernels.given import check_kernels
+from ..pictures.maps import Maps
+from ..pictures.options import Options
+from ..pictures.plan import Plan, Task, is_finished, make_plan
+from ..pictures.report import Record
+from ..team import Team, join_team
+from .arguments import Request
+from .console import Console, ProgressBar
 from .ledger import Ledger
-from .plan import Plan, Task, make_plan
-from .report import Record, closing_line
-from .shared import Shared
+from .lines import closing_line
 
 
-def run(settings: Namespace) -> bool:
+def run(request: Request, console: Console) -> bool:
     """Whether every file succeeded. Under torchrun, ranks share the files, or the tiles of a lone file."""
-    plan, shared = make_plan(settings), Shared(settings)
+    options = request.options
+    plan = make_plan([Path(name) for name in request.inputs], request.output, options)
+    console.keep_as_text(path for task in plan.tasks for path in vars(task).values())
+    console.keep_as_text([*plan.passed_over, *(error.filename for error in plan.unreadable)])
+    check_kernels(options)  # a fault in what all files share is told once
+    Maps(options)
     if not plan.tasks and not plan.unreadable:
-        _name_passed_over(plan, settings)
-        hint = "" if settings.recursive else "; --recursive looks into its folders too"
-        raise ValueError(f"{settings.inputs[0]}: the folder holds no images that can be read{hint}")
-    ledger, records = Ledger(plan, settings), None
-    with join_team(choose_device(settings.device)) as team:
+        _name_passed_over(plan, console)
+        hint = "" if options.recursive else "; --recursive looks into its folders too"
+        raise ValueError(f"{request.inputs[0]}: the folder holds no images that can be read{hint}")
+    ledger, records = Ledger(plan, options), None
+    with join_team(choose_device(options.device)) as team:
         if team.rank == 0:
-            _name_passed_over(plan, settings)
+            _name_passed_over(plan, console)
             for error in plan.unreadable:
-                console.error(console.explain(error))
+                console.failure(error)
         # Rank 0 decides, before any rank has written a file.
-        skipped = [task for task in plan.tasks if settings.skip_existing and _is_finished(task, plan)]
-        ledger.open(skipped, is_keeper=team.rank == 0)
+        skipped = [task for task in plan.tasks if options.skip_existing and is_finished(task, plan)]
+        ledger.open(skipped, is_writer=team.rank == 0)
         finished = set(team.gather(skipped)[0])
-        job = Job(settings, plan, shared, team, share_tiles=team.size > 1 and len(plan.tasks) == 1)
+        pending = list(enumerate(task for task in plan.tasks if task not in finished))
+        shares_tiles = len(plan.tasks) == 1
+        worker = Worker(plan, options, team if shares_tiles else Team(team.device), console, ledger)
         try:
-            mine = _work(job, [task for task in plan.tasks if task not in finished], ledger)
-            records = mine if job.share_tiles else [record for part in team.gather(mine) for record in part]
+            mine = [
+                worker.attempt(task, "" if shares_tiles else f"[{i + 1}/{len(pending)}] ", team.rank == 0)
+                for i, task in (pending if shares_tiles else pending[team.rank :: team.size])
+            ]
+            records = mine if shares_tiles else [record for part in team.gather(mine) for record in part]
         finally:
             ledger.close(records)
-    outcomes = Counter(record["status"] for record in records)
-    outcomes.update(skipped=len(finished), failed=len(plan.unreadable))
+    counts = Counter(record["status"] for record in records)
+    counts.update(skipped=len(finished), failed=len(plan.unreadable))
     if team.rank == 0:
-        outcomes["failed"] += sum(not _add_comparison(job, task) for task in skipped)
-        if not settings.quiet and (outcomes.total() > 1 or finished or plan.passed_over):
-            counts = ", ".join(f"{outcomes[kind]} {kind}" for kind in ("done", "skipped", "failed"))
-            others = f"; {len(plan.passed_over)} passed over as not images" if plan.passed_over else ""
-            console.say(counts + others)
-    return not outcomes["failed"]
+        counts["failed"] += sum(not worker.finish_skipped(task) for task in skipped)
+        if counts.total() > 1 or finished or plan.passed_over:
+            line = ", ".join(f"{counts[kind]} {kind}" for kind in ("done", "skipped", "failed"))
+            console.result(
+                line + f"; {len(plan.passed_over)} passed over as not images" * bool(plan.passed_over)
+            )
+    return not counts["failed"]
 
 
-def _work(job: Job, pending: list[Task], ledger: Ledger) -> list[Record]:
-    """Do this rank's share."""
-    records = []
-    for index, task in enumerate(pending):
-        if job.share_tiles or index % job.team.size == job.team.rank:
-            counter = f"[{index + 1}/{len(pending)}] " if len(job.plan.tasks) > 1 else ""
-            records.append(_attempt(job, task, counter, ledger))
-    return records
+@dataclass(frozen=True)
+class Worker:
+    """Restores files with the other ranks of `team`, of which the first tells of them."""
 
+    plan: Plan
+    options: Options
+    team: Team
+    console: Console
+    ledger: Ledger
 
-def _attempt(job: Job, task: Task, counter: str, ledger: Ledger) -> Record:
-    settings, record = job.settings, {}
+    def attempt(self, task: Task, counter: str, shows_progress: bool) -> Record:
+        record: Record = {}
 
-    def note(facts: Record) -> None:
-        record.update(ledger.note(task, facts) if job.writes else facts)
+        def note(facts: Record) -> None:
+            record.update(self.ledger.note(task, facts) if self.team.rank == 0 else facts)
 
-    try:
-        job.process(task, counter, on_written=lambda facts: note({"status": "done", **facts}))
-    except Exception as error:
-        note({"status": "failed", "error": _tell(error, task, settings)})
+        try:
+            with ProgressBar(
+                counter + task.source.name, shown=shows_progress and not self.options.quiet
+            ) as bar:
+                job = FileJob(task, self.plan, self.options, self.team)
+                job.run(bar.update if bar.is_shown else None, lambda done: note(done.report()))
+        except Exception as error:
+            note({"status": "failed", "error": self.console.failure(error, task.source)})
+            return record
+        if self.team.rank == 0:
+            is_unfinished = not record["converged"] and record["settings"]["tol"] > 0
+            self.console.result(
+                counter + closing_line(record), is_notable=record["unchanged"] or is_unfinished
+            )
         return record
-    if job.writes and not settings.quiet:
-        console.say(counter + closing_line(record))
-    elif job.writes and (record["unchanged"] or (not record["converged"] and settings.tol > 0)):
-        console.warn(closing_line(record))
-    return record
+
+    def finish_skipped(self, task: Task) -> bool:
+        try:
+            FileJob(task, self.plan, self.options, self.team).finish_skipped()
+        except Exception as error:
+            self.console.failure(error, task.source)
+            return False
+        return True
 
 
-def _add_comparison(job: Job, task: Task) -> bool:
-    """Draw the comparison that a finished file lacks. Returns whether all is well."""
-    try:
-        if task.comparison and not os.path.lexists(task.comparison):
-            job.compare_files(task)
-    except Exception as error:
-        _tell(error, task, job.settings)
-        return False
-    return True
-
-
-def _tell(error: Exception, task: Task, settings: Namespace) -> str:
-    if settings.debug:
-        raise error
-    cause = console.explain(error)
-    console.error(
-        cause if cause.startswith((f"{task.source}", f"{task.output}")) else f"{task.source}: {cause}"
-    )
-    return cause
-
-
-def _name_passed_over(plan: Plan, settings: Namespace) -> None:
+def _name_passed_over(plan: Plan, console: Console) -> None:
     for path in plan.passed_over:
         if hint := conversion_hint(path):
             console.warn(f"{path}: passed over, as this format is not read; {hint}")
-        elif not settings.quiet:
-            console.say(f"{path}: passed over, as its name is not that of an image")
-
-
-def _is_finished(task: Task, plan: Plan) -> bool:
-    return (os.path.isfile(task.output) or is_store(task.output)) and task.output not in plan.inputs
+        else:
+            console.result(f"{path}: passed over, as its name is not that of an image")

@@ -1,39 +1,87 @@
 """Messages and progress. Results go to standard output, and all else to standard error."""
 
-import math
 import os
+import re
 import shutil
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, TextIO
 
+from ..pictures.options import OPTIONS
+
 TICK = 0.5  # seconds
+KEYWORD = rf"`(?P<name>{'|'.join(OPTIONS)})=(?P<value>[^`]*)`"
 
 
-def say(message: str, stream: TextIO | None = None) -> None:
-    """Print one line. Control characters in file names and cells are shown, not obeyed."""
-    if (stream := stream or sys.stdout) is None:
-        return
-    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in message)
-    encoding = stream.encoding or "utf-8"
-    try:
-        stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
-        stream.flush()
-    except OSError as fault:  # the files still matter when nobody reads on, or the log's disk is full
-        with suppress(OSError), open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())  # or Python would fail at its exit
-        if stream is not sys.stderr and not isinstance(fault, BrokenPipeError):
-            warn(f"standard output cannot be written ({fault.strerror}); the files are still done")
+class Console:
+    """Prints the library's messages, with its keywords as flags."""
 
+    quiet = debug = False
 
-def warn(message: str) -> None:
-    say(f"qnfbs: warning: {message}", sys.stderr)
+    def __init__(self) -> None:
+        self._names: set[str] = set()
+        self._warned: set[str] = set()
 
+    def keep_as_text(self, paths: Iterable[object]) -> None:
+        """Users' file names, of which no part is ever taken for a keyword."""
+        self._names.update(part for path in paths for part in str(path).split(os.sep) if "`" in part)
 
-def error(message: str) -> None:
-    say(f"qnfbs: error: {message}", sys.stderr)
+    def as_flags(self, message: str) -> str:
+        """`` `axes=` `` becomes --axes, `` `volume=False` `` --no-volume, and `` `mu='auto'` `` --mu auto."""
+
+        def flag(match: re.Match[str]) -> str:
+            if not match["name"]:
+                return match[0]
+            name, value = match["name"].replace("_", "-"), match["value"].strip("'\"")
+            return {"": f"--{name}", "True": f"--{name}", "False": f"--no-{name}"}.get(
+                value, f"--{name} {value}"
+            )
+
+        names = sorted(self._names, key=len, reverse=True)
+        return re.sub("|".join([*map(re.escape, names), KEYWORD]), flag, message)
+
+    def result(self, line: str, *, is_notable: bool = False) -> None:
+        """Under --quiet a notable result is a warning, and any other is left out."""
+        if not self.quiet:
+            self._print(line, sys.stdout)
+        elif is_notable:
+            self.warn(line)
+
+    def warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._print(f"qnfbs: warning: {message}", sys.stderr)
+
+    def error(self, message: str) -> None:
+        self._print(f"qnfbs: error: {message}", sys.stderr)
+
+    def failure(self, error: Exception, source: object = None) -> str:
+        """Print an error, after the name of its `source` unless it names a file. Returns its cause."""
+        if self.debug:
+            raise error
+        cause = explain(error)
+        is_named = not source or getattr(error, "path", None) or getattr(error, "filename", None)
+        self.error(cause if is_named else f"{source}: {cause}")
+        return self.as_flags(cause)
+
+    def _print(self, message: str, stream: TextIO | None) -> None:
+        """Control characters in file names and cells are shown, not obeyed."""
+        if stream is None:
+            return
+        text = "".join(
+            c if c.isprintable() else c.encode("unicode_escape").decode() for c in self.as_flags(message)
+        )
+        encoding = stream.encoding or "utf-8"
+        try:
+            stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+            stream.flush()
+        except OSError as fault:  # the files still matter when nobody reads on, or the log's disk is full
+            with suppress(OSError), open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())  # or Python would fail at its exit
+            if stream is not sys.stderr and not isinstance(fault, BrokenPipeError):
+                self.warn(f"standard output cannot be written ({fault.strerror}); the files are still done")
 
 
 def explain(error: Exception) -> str:
@@ -51,66 +99,36 @@ def explain(error: Exception) -> str:
 class ProgressBar:
     """One file's progress, shown on a terminal only and gone when the file is done."""
 
-    def __init__(self, label: str, tol: float = 0, max_iter: int = 1, *, shown: bool) -> None:
-        self.tol, self.max_iter = tol, max_iter
-        self.done, self.tiles = 0, 0
+    def __init__(self, label: str, *, shown: bool) -> None:
         self.is_shown = shown and sys.stderr is not None and sys.stderr.isatty()
-        self.bar: Any = None
+        self._label, self._done = "".join(c if c.isprintable() else "?" for c in label), threading.Event()
+
+    def __enter__(self) -> "ProgressBar":
         if self.is_shown:
             from tqdm import tqdm
 
-            label = "".join(c if c.isprintable() else "?" for c in label)
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
             style: dict[str, Any] = {"bar_format": layout, "leave": False, "miniters": 0, "smoothing": 0}
             # tqdm would draw nothing on a terminal that reports no size, as in some containers.
             columns, rows = shutil.get_terminal_size()
-            style |= {"ncols": columns - 1, "nrows": rows}
-            self.bar = tqdm(
-                desc=label, total=1.0, postfix="starting; a first run compiles for a while", **style
+            self._bar = tqdm(
+                desc=self._label, total=1.0, postfix="reading", ncols=columns - 1, nrows=rows, **style
             )
-
-    def __enter__(self) -> "ProgressBar":
+            self._clock = threading.Thread(target=self._tick, daemon=True)
+            self._clock.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         if self.is_shown:
-            self.bar.close()
+            self._done.set()
+            self._clock.join()
+            self._bar.close()
 
-    @contextmanager
-    def busy(self, note: str) -> Iterator[None]:
-        """Keep the clock running during work that cannot tell how far it is."""
-        if not self.is_shown:
-            yield
-            return
-        earlier, done = self.bar.postfix, threading.Event()
-
-        def tick() -> None:
-            while not done.wait(TICK):
-                self.bar.refresh()
-
-        self.bar.set_postfix_str(note)
-        (ticker := threading.Thread(target=tick, daemon=True)).start()
-        try:
-            yield
-        finally:
-            done.set()
-            ticker.join()
-            self.bar.set_postfix_str(earlier)
-
-    def on_tile(self, done: int, total: int) -> None:
-        self.done, self.tiles = done, total
-        self._show(done / total, None)
-
-    def on_iteration(self, progress: Any) -> None:
-        part, error = progress.iteration / self.max_iter, float(progress.residual.max())
-        if 0 < self.tol < 1 and error > 0:
-            part = max(part, math.log(error) / math.log(self.tol))
-        tile = f"tile {self.done + 1} of {self.tiles}"
-        note = tile if self.tiles > 1 else f"iteration {progress.iteration}, error {error:.0e}"
-        self._show((self.done + min(part, 1)) / self.tiles, note)
-
-    def _show(self, fraction: float, note: str | None) -> None:
+    def update(self, share: float, note: str) -> None:
         if self.is_shown:
-            if note is not None:
-                self.bar.set_postfix_str(note, refresh=False)
-            self.bar.update(max(min(fraction, 0.999) - self.bar.n, 0))
+            self._bar.set_postfix_str(note, refresh=not share)
+            self._bar.update(max(min(share, 0.999) - self._bar.n, 0))
+
+    def _tick(self) -> None:
+        while not self._done.wait(TICK):
+            self._bar.refresh()

@@ -4,53 +4,47 @@ Every rank adds each finished file to a hidden journal at once, and rank 0 folds
 """
 
 import json
-import math
 import os
 import time
 import zlib
-from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from .. import __version__
-from ..io.atomic import atomic_write
-from .paths import resolved
-from .plan import Plan, Task
-from .report import Record
-from .settings import in_force
+from ..pictures.options import Options
+from ..pictures.paths import resolved
+from ..pictures.plan import Plan, Task
+from ..pictures.report import PROGRAM, Record, fingerprint, write_report
 
-PROGRAM = "qnfbs"
 ALWAYS_REWRITTEN = 100  # files; a longer report takes at most a tenth of the run's time
 
 
 class Ledger:
     """Without `--report` it only collects the records."""
 
-    def __init__(self, plan: Plan, settings: Namespace) -> None:
-        self._plan, self._path, self._command = plan, plan.report, settings.command
-        self._settings = _strict(in_force(settings))
+    def __init__(self, plan: Plan, options: Options) -> None:
+        self._plan, self._path, self._command = plan, plan.report, options.command
+        self._settings = options.record()
         self._records: dict[Path, Record] = {}
         self._earlier: dict[Path, Record] = {}
-        self._overwrite, self._next_write = settings.overwrite, 0.0
-        self._is_keeper = False
+        self._overwrite, self._next_write = options.overwrite, 0.0
+        self._is_writer = False
         if self._path is None:
             return
         self._journal = self._path.with_name(f".qnfbs-{zlib.crc32(os.fsencode(self._path.name)):08x}.journal")
-        if settings.skip_existing:
+        if options.skip_existing:
             stored = _read_report(self._path)
             self._overwrite |= stored is not None
             self._earlier = _by_output([*(stored or ()), *self._read_journal()])
-        plan.inputs.check_writable(self._path, overwrite=self._overwrite)
+        plan.inputs.check_writable(self._path, overwrite=self._overwrite, as_file=True)
 
-    def open(self, skipped: list[Task], *, is_keeper: bool) -> None:
+    def open(self, skipped: list[Task], *, is_writer: bool) -> None:
         """Note the skipped files, with the figures and settings of the run that made them."""
-        self._is_keeper = is_keeper and self._path is not None
+        self._is_writer = is_writer and self._path is not None
         self._earlier = {key: record for key, record in self._earlier.items() if _still_holds(record)}
         for task in skipped:
             made = self._earlier.get(resolved(task.output), {"settings": None})
             self._records[resolved(task.output)] = made | _named(task) | {"status": "skipped"}
-        if self._is_keeper and self._journal.exists():
+        if self._is_writer and self._journal.exists():
             if self._earlier:
                 self.write()
             self._journal.unlink()
@@ -59,20 +53,18 @@ class Ledger:
         record = self._records[resolved(task.output)] = _named(task) | facts
         if self._path is not None:
             with suppress(OSError, ValueError):  # the last write will tell
-                record |= {"settings": _strict(facts.get("settings", self._settings))} | (
-                    {} if "error" in facts else _fingerprint(task.output)
-                )
+                record |= {"settings": self._settings} if "error" in facts else fingerprint(task.output)
                 self._journal.parent.mkdir(parents=True, exist_ok=True)
                 with open(self._journal, "ab", buffering=0) as journal:
-                    journal.write(b"\n" + json.dumps(_strict(record)).encode())
-                if self._is_keeper and time.monotonic() >= self._next_write:
+                    journal.write(b"\n" + json.dumps(record).encode())
+                if self._is_writer and time.monotonic() >= self._next_write:
                     self.write()
         return record
 
     def close(self, others: list[Record] | None) -> None:
         """Write the final report. `others` are all ranks' records, or None if the run broke off."""
         self._records |= _by_output(others or [])
-        if not self._is_keeper:
+        if not self._is_writer:
             return
         if others is None:
             with suppress(OSError):
@@ -99,11 +91,7 @@ class Ledger:
         settings = (
             min(made, key=lambda file: file["status"] != "done")["settings"] if made else self._settings
         )
-        files = [{k: v for k, v in file.items() if k != "settings" or v != settings} for file in files]
-        report = {"program": PROGRAM, "version": __version__, "command": self._command, "settings": settings}
-        report |= {"files": files, "passed_over": self._plan.passed_over}
-        with atomic_write(self._path, overwrite=self._overwrite) as file:
-            file.write(json.dumps(_strict(report), indent=2).encode() + b"\n")
+        write_report(self._path, self._command, settings, files, self._plan.passed_over, self._overwrite)
         self._overwrite = True
         if len(files) > ALWAYS_REWRITTEN:
             self._next_write = started + 10 * (time.monotonic() - started)
@@ -141,28 +129,7 @@ def _read_report(path: Path) -> list[Record] | None:
 def _still_holds(record: Record) -> bool:
     """Whether the record has figures, and they are of the output that is there now."""
     try:
-        now = _fingerprint(Path(record["output"]))
+        now = fingerprint(Path(record["output"]))
     except OSError:
         return False
     return "mu" in record and all(record.get(key, value) == value for key, value in now.items())
-
-
-def _fingerprint(path: Path) -> Record:
-    if path.is_dir():
-        return {"bytes": sum(part.stat().st_size for part in path.rglob("*") if part.is_file())}
-    checksum = 0
-    with open(path, "rb") as file:
-        while block := file.read(2**20):
-            checksum = zlib.crc32(block, checksum)
-        return {"bytes": file.tell(), "crc32": f"{checksum:08x}"}
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no paths, tuples, infinities or NaN."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value

@@ -1,8 +1,7 @@
-"""A microscope's PSF for each channel, from what its file and the flags say of the optics."""
+"""A microscope's PSF for each channel, from what its file and the options say of the optics."""
 
 import math
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ from ...io import Optics, Picture
 from ...psf.optics import microscope_psf
 from ...psf.preparation import crop_psf
 from ..layout import channel_count, room_for, stack_axes
-from ..options import OPTICS, flag_of
+from ..options import OPTICS, Options
 from ..values import each_channel
 from .psf import Psf, by_channel
 
@@ -22,15 +21,15 @@ USUAL_PINHOLE = 1.0
 WIDEST_PINHOLE = 20.0
 """In Airy units. Past this, a confocal sees as a widefield microscope does."""
 OTHER_WAYS = (
-    "or give the PSF with --kernel: a file, which qnfbs psf makes from beads, or a shape such as gaussian:2"
+    "or give the PSF with `kernel=`: a file, which qnfbs psf makes from beads, or a shape such as gaussian:2"
 )
 
 Lens = dict[str, Any]
-"""The values of the optics flags for one channel, and its `modality`."""
+"""The values of the optics options for one channel, and its `modality`."""
 
 
-def from_optics(picture: Picture | None, settings: Namespace) -> Psf:
-    lenses, spacing = read_optics(picture, settings)
+def from_optics(picture: Picture | None, options: Options) -> Psf:
+    lenses, spacing = read_optics(picture, options)
     room = None if picture is None else room_for(picture, len(spacing))
     unchanged = tuple(number for number, lens in enumerate(lenses) if lens is None)
     used = [lens for lens in lenses if lens is not None]
@@ -57,30 +56,30 @@ def from_optics(picture: Picture | None, settings: Namespace) -> Psf:
         description += f", but transmitted light is left as it is (channel {', '.join(map(str, unchanged))})"
     sizes = {"voxel_size": tuple(spacing) if len(spacing) == 3 else None, "pixel_size": tuple(spacing[-2:])}
     facts = {"channels": lenses, "spacing": spacing}
-    return Psf(replace(kernel, unit="um", **sizes), "optics", description, facts, unchanged)  # type: ignore[arg-type]
+    return Psf.of(replace(kernel, unit="um", **sizes), "optics", description, facts, unchanged)  # type: ignore[arg-type]
 
 
-def read_optics(picture: Picture | None, settings: Namespace) -> tuple[list[Lens | None], list[float]]:
+def read_optics(picture: Picture | None, options: Options) -> tuple[list[Lens | None], list[float]]:
     """Each channel's lens, or None for transmitted light, and the voxel's size. An outline will do."""
-    flags = {name: getattr(settings, name) for name in OPTICS}
-    lists = [len(value) for value in flags.values() if isinstance(value, list)]
+    given = {name: getattr(options, name) for name in OPTICS}
+    lists = [len(value) for value in given.values() if isinstance(value, tuple)]
     count = max(lists, default=1) if picture is None else channel_count(picture)
     stated = picture.optics if picture is not None else ()
     stated = stated if len(stated) == count else (stated[0] if len(stated) == 1 else Optics(),) * count
-    columns = {name: each_channel(value, count, flag_of(name)) for name, value in flags.items()}
+    columns = {name: each_channel(value, count, name) for name, value in given.items()}
     lenses = [_lens(one, {name: columns[name][i] for name in OPTICS}) for i, one in enumerate(stated)]
-    is_dark = [lens["modality"] == "brightfield" and not lens["wavelength"] for lens in lenses]
+    is_dark = [one.is_transmitted for one in stated]
     is_dark = [False] * count if all(is_dark) else is_dark
     used = [lens for lens, dark in zip(lenses, is_dark, strict=True) if not dark]
 
     missing = [
-        flag_of(name) for name in ("na", "wavelength", "immersion") if not all(one[name] for one in used)
+        f"`{name}=`" for name in ("na", "wavelength", "immersion") if not all(one[name] for one in used)
     ]
     if any(lens["modality"] == "multiphoton" and not lens["excitation"] for lens in used):
-        missing.append("--excitation")
-    spacing, dims = _spacing(picture, settings)
+        missing.append("`excitation=`")
+    spacing, dims = _spacing(picture, options)
     if len(spacing) < dims:
-        missing.append(f"--spacing {'Z Y X'[-2 * dims + 1 :]} (in micrometres)")
+        missing.append(f"`spacing=` {'Z Y X'[-2 * dims + 1 :]} (in micrometres)")
     if missing:
         lacks = "" if picture is None else ", which the file does not state"
         listed = " and ".join(filter(None, [", ".join(missing[:-1]), missing[-1]]))
@@ -89,18 +88,18 @@ def read_optics(picture: Picture | None, settings: Namespace) -> tuple[list[Lens
         if lens["na"] >= lens["immersion"]:
             raise ValueError(
                 f"the NA, {lens['na']:g}, must be below the immersion's index, {lens['immersion']:g}; "
-                "--na and --immersion correct them"
+                "`na=` and `immersion=` correct them"
             )
     return [None if dark else lens for lens, dark in zip(lenses, is_dark, strict=True)], spacing[-dims:]
 
 
-def _lens(stated: Optics, flags: dict[str, float | None]) -> Lens:
+def _lens(stated: Optics, given: dict[str, float | None]) -> Lens:
     pinhole = (stated.pinhole_airy or USUAL_PINHOLE) if stated.modality in SCANNING else None
     lens: Lens = dict.fromkeys(OPTICS) | {"na": stated.na, "immersion": stated.immersion, "pinhole": pinhole}
     lens |= {"wavelength": stated.emission, "excitation": stated.excitation, "modality": stated.modality}
-    lens |= {name: value for name, value in flags.items() if value is not None}
-    if flags["pinhole"]:
-        lens["modality"] = "widefield" if flags["pinhole"] == math.inf else "confocal"
+    lens |= {name: value for name, value in given.items() if value is not None}
+    if given["pinhole"]:
+        lens["modality"] = "widefield" if given["pinhole"] == math.inf else "confocal"
     if (lens["pinhole"] or 0) >= WIDEST_PINHOLE:
         lens["pinhole"] = None
     return lens
@@ -112,9 +111,9 @@ def _kind(lens: Lens) -> str:
     )
 
 
-def _spacing(picture: Picture | None, settings: Namespace) -> tuple[list[float], int]:
+def _spacing(picture: Picture | None, options: Options) -> tuple[list[float], int]:
     """The sizes that are known, and how many the PSF needs."""
-    given = list(settings.spacing or ())
+    given = list(options.spacing or ())
     if picture is None:
         return given, len(given) or 3
     stated = list(picture.voxel_size or picture.pixel_size or ()) if picture.unit == "um" else []
@@ -123,7 +122,7 @@ def _spacing(picture: Picture | None, settings: Namespace) -> tuple[list[float],
     # Pages of unknown meaning are planes, unless only a pixel's size is known.
     is_deep = "Z" in stacks or (bool(set(stacks) - set("TCR")) and len(sizes) != 2)
     is_section = picture.size("Y") == 1 and "Z" in stacks
-    return sizes, 3 if is_section or (is_deep if settings.volume is None else settings.volume) else 2
+    return sizes, 3 if is_section or (is_deep if options.volume is None else options.volume) else 2
 
 
 def _psf(lens: Lens, spacing: Sequence[float], room: Sequence[int] | None) -> np.ndarray:

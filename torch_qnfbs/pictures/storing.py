@@ -1,28 +1,29 @@
 """From the solver's floats to the values of the output file."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..io import Picture
+from ..io.formats import ALL_TYPES, READ_ONLY
 from ..io.picture import cast
 from ..io.records.colour import srgb_of
 from ..lazy import LazyArray, Region, blocks, extended
 from .clipping import Clipping
 from .floats import crop, scaled
-from .layout import Layout
 
 LARGEST_UNIT_VALUE = 2.0  # floats that stay within this are taken to run from 0 to 1
 
 
-def store(x: LazyArray, picture: Picture, layout: Layout, dtype: np.dtype, clipping: Clipping) -> Picture:
-    """`picture` with the batch `x` for its colours, in `dtype`. Its pixels are lazy.
+def store(colour: LazyArray, picture: Picture, dtype: np.dtype, clipping: Clipping) -> Picture:
+    """`picture` with the floats `colour` for its colours, in `dtype`. Its pixels are lazy.
 
     Reading them adds what did not fit to `clipping`. Alpha, and the pixels that the file marks as no data,
     keep their stored values.
     """
-    gain, colour = conversion_gain(picture, dtype), layout.from_batch(x)
+    gain = conversion_gain(picture, dtype)
     growth = np.subtract(colour.shape, picture.colour.shape).tolist()  # with the "valid" boundary
     grown = _grown(picture, growth)
     maximum = picture.maximum if dtype == picture.pixels.dtype else None
@@ -65,6 +66,17 @@ def store(x: LazyArray, picture: Picture, layout: Layout, dtype: np.dtype, clipp
     pixels: Any = LazyArray(read_with_alpha if picture.alpha else read_colour, grown.pixels.shape, dtype)
     transfer = "srgb" if is_developed else picture.transfer
     return replace(grown, pixels=pixels, maximum=maximum, nodata=nodata, transfer=transfer)
+
+
+def output_type(picture: Picture, asked: str, held: Sequence[str] = ALL_TYPES) -> np.dtype:
+    """The type that `dtype=` means for this picture, in a format that holds the types `held`."""
+    if asked not in ("auto", "same"):
+        return np.dtype(asked)
+    usual = next((one.written_dtype for one in READ_ONLY if one.name == picture.metadata.get("format")), None)
+    if asked == "auto" and usual in held:
+        return np.dtype(usual)
+    is_narrowed = picture.pixels.dtype == np.uint16 and held == ("uint8",)
+    return np.dtype(np.uint8) if is_narrowed else picture.pixels.dtype
 
 
 def conversion_gain(picture: Picture, dtype: np.dtype) -> float:

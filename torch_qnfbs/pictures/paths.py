@@ -1,10 +1,16 @@
 """Where a run may write. Every output passes through `Inputs.check_writable`."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from ..io.atomic import check_output
+from ..io.errors import at
 from ..io.formats import is_store
+from .config import locate
+from .options import FOR_FILES, OPTIONS, Options
+from .sources import file_of
+from .values import as_tuple
 
 MAX_NAME_BYTES = 255
 
@@ -31,20 +37,25 @@ class Inputs:
         around = {place, *place.parents, resolved(path.parent), *resolved(path.parent).parents}
         return any(identity(one) in self._inputs for one in around if one == place or is_store(one))
 
-    def check_writable(self, path: Path, *, overwrite: bool) -> None:
-        """Fail before the work, not after it."""
+    def check_writable(self, path: Path, *, overwrite: bool, as_file: bool = False) -> None:
+        """Fail before the work, not after it. `as_file` refuses the name of a store."""
         if path in self:
-            raise ValueError(f"{path} is an input, and inputs are never overwritten; choose another output")
+            raise at(path, "this is an input, and inputs are never overwritten; choose another output")
         place = resolved(path.parent) / path.name
         if any(len(os.fsencode(name)) > MAX_NAME_BYTES for name in place.parts):
-            raise ValueError(f"{path}: the name is too long; give a shorter one with --output")
-        if os.path.exists(place) and not (os.path.isfile(place) or is_store(place)):
-            raise ValueError(f"{path} exists and is not a regular file")
-        if os.path.lexists(place) and not overwrite:
-            raise ValueError(f"{path} exists already; pass --overwrite to replace it")
+            raise at(path, "the name is too long; give the output a shorter one")
         nearest, spelled = (next(filter(os.path.lexists, one.parents)) for one in (place, path.absolute()))
         if not (os.path.isdir(nearest) and os.path.isdir(spelled) and os.access(nearest, os.W_OK)):
-            raise ValueError(f"{path} cannot be written: {nearest} is not a folder that allows it")
+            raise at(path, f"cannot be written, as {nearest} is not a folder that allows it")
+        check_output(path if path.parent.exists() else place, overwrite=overwrite, as_file=as_file)
+
+
+def helper_files(options: Options) -> Iterator[Path]:
+    """Kernels, masks, maps, configuration files and calibrations."""
+    yield from filter(None, map(file_of, options.kernel or ()))
+    yield from map(locate, options.configs)
+    for name in OPTIONS.keys() - FOR_FILES:
+        yield from (split_unit(one)[0] for one in as_tuple(getattr(options, name)) if isinstance(one, Path))
 
 
 def split_unit(path: Path) -> tuple[Path, str | None]:

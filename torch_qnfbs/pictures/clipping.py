@@ -1,16 +1,19 @@
 """What the output's type could not hold, and whether that deserves a warning."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from ..io import Picture
+from ..io.stored import is_lazy
+from .excerpts import telling_region
+from .subject import has_pages
 
 NOTABLE_COUNT = 0.25  # of the values; a black background alone undershoots a little in many pixels
 NOTABLE_PEAKS = 0.1  # of the light in the pixels that were clipped
 NOTABLE_LIGHT = 0.01  # of all the light
 HIGHLIGHT, DAYLIGHT = 0.9, 0.15  # of white: the least peak of a photograph, and its usual least mean
-REMEDY = "--dtype float32, in a format such as TIFF,"
+REMEDY = "`dtype='float32'`, in a format such as TIFF,"
 
 
 @dataclass
@@ -28,18 +31,20 @@ class Clipping:
     @classmethod
     def of(cls, picture: Picture) -> "Clipping":
         """A photograph's highlights are white anyway, so it loses nothing when they pass white."""
-        if picture.pixels.size > picture.size("Y") * picture.size("X") * picture.size("S"):
+        if has_pages(picture):
             return cls()
-        step = 1 + picture.pixels.size // 2**24
-        seen = np.asarray(
-            picture.colour[tuple(slice(None, None, step if a == "Y" else 1) for a in picture.axes)]
-        )
+        seen = np.asarray(picture.colour[telling_region(picture) if is_lazy(picture) else ...])
         peak = np.fmax.reduce(seen, None) / picture.scale
         # Bare grey values may as well be beads or stars, which are mostly dark and seldom saturated.
         is_bright = picture.scale > 1 and seen.mean() >= DAYLIGHT * picture.scale
         is_scene = is_bright or (seen.dtype == np.uint8 and peak == 1)
         is_shown = picture.size("S") > 2 or picture.exif or picture.transfer or is_scene
         return cls(bool(is_shown and peak >= HIGHLIGHT))
+
+    @classmethod
+    def total(cls, parts: list["Clipping"]) -> "Clipping":
+        """Of the ranks that each wrote a part of the picture."""
+        return cls(parts[0].is_photograph, *map(sum, list(zip(*map(astuple, parts), strict=True))[1:]))
 
     @property
     def share_lost(self) -> float:

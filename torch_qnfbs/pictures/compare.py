@@ -1,13 +1,13 @@
 """The before-and-after picture."""
 
-from argparse import Namespace
-
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from ..io import Picture
 from ..io.picture import sizes_of
 from ..io.records.colour import srgb_of
+from .options import Options
+from .restoring import Outcome
 from .storing import conversion_gain
 from .subject import has_pages
 from .views import Greys, finite_sample, views
@@ -17,17 +17,12 @@ PANEL, SMALLEST_PANEL, KERNEL_PANEL, GAP, HEADING = 900, 256, 192, 8, 30
 Row = list[tuple[str, Image.Image]]
 
 
-def comparison(
-    before: Picture,
-    after: Picture,
-    settings: Namespace,
-    kernel: Picture | None = None,
-    depth_axis: int | None = None,
-) -> Picture:
+def comparison(before: Picture, after: Picture, options: Options, outcome: Outcome | None) -> Picture:
     """Both side by side on one grey scale, with the kernel beside the row that is at full size.
 
     A large image gets a second row with the part that changed most. Of several pages, the middle one shows.
     """
+    psf, depth_axis = (outcome.calibration.psf, outcome.depth_axis) if outcome else (None, None)
     old, new = views(before, depth_axis), views(after, depth_axis)
     gain = conversion_gain(before, after.pixels.dtype)
     new = {name: view if gain == 1 else view / np.float32(gain) for name, view in new.items()}
@@ -35,20 +30,20 @@ def comparison(
     for side, picture in ((old, before), (new, after)):
         if "raw" in before.metadata and picture.transfer == "linear":
             side[main] = before.scale * srgb_of(side[main] / before.scale)
-    if settings.background:  # which the result is without
+    if options.background:  # which the result is without
         was, now = (
             np.array([np.percentile(finite_sample(one), 5) for one in side[main].T], np.float32)
             for side in (old, new)
         )
         new = {name: np.add(view, was - now) for name, view in new.items()}
-    greys = _greys(before, old[main], new[main], settings)
+    greys = _greys(before, old[main], new[main], options)
     longest = max(old[main].shape[:2])
     zoom = (
         PANEL / longest
         if longest > PANEL
         else -(-SMALLEST_PANEL // longest) * (1 + (len(old) > 1 and longest < 400))
     )
-    sizes = dict(zip("XYZ", reversed(settings.spacing or ()), strict=False)) or sizes_of(before)
+    sizes = dict(zip("XYZ", reversed(options.spacing or ()), strict=False)) or sizes_of(before)
 
     rows, crops = [], []
     for name in old:
@@ -59,16 +54,16 @@ def comparison(
         rows.append(_pair([_resized(panel, zoom, tall) for panel in panels], note))
         if name == main and zoom < 1:
             crops = [_pair(_most_changed(panels, rows[0][0][1].size), "at full size")]
-    if kernel is not None:
-        kernels = _kernel_panels(kernel)
+    if psf is not None:
+        kernels = _kernel_panels(psf.picture)
         for row, panel in zip([*crops, *rows[len(crops) :]], kernels, strict=False):
             row.append(panel)
     sheet = _sheet(rows + crops)
     return Picture(np.array(sheet), "YXS", icc_profile=before.icc_profile if before.size("S") > 2 else None)
 
 
-def _greys(picture: Picture, before: np.ndarray, after: np.ndarray, settings: Namespace) -> Greys:
-    is_measured = has_pages(picture) or settings.preset in ("microscopy", "astronomy")
+def _greys(picture: Picture, before: np.ndarray, after: np.ndarray, options: Options) -> Greys:
+    is_measured = has_pages(picture) or options.preset in ("microscopy", "astronomy")
     is_shown = picture.pixels.dtype == np.uint8 or (
         picture.scale > 1 and picture.transfer not in (None, "linear")
     )

@@ -1,10 +1,7 @@
 """Files larger than memory: which are left on disk, where their finished tiles lie, and how ranks write."""
 
 import math
-import os
 import warnings
-import zlib
-from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -15,31 +12,25 @@ from ..io.losses import left_out
 from ..io.stored import is_lazy
 from ..team import Team
 from ..tiling.planning import CPU_MEMORY
+from .options import Options
 
 BUDGET_PER_HELD_VALUE = 32
 """In bytes. A value that is held takes about 8, as stored, as a float and as stored again."""
 FOR_THE_FILES = 2**28
-"""The bytes of `--memory` that are kept for reading and writing, but at most a third of it."""
+"""The bytes of `memory=` that are kept for reading and writing, but at most a third of it."""
 
 
-def lazy_from(output: Path, settings: Namespace) -> float:
+def lazy_from(output: Path, options: Options) -> float:
     """The number of values from which an input stays on disk."""
     format = format_of(output)
     if format.name == TIFF.name:
-        return (settings.memory or CPU_MEMORY) // BUDGET_PER_HELD_VALUE
+        return (options.memory or CPU_MEMORY) // BUDGET_PER_HELD_VALUE
     return 0 if format is ZARR else math.inf
 
 
-def solver_memory(settings: Namespace, picture: Picture) -> int | None:
-    memory = settings.memory
+def solver_memory(options: Options, picture: Picture) -> int | None:
+    memory = options.memory
     return memory - min(memory // 3, FOR_THE_FILES) if memory and is_lazy(picture) else memory
-
-
-def tiles_folder(output: Path, pictures: list[Picture]) -> Path | None:
-    """Where finished tiles wait for the output to be written, unless that is in memory."""
-    if format_of(output) is not ZARR and not is_lazy(pictures[0]):
-        return None
-    return output.with_name(f".qnfbs-{zlib.crc32(os.fsencode(output.name)):08x}.tiles")
 
 
 def write_store(path: Path, pictures: list[Picture], team: Team, *, overwrite: bool) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..io import Picture
 from ..io.kernel import unit_sum
+from .values import times
 
 HALVING = np.array([16, 9, 0, -1, 0]) / 16  # by distance: cubic weights, which do not widen a kernel
 
@@ -74,7 +75,7 @@ class Layout:
             if _lengths(array.shape) == _lengths(tuple(lengths)):
                 return array.reshape(lengths)
         raise ValueError(
-            f"the {name} is {_text(array.shape)}, which does not match the image's {_text(self.shape)}"
+            f"the {name} is {times(array.shape)}, which does not match the image's {times(self.shape)}"
         )
 
     def map_batch(self, array: np.ndarray, name: str) -> np.ndarray:
@@ -144,18 +145,14 @@ def arrange(
         if weights.ndim == 4 and is_section:
             weights = weights.sum(2)
         if weights.ndim == 4 and volume is False:
-            raise ValueError(f"the kernel is 3-D ({_text(weights.shape[1:])}), which --no-volume rules out")
+            raise ValueError(
+                f"the kernel is 3-D ({times(weights.shape[1:])}), which `volume=False` rules out"
+            )
         volume = volume or weights.ndim == 4
     depth = _depth_axis(axes, stacks) if volume else ()
     if weights.ndim == 4 and not depth:
         raise ValueError(
-            f"the kernel is a stack ({_text(weights.shape[1:])}), but the image ({_text(shape)}) is not"
-        )
-    if depth and (meaning := _other_meaning(picture, axes[depth[0]])):
-        warnings.warn(
-            f"the file says that its stack is {meaning}, but it is restored as one volume; "
-            f"if that is meant, say so with --axes {axes.replace(axes[depth[0]], 'Z')}",
-            stacklevel=2,
+            f"the kernel is a stack ({times(weights.shape[1:])}), but the image ({times(shape)}) is not"
         )
     if depth and weights.ndim == 3:
         weights = weights[:, None]
@@ -172,7 +169,7 @@ def arrange(
     if len(weights) not in (1, layout.channel_count):
         raise ValueError(
             f"the kernel has {len(weights)} different channels, but the image has {layout.channel_count}; "
-            "if the image's axes are misnamed, give --axes"
+            "if the image's axes are misnamed, give `axes=`"
         )
     return layout, weights
 
@@ -215,9 +212,7 @@ def channels_first(kernel: Picture, picture: Picture | None, volume: bool | None
         return weights
     if weights.ndim == 2 or first == "Z" or volume or picture is None:
         return weights[None]
-    channels = channel_count(picture)
-    lengths = zip(picture.axes, picture.pixels.shape, strict=True)
-    has_pages = any(axis not in "YXSC" and n > 1 for axis, n in lengths)
+    channels, has_pages = channel_count(picture), bool(set(stack_axes(picture)) - {"C"})
     if len(weights) == channels and (first == "C" or not has_pages):
         return weights
     if weights.shape[-1] == channels and picture.axes[-1] == "S" and not has_pages:
@@ -230,22 +225,21 @@ def _depth_axis(axes: str, stacks: list[int]) -> tuple[int, ...]:
     named = [i for i in stacks if axes[i] == "Z"]
     unnamed = [i for i in stacks if axes[i] not in "TCR"]
     if len(stacks) > 1 and not unnamed:
-        raise ValueError(f"the image's axes are {axes}, with no depth; name it with --axes")
+        raise ValueError(f"the image's axes are {axes}, with no depth; name it with `axes=`")
     return tuple((named or unnamed or stacks)[-1:])
 
 
-def _other_meaning(picture: Picture, axis: str) -> str | None:
-    """What the file says that an axis is, if not depth. A plain TIFF's nameless scenes are just pages."""
-    return (
-        "scenes"
-        if axis == "R" and (picture.name or picture.unit)
-        else {"T": "time", "C": "channels", "E": "a spectrum"}.get(axis)
-    )
+def warn_of_false_depth(picture: Picture, layout: Layout) -> None:
+    """If the file gives the depth axis another meaning. A plain TIFF's nameless scenes are just pages."""
+    meanings = {"T": "time", "C": "channels", "E": "a spectrum"}
+    meanings |= {"R": "scenes"} if picture.name or picture.unit else {}
+    if len(layout.space) == 3 and (axis := picture.axes[layout.space[0]]) in meanings:
+        warnings.warn(
+            f"the file says that its stack is {meanings[axis]}, but it is restored as one volume; "
+            f"if that is meant, say so with `axes={picture.axes.replace(axis, 'Z')!r}`",
+            stacklevel=1,
+        )
 
 
 def _lengths(shape: tuple[int, ...]) -> list[int]:
     return [n for n in shape if n > 1]
-
-
-def _text(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape))

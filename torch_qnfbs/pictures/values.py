@@ -1,15 +1,20 @@
-"""Readers for the values of options. Each takes text and raises `ValueError` with what it expected."""
+"""Readers for the values of options. Each takes text, and its `ValueError` says what it expected."""
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..options import GAMMAS, keyword, suggestion
 
-Reader = Callable[[str], Any]
+if TYPE_CHECKING:
+    from ..io import Picture
 
+Reader = Callable[[str], Any]
+T = TypeVar("T")
+
+AN_ARRAY = "(an array)"
 BYTES_BY_PREFIX = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
@@ -93,26 +98,51 @@ def gamma(text: str) -> float | str:
     return number("a power from 0.2 to 5", lambda value: 0.2 <= value <= 5, **words)(text)
 
 
-def collapsed(values: list[Any]) -> Any:
-    """A list of one value for each channel, or the value itself if all are the same."""
-    return values[0] if all(value == values[0] for value in values) else values
+def collapsed(values: Sequence[T]) -> T | tuple[T, ...]:
+    """One value for each channel, or the value itself if all are the same."""
+    return values[0] if all(value == values[0] for value in values) else tuple(values)
 
 
-def each_channel(value: Any, count: int, flag: str) -> list[Any]:
-    """The reverse of `collapsed`."""
-    if not isinstance(value, list):
-        return [value] * count
+def as_tuple(value: T | tuple[T, ...]) -> tuple[T, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def each_channel(value: Any, count: int, name: str) -> tuple[Any, ...]:
+    """The reverse of `collapsed`, for the option `name`."""
+    if not isinstance(value, tuple):
+        return (value,) * count
     if len(value) != count:
         raise ValueError(
-            f"{flag} has {len(value)} values, but the image has {count} channel{'s' * (count != 1)}; "
-            "give one, or one for each, and --axes if the image's axes are misnamed"
+            f"`{name}=` has {len(value)} values, but the image has {counted(count, 'channel')}; "
+            "give one, or one for each, and `axes=` if the image's axes are misnamed"
         )
     return value
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def times(numbers: Iterable[float], form: str = "d") -> str:
+    return " x ".join(format(number, form) for number in numbers)
+
+
+def as_json(value: object, infinite: str | None = None) -> Any:
+    """JSON has no paths, tuples, arrays, infinities or NaN."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item, infinite) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return infinite
+    return str(value) if isinstance(value, Path) else AN_ARRAY if hasattr(value, "pixels") else value
 
 
 def size_in_bytes(text: str) -> int | None:
     if keyword(text) == "auto":
         return None
+    if text.isdecimal() and int(text) >= 2**10:
+        return int(text)
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([kmgt])i?b?", keyword(text))
     if match is None or not float(match[1]):
         raise ValueError(f"must be a size with its unit, such as 500M or 2G, not {text!r}")
@@ -123,3 +153,25 @@ def device(text: str) -> str:
     if not re.fullmatch(r"auto|cpu|cuda(:\d{1,2})?", keyword(text), re.ASCII):
         raise ValueError(f"must be auto, cpu, cuda or cuda:N, not {text!r}")
     return keyword(text)
+
+
+def suffix(text: str) -> str:
+    return "." + keyword(text).removeprefix(".")
+
+
+def path_or_switch(text: str) -> Path | bool:
+    return switch(text) if keyword(text) in ("true", "false") else path(text)
+
+
+def array(value: Any) -> "Picture":
+    """A copy of an array, a tensor or nested lists, as a picture of floats."""
+    import numpy as np
+
+    from ..io import Picture
+
+    if isinstance(value, Picture):
+        return value
+    values = np.atleast_2d(value.detach().cpu().double() if hasattr(value, "detach") else value)
+    if values.dtype.kind not in "buif" or not values.size:
+        raise ValueError(f"must hold real numbers, not {values.size} of type {values.dtype}")
+    return Picture(values.astype(np.result_type(values, np.float32)), "YX".rjust(values.ndim, "Q"))

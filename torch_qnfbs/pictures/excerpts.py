@@ -1,35 +1,29 @@
 """Parts of a large picture that stand for all of it, where something is measured or shown."""
 
 import math
-from argparse import Namespace
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..io import Picture
 from ..lazy import LazyArray, Region
-from ..tiling.planning import CPU_MEMORY
 from .floats import crop
 
-MOST_VALUES, FEWEST_VALUES = 2**24, 2**20
-BYTES_PER_VALUE = 64
-"""What measuring an excerpt takes."""
+MOST_VALUES = 2**22
+"""In an excerpt. It is fixed, so that nothing measured depends on the memory budget."""
 WINDOW = (32, 512, 512)
 DEEPEST, NARROWEST, PLACES, GLANCE = 64, 128, 5, 256
 
 
-def excerpt_values(settings: Namespace) -> int:
-    return min(max((settings.memory or CPU_MEMORY) // BYTES_PER_VALUE, FEWEST_VALUES), MOST_VALUES)
-
-
-def some_windows(b: LazyArray, most: float, *, whole_planes: bool = False) -> np.ndarray:
-    """The batch, or past `most` values a batch of windows from all over it, the busiest first."""
-    if b.size <= most:
+def some_windows(b: LazyArray, *, whole_planes: bool = False) -> np.ndarray:
+    """The batch, or if it is large a batch of windows from all over it, the busiest first."""
+    if b.size <= MOST_VALUES:
         return b.load()
     size = b.shape[2:]
     sides = (1, *size[-2:]) if whole_planes else WINDOW if len(size) == 2 else (WINDOW[0], *[NARROWEST] * 2)
     sides = tuple(map(min, size, sides[-len(size) :]))
     grid = (len(b), *(n // side for n, side in zip(size, sides, strict=True)))
-    count = min(max(int(most) // (b.shape[1] * math.prod(sides)), 1), math.prod(grid))
+    count = min(max(MOST_VALUES // (b.shape[1] * math.prod(sides)), 1), math.prod(grid))
     windows = []
     for number in np.random.default_rng(0).choice(math.prod(grid), count, replace=False):
         sample, *place = map(int, np.unravel_index(number, grid))
@@ -39,9 +33,9 @@ def some_windows(b: LazyArray, most: float, *, whole_planes: bool = False) -> np
     return np.stack(sorted(windows, key=_contrast, reverse=True))
 
 
-def telling_region(picture: Picture, most: int, box: list[int] | None = None) -> Region:
-    """About `most` values of the colours: the middle pages, within `box` or where there is most contrast."""
-    lengths = dict(enumerate(picture.colour.shape))
+def telling_region(picture: Picture, factor: int = 1, box: Sequence[int] | None = None) -> Region:
+    """`factor` excerpts' worth of the colours: the middle pages, within `box` or where contrast is high."""
+    most, lengths = factor * MOST_VALUES, dict(enumerate(picture.colour.shape))
     if picture.colour.size > most:
         limits = {
             i: 2 if axis in "TR" else DEEPEST for i, axis in enumerate(picture.axes) if axis not in "YXCS"
@@ -73,11 +67,11 @@ def telling_region(picture: Picture, most: int, box: list[int] | None = None) ->
     return max(places.values(), key=glance)
 
 
-def same_excerpts(before: Picture, after: Picture, most: int) -> tuple[Picture, Picture]:
+def same_excerpts(before: Picture, after: Picture) -> tuple[Picture, Picture]:
     """A telling region of a picture and of its result, whose file may order and name the axes otherwise."""
-    region = telling_region(before, most)
+    region = telling_region(before)
     parts = dict(zip(before.axes, region, strict=True))
-    theirs = region if after.axes == before.axes else telling_region(after, most)
+    theirs = region if after.axes == before.axes else telling_region(after)
     theirs = tuple(
         parts[axis] if axis in "YX" else part for axis, part in zip(after.axes, theirs, strict=True)
     )

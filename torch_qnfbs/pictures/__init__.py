@@ -1,0 +1,1 @@
+"""From a picture or a file to its restored form: arrange, calibrate, solve, store."""

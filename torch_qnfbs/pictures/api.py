@@ -1,0 +1,127 @@
+"""`restore` and `restore_file`: all that the command does to one file."""
+
+import inspect
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..devices import choose_device
+from ..io import Picture
+from ..io.stored import is_lazy
+from ..solvers import ConvergenceWarning
+from ..team import Team
+from .calibrating import calibrate, check_picture
+from .calibration import read_calibrations
+from .clipping import clipping_warning
+from .config import on_top_of, read_options
+from .files import FileJob
+from .options import FOR_FILES, OPTIONS
+from .plan import is_finished, is_folder, make_plan
+from .progress import OnProgress
+from .report import Restored, fingerprint, write_report
+from .restoring import solve
+from .storing import output_type
+from .subject import renamed
+
+F = TypeVar("F", bound=Callable[..., Any])
+ONLY_FOR_FILES = (*FOR_FILES, "image")
+
+
+def _lists_options(function: F) -> F:
+    names = [name for name in OPTIONS if function.__name__ == "restore_file" or name not in ONLY_FOR_FILES]
+    lines = (f"    {name}: {OPTIONS[name].help}" for name in names)
+    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "Keywords:", *lines])
+    return function
+
+
+@_lists_options
+def restore(
+    picture: Picture, *, calibration: object = None, progress: OnProgress | None = None, **keywords: Any
+) -> Restored:
+    """Find a picture's blur and remove it, as `qnfbs deblur` does. The keywords are that command's flags.
+
+    A kernel or a map may also be an array, a tensor or a `Picture`, and a flag that repeats is a list.
+    `config=` takes TOML files, `preset=` a preset's name, and `denoise=True` leaves out the blur.
+
+    Args:
+        picture: From `read_image`, or `Picture(pixels, axes)`. What it says of itself picks the preset.
+        calibration: An earlier result's `calibration`, its `report()`, or the path of a report. It is
+            solved again without measuring. Keywords beside it override it.
+        progress: Called now and then with the share that is done and a few words on the present step.
+    """
+    if not isinstance(picture, Picture):
+        hint = (
+            "restore_file takes a path" if isinstance(picture, str | os.PathLike) else "deblur takes arrays"
+        )
+        raise TypeError(f"restore takes a Picture, not a {type(picture).__name__}; {hint}")
+    for name in keywords.keys() & ONLY_FOR_FILES:
+        raise TypeError(f"`{name}=` is a keyword of restore_file, not of restore")
+    started, stated = time.perf_counter(), read_options(**keywords)
+    calibration = calibration or stated.calibration
+    earlier, *others = read_calibrations(calibration) if calibration else [None]
+    if others:
+        raise ValueError(f"the calibration is of {1 + len(others)} images; give one of `.calibrations`")
+    options = on_top_of(earlier.options, stated) if earlier else stated
+    picture, team = renamed(picture, options), Team(choose_device(options.device))
+    check_picture(picture, stated, earlier)
+    found = calibrate(picture, stated, team, earlier)
+    outcome = solve(picture, found, output_type(picture, options.dtype), team, progress)
+    if warning := clipping_warning([outcome.clipping]):
+        warnings.warn(warning, stacklevel=2)
+    facts = {"device": str(team.device), "seconds": round(time.perf_counter() - started, 3)}
+    return _checked(Restored((outcome,), facts))
+
+
+@_lists_options
+def restore_file(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    calibration: object = None,
+    progress: OnProgress | None = None,
+    **keywords: Any,
+) -> Restored | None:
+    """`restore` from file to file, with all scenes, and streamed if it is large. It resumes a killed run.
+
+    `output` is a file or a folder; by default it lies beside the source. The result is None only if
+    `skip_existing=True` finds it there already. The pixels of a streamed result stay in the output.
+    """
+    if isinstance(calibration, str | os.PathLike):
+        keywords["calibration"] = calibration  # which makes the report an input
+    options = read_options(**keywords)
+    if is_folder(source := Path(source)):
+        raise ValueError(f"{source} is a folder; call restore_file for each of its files")
+    plan = make_plan([source], None if output is None else os.fspath(output), options)
+    job = FileJob(plan.tasks[0], plan, options, Team(choose_device(options.device)), calibration)
+    if options.skip_existing and is_finished(job.task, plan):
+        job.finish_skipped()
+        return None
+
+    def write_record(done: Restored) -> None:
+        if plan.report:
+            plan.inputs.check_writable(plan.report, overwrite=options.overwrite, as_file=True)
+            record = done.report() | fingerprint(job.task.output)
+            write_report(
+                plan.report, job.options.command, record["settings"], [record], [], options.overwrite
+            )
+
+    if plan.report:
+        plan.inputs.check_writable(plan.report, overwrite=options.overwrite, as_file=True)
+    done = job.run(progress, write_record)
+    if any(map(is_lazy, done.pictures)):  # their tiles are gone
+        pairs = zip(done.outcomes, job.written_pictures(), strict=False)
+        done = replace(done, outcomes=tuple(replace(one, picture=picture) for one, picture in pairs))
+    return _checked(done)
+
+
+def _checked(done: Restored) -> Restored:
+    if done.calibration.options.tol > 0 and any(one.figures.status.any() for one in done.outcomes):
+        message = (
+            f"the solve stopped before it converged ({done.report()['stopped']}); raise `max_iter=` or `tol=`"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return done

@@ -1,0 +1,151 @@
+"""The one stage that looks at a picture: it picks the preset, finds the PSF and measures each channel."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ..functions import as_data_term
+from ..imaging.gamma import estimate_gamma
+from ..io import Picture
+from ..team import Team
+from .calibration import Calibration, Channel
+from .config import on_top_of, picked
+from .detector import background_levels, measure_detector
+from .excerpts import some_windows
+from .groups import Arrangement
+from .kernels.choice import check_kernel, find_psf
+from .layout import warn_of_false_depth
+from .options import DEFAULTS, FOR_THE_PSF, OPTIONS, Options
+from .solving import Group, Measures, measure_group
+from .subject import subject_of
+from .values import collapsed, counted
+
+FOR_THE_MEASURES = (
+    *(*FOR_THE_PSF, "denoise", "regularizer", "noise", "gamma", "gain", "background", "read_noise"),
+    *("variance", "couple_channels", "volume", "spacing", "axes", "target_fwhm", "page", "lamps"),
+)
+"""If one of these is stated anew beside a calibration, mu and the other measures are taken again."""
+ONLY_WITH = {"gain": "poisson", "read_noise": "poisson", "gamma": "camera"}
+
+
+def options_for(picture: Picture, options: Options, earlier: Calibration | None = None) -> Options:
+    """With the earlier calibration's options, or else the picture's preset. An outline will do."""
+    if earlier is not None:
+        return on_top_of(earlier.options, options)
+    chosen = picked(options, subject_of(picture, options))
+    high, lowest = (chosen.bounds or (None, None))[1], as_data_term(chosen.noise).lowest
+    if chosen is not options and high is not None and lowest is not None and high < lowest:
+        reason = f"its light is not negative, but the upper bound is {high:g}"
+        warnings.warn(f"the {chosen.preset} preset does not suit, so none is used: {reason}", stacklevel=1)
+        return options
+    return chosen
+
+
+def check_picture(outline: Picture, options: Options, earlier: Calibration | None) -> None:
+    """Refuse what a file's header already shows to be hopeless."""
+    options = options_for(outline, options, earlier)
+    tile, overlap = options.tile, options.overlap
+    if tile and overlap and tile < max(map(outline.size, "YX")) <= overlap:
+        raise ValueError(f"an overlap of {overlap} makes every tile the whole image; leave it out")
+    if not options.denoise and _changed(options, earlier).intersection([*FOR_THE_PSF, "denoise"]):
+        check_kernel(outline, options)
+
+
+def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibration | None) -> Calibration:
+    """Measure what neither the options nor the `earlier` calibration state."""
+    options = options_for(picture, options, earlier)
+    changed, psf = _changed(options, earlier), earlier.psf if earlier else None
+    if changed.intersection([*FOR_THE_PSF, "denoise"]):
+        # Ranks that share tiles must agree to the last digit, whatever their devices.
+        psf = None if options.denoise else team.gather(find_psf(picture, options, team.device))[0]
+    channels: list[Channel] = []
+    if not (psf and psf.is_none):
+        arranged = Arrangement(picture, psf, options)
+        warn_of_false_depth(picture, arranged.layout)
+        count = arranged.layout.channel_count
+        if earlier and earlier.channels and "axes" not in changed and len(earlier.channels) != count:
+            mismatch = f"{counted(len(earlier.channels), 'channel')}, but the image has {count}"
+            raise ValueError(f"the calibration is of {mismatch}")
+        for rows in arranged.layout.groups:
+            channels += _channels(arranged, rows, team, earlier)
+    for name, noise in ONLY_WITH.items():
+        if name in options.stated and getattr(options, name) != DEFAULTS[name] and options.noise != noise:
+            warnings.warn(f"`{name}=` has no effect without `noise={noise!r}`", stacklevel=1)
+    channels = team.gather(channels)[0]
+    return Calibration(options.preset, options.regularizer, options.noise, psf, tuple(channels), options)
+
+
+def _changed(options: Options, earlier: Calibration | None) -> set[str]:
+    """The names of the options that the earlier calibration was not made with."""
+    names = (*OPTIONS, "denoise")
+    return {name for name in names if not earlier or getattr(options, name) != getattr(earlier.options, name)}
+
+
+def _channels(arranged: Arrangement, rows: slice, team: Team, earlier: Calibration | None) -> list[Channel]:
+    """The channels of one group."""
+    options, numbers = arranged.options, arranged.channels_of(rows)
+    earlier = earlier if earlier and len(earlier.channels) == arranged.layout.channel_count else None
+    changed = _changed(options, earlier)
+    known = [earlier.channels[number] if earlier else Channel(None, None, None) for number in numbers]
+    channels = [_levels(arranged, rows, *pair, changed) for pair in zip(numbers, known, strict=True)]
+    if options.noise == "poisson":
+        gain = float(np.median([one.gain or 0 for one in channels]))
+        channels = [replace(one, gain=gain) for one in channels]
+    mu, measures = arranged.each("mu")[rows.start], known[0].measures
+    if arranged.is_left_alone(rows):
+        measures = ()
+    elif not earlier or changed.intersection(FOR_THE_MEASURES) or ("mu" in changed and mu == "auto"):
+        measures = _measures(_with_curve(arranged.group(rows, channels), arranged.picture), team)
+    elif mu != "auto":
+        measures = tuple(replace(one, mu=mu) for one in measures)
+    elif "smoothing" in changed:
+        factor = options.smoothing / earlier.options.smoothing
+        measures = tuple(replace(one, mu=one.mu and one.mu * factor) for one in measures)
+    return [replace(one, measures=measures) for one in channels]
+
+
+def _levels(arranged: Arrangement, rows: slice, number: int, known: Channel, changed: set[str]) -> Channel:
+    """`known`, with each level that has changed as it is stated, or as it is measured."""
+    options, scale = arranged.options, arranged.picture.scale
+    b, given = arranged.b[rows][:, number - rows.start], arranged.each("background")[number]
+    if "background" in changed:
+        if given == "auto":
+            levels = background_levels(b, arranged.layout.filters, options)
+            given = collapsed([_rounded(level * scale) for level in levels])
+        elif given == "map":
+            given = _rounded(np.median(arranged.background(rows, number, known)) * scale)
+        known = replace(known, background=given if isinstance(given, float | tuple) else None)
+    if options.noise != "poisson":
+        return replace(known, gain=None, read_noise=None)
+    names = [name for name in ("gain", "read_noise") if name in changed or getattr(known, name) is None]
+    values = {name: arranged.each(name)[number] for name in names}
+    if asked := [name for name in names if values[name] == "auto"]:
+        offset = float(np.min(arranged.background(rows, number, known)))
+        found = measure_detector(b, offset, scale, asked[0], is_needed=not options.is_picked)
+        values |= {name: _rounded(getattr(found, name) * scale) for name in asked}
+    return replace(known, **values)
+
+
+def _with_curve(group: Group, picture: Picture) -> Group:
+    """An open curve becomes the file's, or sRGB, if the blur acted on light, and otherwise "linear"."""
+    if group.model.get("gamma") != "auto":
+        return group
+    curve, kernel = "srgb" if picture.transfer in (None, "linear") else picture.transfer, group.kernel[:1]
+    if kernel.size == 1 or estimate_gamma(some_windows(group.b)[:1], kernel, group.model["white"]) == [
+        "linear"
+    ]:
+        curve = "linear"
+    return replace(group, model=group.model | {"gamma": curve})
+
+
+def _measures(group: Group, team: Team) -> tuple[Measures, ...]:
+    measures = measure_group(group, team)
+    if group.mu == "auto":
+        measures = list(dict(zip(group.series, measures, strict=True)).values())
+    return tuple(measures[:1] if len(set(measures)) == 1 else measures)
+
+
+def _rounded(level: float) -> float:
+    """To six digits, so that the order of a sum, which changes with the threads, leaves no trace."""
+    return float(f"{level:.6g}")

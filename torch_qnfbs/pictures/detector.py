@@ -1,0 +1,50 @@
+"""A channel's background, gain and read noise, where they are left open. `b` is `(pages, *size)`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..lazy import LazyArray
+from ..tuning.detector import Detector, background_map, estimate_background, estimate_detector
+from .excerpts import some_windows
+from .options import Options
+
+
+def background_levels(b: LazyArray, filters: int, options: Options) -> np.ndarray:
+    """The darkest level under each of a mosaic's filters, or of all pixels."""
+    return _backgrounds(b, filters, options, estimate_background)
+
+
+def background_maps(b: LazyArray, filters: int, options: Options) -> np.ndarray:
+    """A smooth surface for each filter."""
+    return _backgrounds(b, filters, options, background_map)
+
+
+def measure_detector(b: LazyArray, offset: float, scale: int, name: str, *, is_needed: bool) -> Detector:
+    """In the solver's units. `name` is the option that asked for it. A picked preset can do without."""
+    planes = _planes(b)
+    try:
+        if np.fmax.reduce(planes, None) > np.fmin.reduce(planes, None):
+            return estimate_detector(planes, offset or None)
+    except ValueError as error:
+        if is_needed:
+            raise ValueError(f"`{name}='auto'`: {error}; give a number") from error
+        warnings.warn(f"`{name}='auto'`: {error}; a count is taken for a photon", stacklevel=1)
+    return Detector(1 / scale, 0.0, 0.0)
+
+
+def _backgrounds(b: LazyArray, filters: int, options: Options, estimate: Callable[..., Any]) -> np.ndarray:
+    pages = len(b) // filters
+    parts = [_planes(b[i * pages : (i + 1) * pages], estimate is background_map) for i in range(filters)]
+    if any(np.isnan(part).all() for part in parts):
+        return np.zeros(filters)
+    levels = np.array([np.asarray(estimate(part)) for part in parts])
+    return levels.clip(min=0) if options.noise == "poisson" else levels
+
+
+def _planes(b: LazyArray, whole: bool = False) -> np.ndarray:
+    """An excerpt, with pages and depths along one axis."""
+    windows = some_windows(b.reshape(len(b), 1, *b.shape[1:]), whole_planes=whole)
+    return windows.reshape(-1, *windows.shape[-2:])

@@ -1,0 +1,192 @@
+"""One file, from reading to writing. Whatever can fail is tried before the solve."""
+
+import os
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..io import Picture, read_images, write_image, write_images
+from ..io.atomic import atomic_write, claim, tidy, tiles_folder
+from ..io.errors import warn
+from ..io.formats import FITS, ZARR, format_of, is_in_format, is_store, recognise
+from ..io.stored import blank, is_lazy
+from ..io.writer import check_fits, rehearse
+from ..team import Team
+from . import excerpts
+from .calibrating import calibrate, check_picture, options_for
+from .calibration import Calibration, read_calibrations
+from .clipping import Clipping, clipping_warning
+from .config import on_top_of
+from .options import Options
+from .paths import helper_files
+from .plan import Plan, Task
+from .progress import OnProgress
+from .report import Restored, history
+from .restoring import Outcome, solve
+from .storing import output_type
+from .streaming import lazy_from, write_store
+from .subject import renamed
+from .values import counted
+
+
+class FileJob:
+    """Restores one file of a plan. All ranks of `team` share its tiles, and the first writes it."""
+
+    def __init__(
+        self, task: Task, plan: Plan, options: Options, team: Team, calibration: object = None
+    ) -> None:
+        self.task, self.plan, self.team, self.stated = task, plan, team, options
+        calibration = calibration or options.calibration
+        self.earlier = read_calibrations(calibration, task.source) if calibration else []
+        self.options = on_top_of(self.earlier[0].options, options) if self.earlier else options
+        plan.inputs.add(
+            path for one in self.earlier for path in helper_files(replace(one.options, configs=()))
+        )
+
+    def run(
+        self, progress: OnProgress | None = None, on_written: Callable[[Restored], object] | None = None
+    ) -> Restored:
+        """`on_written` gets the result as soon as the output exists, before the comparison is drawn."""
+        task, team, started = self.task, self.team, time.perf_counter()
+        tell = progress or (lambda share, note: None)
+        with ExitStack() as lock, team.together():
+            pictures = self._read()
+            tell(0, "finding the blur")
+            pairs = zip(pictures, self._earlier_for(pictures), strict=True)
+            calibrations = [calibrate(picture, self.stated, team, earlier) for picture, earlier in pairs]
+            if team.rank == 0:
+                lock.enter_context(claim(task.output))
+                self._check_outputs()  # another run may have finished meanwhile
+            is_streamed = format_of(task.output) is ZARR or is_lazy(pictures[0])
+            folder = tiles_folder(task.output) if is_streamed else None
+            outcomes = [
+                solve(picture, calibration, self._dtype(picture), team, progress, folder)
+                for picture, calibration in zip(pictures, calibrations, strict=True)
+            ]
+            tell(1, "writing")
+            self._write(pictures, outcomes)
+            if is_streamed:
+                outcomes = [
+                    replace(one, clipping=Clipping.total(team.gather(one.clipping))) for one in outcomes
+                ]
+            seconds = round(time.perf_counter() - started, 3)
+            facts = {
+                "input": task.source,
+                "output": task.output,
+                "device": str(team.device),
+                "seconds": seconds,
+            }
+            done = Restored(tuple(outcomes), facts, self.plan.report)
+            if on_written:
+                on_written(done)
+            if team.rank == 0:
+                if warning := clipping_warning([one.clipping for one in outcomes]):
+                    warn(task.output, warning)
+                self._compare(pictures[0], done.picture, outcomes[0])
+        return done
+
+    def finish_skipped(self) -> None:
+        """Clear what a killed run left, and draw the comparison that its output lacks."""
+        tidy((task := self.task).output)
+        if task.comparison and not os.path.lexists(task.comparison):
+            self.plan.inputs.check_writable(task.comparison, overwrite=False)
+            before = read_pictures(task.source, self.options, lazy_from=excerpts.MOST_VALUES)[0]
+            self._compare(before, self.written_pictures()[0])
+
+    def written_pictures(self) -> list[Picture]:
+        """The output's pictures. Large ones stay on disk if their format allows it."""
+        chosen = self.options.image if format_of(self.task.output).name == FITS.name else None
+        return read_images(self.task.output, chosen or (), lazy_from=excerpts.MOST_VALUES)
+
+    def _earlier_for(self, pictures: list[Picture]) -> list[Calibration | None]:
+        if len(self.earlier) not in (0, 1, len(pictures)):
+            images = counted(len(pictures), "image")
+            raise ValueError(f"the calibration is of {len(self.earlier)} images, but the file has {images}")
+        return [self.earlier[i % len(self.earlier)] if self.earlier else None for i in range(len(pictures))]
+
+    def _check_outputs(self) -> None:
+        for path in filter(None, (self.task.output, self.task.comparison)):
+            _ = format_of(path).codec  # which may need an extra
+            self.plan.inputs.check_writable(path, overwrite=self.options.overwrite)
+
+    def _read(self) -> list[Picture]:
+        output = self.task.output
+
+        def check(outlines: list[Picture]) -> None:
+            check_fits(output, [self._outline(one) for one in outlines])
+            for outline, earlier in zip(outlines, self._earlier_for(outlines), strict=True):
+                check_picture(outline, self.stated, earlier)
+
+        self._check_outputs()
+        pictures = read_pictures(self.task.source, self.options, check, lazy_from(output, self.options))
+        self.plan.inputs.add(filter(None, (picture.metadata.get("companion") for picture in pictures)))
+        self._check_outputs()
+        rehearse(output, [self._outline(one) for one in pictures])
+        is_narrowed = self._dtype(pictures[0]).itemsize < pictures[0].pixels.itemsize == 2
+        if is_narrowed and self.options.dtype in ("auto", "same"):
+            warn(output, f"{format_of(output).name} holds only 8 of the input's 16 bits")
+        return pictures
+
+    def _dtype(self, picture: Picture) -> np.dtype:
+        return output_type(picture, self.options.dtype, format_of(self.task.output).dtypes)
+
+    def _outline(self, picture: Picture) -> Picture:
+        """What will be written for a picture, without its pixels."""
+        dtype = self._dtype(picture)
+        maximum = picture.maximum if dtype == picture.pixels.dtype else None
+        return replace(picture, pixels=blank(picture.pixels.shape, dtype), maximum=maximum)
+
+    def _write(self, pictures: list[Picture], outcomes: list[Outcome]) -> None:
+        source, output, options = self.task.source, self.task.output, self.options
+        signed = [
+            replace(one.picture, metadata=one.picture.metadata | {"history": history(one)})
+            for one in outcomes
+        ]
+        is_same = all(one.picture is old for one, old in zip(outcomes, pictures, strict=True))
+        is_whole = not (options.image or options.axes or "ome" in pictures[0].metadata)
+        if format_of(output) is ZARR:
+            write_store(output, signed, self.team, overwrite=options.overwrite)
+        elif self.team.rank == 0 and is_same and is_whole and is_in_format(source, output):
+            # Encoding it again would change it.
+            with open(source, "rb") as old, atomic_write(output, overwrite=options.overwrite) as new:
+                shutil.copyfileobj(old, new)
+        elif self.team.rank == 0:
+            write_images(output, signed, overwrite=options.overwrite)
+
+    def _compare(self, before: Picture, after: Picture, outcome: Outcome | None = None) -> None:
+        if self.task.comparison:
+            from .compare import comparison
+
+            options = outcome.calibration.options if outcome else options_for(before, self.options)
+            if is_lazy(before) or is_lazy(after):
+                before, after = excerpts.same_excerpts(before, after)
+            sheet = comparison(before, after, options, outcome)
+            write_image(self.task.comparison, sheet, overwrite=self.options.overwrite)
+
+
+def read_pictures(
+    source: Path,
+    options: Options,
+    check: Callable[[list[Picture]], object] | None = None,
+    lazy_from: float = np.inf,
+) -> list[Picture]:
+    """The chosen images with their axes as named. `check` sees their outlines, before the decoding."""
+    format = (
+        {"format": found.name}
+        if source.exists() and (source.is_file() or is_store(source)) and (found := recognise(source))
+        else {}
+    )
+
+    def prepared(pictures: list[Picture]) -> list[Picture]:
+        return [renamed(replace(one, metadata=one.metadata | format), options) for one in pictures]
+
+    on_header = (lambda outlines: check(prepared(outlines))) if check and not options.axes else None
+    pictures = prepared(read_images(source, options.image or (), check=on_header, lazy_from=lazy_from))
+    if check:
+        check(pictures)
+    return pictures

@@ -1,0 +1,57 @@
+"""A PSF in a report: its exact weights, or for a large one that can be built again, its recipe."""
+
+import warnings
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ...io import Optics, Picture
+from ...io.stored import blank
+from ..config import read_layer
+from ..options import FOR_THE_PSF, Options
+from ..values import as_json
+from .given import fitted
+from .optics import from_optics
+from .psf import Psf
+
+MOST_WEIGHTS = 32 * 32
+BUILDERS = {"given": fitted, "optics": from_optics}
+
+
+def built(source: str, picture: Picture, options: Options) -> Psf:
+    """A PSF that is given or comes from the optics, with its recipe unless it was given as an array."""
+    psf, settings = BUILDERS[source](picture, options), options.record()
+    if any(isinstance(one, Picture) for one in options.kernel or ()):
+        return psf
+    outline = {name: getattr(picture, name) for name in ("axes", "alpha", "voxel_size", "pixel_size", "unit")}
+    outline |= {"shape": picture.pixels.shape, "optics": [asdict(one) for one in picture.optics]}
+    used = {name: settings[name] for name in (*FOR_THE_PSF, "volume", "spacing")}
+    return replace(psf, recipe=as_json({"options": used, "picture": outline}))
+
+
+def psf_record(psf: Psf) -> dict[str, Any]:
+    record = {
+        name: getattr(psf, name) for name in ("source", "description", "facts", "unchanged", "checksum")
+    }
+    if psf.recipe and psf.picture.pixels.size > MOST_WEIGHTS:
+        return as_json(record) | {"recipe": psf.recipe}
+    return as_json(record) | {"axes": psf.picture.axes, "weights": psf.picture.pixels.tolist()}
+
+
+def psf_from_record(record: dict[str, Any]) -> Psf:
+    if "recipe" not in record:
+        kernel = Picture(np.array(record["weights"], np.float64), record["axes"])
+        return Psf.of(
+            kernel, record["source"], record["description"], record["facts"], (*record["unchanged"],)
+        )
+    outline = dict(record["recipe"]["picture"])
+    outline["optics"] = tuple(Optics(**one) for one in outline["optics"])
+    picture = Picture(blank(outline.pop("shape"), np.float32), **outline)
+    psf = built(record["source"], picture, Options(**read_layer(record["recipe"]["options"])))
+    if psf.checksum != record["checksum"]:
+        if psf.source == "given":
+            names = ", ".join(record["recipe"]["options"]["kernel"])
+            raise ValueError(f"the kernel {names} has changed since this calibration was made")
+        warnings.warn("the optics now give a PSF that is not exactly the calibration's", stacklevel=1)
+    return psf

@@ -1,0 +1,155 @@
+"""Solve a calibrated picture, and bring the result back to the picture's own axes and type."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..io import Picture
+from ..lazy import LazyArray, blocks, extended, stack
+from ..team import Team
+from ..tiling.parts import FACTS
+from ..tiling.planning import Limits
+from ..tiling.running import Solved
+from .calibration import Calibration
+from .clipping import Clipping
+from .floats import crop, stored_values
+from .groups import Arrangement
+from .options import Options
+from .progress import Meter, OnProgress
+from .solving import Group, Measures, solve_group
+from .storing import store
+from .streaming import solver_memory
+from .subject import stated_curve
+from .values import counted
+
+
+class Figures(NamedTuple):
+    """The solves' figures: a row for each page, and a column for each group of channels."""
+
+    mu: np.ndarray
+    iterations: np.ndarray
+    status: np.ndarray
+    residual: np.ndarray
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One restored picture."""
+
+    picture: Picture
+    calibration: Calibration
+    figures: Figures
+    clipping: Clipping = field(default_factory=Clipping)
+    """For a lazy picture, as far as its pixels have been read."""
+    tiles: int = 1
+    resumed_tiles: int = 0
+    depth_axis: int | None = None
+    missing_pixels: int = 0
+    negative_counts: int = 0
+    has_open_curve: bool = False
+
+    @property
+    def is_unchanged(self) -> bool:
+        return not self.calibration.channels
+
+
+def solve(
+    picture: Picture,
+    calibration: Calibration,
+    dtype: np.dtype,
+    team: Team,
+    progress: OnProgress | None = None,
+    folder: Path | None = None,
+) -> Outcome:
+    """Measures nothing. If the tiles wait in a `folder`, the result's pixels are lazy and need it."""
+    if not calibration.channels:
+        outcome = Outcome(picture, calibration, Figures(*np.zeros((4, 1, 1))))
+        return (
+            outcome
+            if dtype == picture.pixels.dtype
+            else _stored(outcome, stored_values(picture), dtype, folder)
+        )
+    options, arranged = calibration.options, Arrangement(picture, calibration.psf, calibration.options)
+    layout, solves = arranged.layout, []
+    limits = Limits(options.tile, options.overlap, solver_memory(options, picture))
+    for number, rows in enumerate(layout.groups):
+        channels = [calibration.channels[i] for i in arranged.channels_of(rows)]
+        group, meter = arranged.group(rows, channels), Meter(progress, options, len(layout.groups), number)
+        if arranged.is_left_alone(rows):
+            solves.append(_left_alone(group))
+            continue
+        measures, on_iteration = _for_each_page(channels[0].measures, group), progress and meter.on_iteration
+        solves.append(solve_group(group, measures, limits, team, meter.on_tile, on_iteration, folder))
+        if solves[-1].facts["not_finite"].any():
+            raise ValueError(f"the solver diverged; {_against_divergence(options)}")
+    _require_data(solves, picture)
+
+    missing, negative = (
+        sum(int(one.facts[name].sum()) for one in solves) for name in ("missing", "negative")
+    )
+    outcome = Outcome(
+        picture,
+        calibration,
+        Figures(*np.stack([_figures(one) for one in solves], -1)),
+        tiles=max(one.facts.shape[1] for one in solves),
+        resumed_tiles=sum(one.resumed for one in solves),
+        depth_axis=layout.space[0] if len(layout.space) == 3 else None,
+        missing_pixels=missing,
+        negative_counts=negative if options.noise == "poisson" else 0,
+        has_open_curve=options.noise == "camera" and stated_curve(picture, options) is None,
+    )
+    x = stack([one.x.numpy() if isinstance(one.x, torch.Tensor) else one.x for one in solves])
+    x = x.transpose([1, 0, *range(2, x.ndim)]).reshape(-1, *x.shape[2:])
+    return _stored(outcome, layout.from_batch(x), dtype, folder)
+
+
+def _for_each_page(measures: tuple[Measures, ...], group: Group) -> list[Measures]:
+    pages = len(group.series)
+    if len(measures) in (1, pages):
+        return list(measures) * (pages // len(measures))
+    if len(measures) == len(set(group.series)):
+        return [measures[number] for number in group.series]
+    raise ValueError(
+        f"the calibration is of {len(measures)} pages or series that differ, "
+        f"but the image has {counted(pages, 'page')}"
+    )
+
+
+def _against_divergence(options: Options) -> str:
+    stated = [f"`{name}='auto'`" for name in ("method", "metric") if getattr(options, name) != "auto"]
+    return f"try {' and '.join(stated)}" if stated else "try a larger `mu=`, and check the kernel"
+
+
+def _require_data(solves: list[Solved], picture: Picture) -> None:
+    """A picture without any is a mistake, unless its file says so."""
+    if all(np.isnan(one.facts["mu"]).all() for one in solves):
+        marks = (crop(picture, block).absent for block in blocks(picture.colour.shape))
+        if not all(absent is not None and absent.all() for absent in marks):
+            raise ValueError(
+                "no pixel is left: all are masked, not finite, or at or above `saturation=` (in counts)"
+            )
+
+
+def _figures(solved: Solved) -> Figures:
+    figures = Figures(*(np.array(solved.of_samples(name)) for name in Figures._fields))
+    is_blank = np.isnan(figures.mu)
+    figures.mu[is_blank] = 0 if is_blank.all() else np.median(figures.mu[~is_blank])
+    return figures
+
+
+def _left_alone(group: Group) -> Solved:
+    b = group.stored
+    if group.options.boundary == "valid":
+        b = extended(b, [(0, 0), (0, 0), *(((n - 1) // 2, n // 2) for n in group.kernel.shape[2:])])
+    return Solved(b, np.zeros((len(b), 1), FACTS), resumed=0)
+
+
+def _stored(outcome: Outcome, x: LazyArray, dtype: np.dtype, folder: Path | None) -> Outcome:
+    clipping = Clipping.of(outcome.picture)
+    new: Any = store(x, outcome.picture, dtype, clipping)
+    return replace(
+        outcome, picture=new if folder else replace(new, pixels=new.pixels.load()), clipping=clipping
+    )
