@@ -75,9 +75,11 @@ def test_planes_of_zeros_are_told_of(tmp_path, suffix, planes):
 
 
 def test_blank_planes_are_natural_to_masks_and_sparse_stacks(tmp_path):
+    assert not (STACK > 3997).any((1, 2)).all()
     for name, stack in {"mask.tif": np.uint8(STACK > 101), "spots.tif": STACK * (STACK > 3000)}.items():
         stack[2] = 0
         assert not told(write_stack(tmp_path / name, stack))
+    assert not told(write_stack(tmp_path / "dim.lif", np.uint16(STACK > 3997)))
 
 
 def test_a_frame_that_an_nd2_lacks_is_told_of(tmp_path):

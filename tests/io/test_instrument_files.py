@@ -10,6 +10,7 @@ from PIL import Image
 from samples import MAKERS, STACK, write_czi, write_dng, write_dv, write_lsm, write_nd2
 
 from torch_qnfbs.io import Optics, Picture, read_image, read_images, read_kernel, write_image
+from torch_qnfbs.io.formats import recognise
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -19,7 +20,7 @@ def test_a_makers_stack_is_read_and_written_without_a_warning(tmp_path, suffix):
     MAKERS[suffix](path := tmp_path / f"a{suffix}")
     picture = read_image(path)
     np.testing.assert_array_equal(picture.pixels, STACK, strict=True)
-    assert picture.axes == "ZYX"
+    assert (picture.axes, picture.metadata["format"]) == ("ZYX", recognise(path).name)
     if suffix != ".lsm":  # whose previews and tags are named
         write_image(tmp_path / "a.ome.tif", picture)
 

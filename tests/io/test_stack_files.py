@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import pickle
+import warnings
 from xml.etree import ElementTree
 
 import numpy as np
@@ -326,7 +327,8 @@ def test_czi_scenes_channels_and_gaps(tmp_path):
 )
 def test_real_instruments(shared_data, tmp_path, name, axes, depth, width, na, emission):
     pytest.importorskip("nd2")
-    pictures = read_images(shared_data / "microscopy" / name)
+    with warnings.catch_warnings(action="error"):
+        pictures = read_images(shared_data / "microscopy" / name)
     first = pictures[0]
     assert [one.axes for one in pictures] == axes and first.optics[0].na == na
     found = [

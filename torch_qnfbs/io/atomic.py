@@ -104,13 +104,14 @@ def atomic_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> I
     with _partial(path := Path(path), overwrite, as_file=False) as new:
         yield new
         check_output(path, overwrite=overwrite)
-        with suppress(FileNotFoundError):
-            path.rename(new.with_name("old"))
+        old = new.with_name("old")
         try:
+            with suppress(FileNotFoundError):
+                path.rename(old)
             new.rename(path)
         finally:
-            if not os.path.lexists(path) and os.path.lexists(new.with_name("old")):
-                new.with_name("old").rename(path)
+            if not os.path.lexists(path) and os.path.lexists(old):
+                old.rename(path)
 
 
 @contextmanager

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+AnyPath = str | os.PathLike[str]
+
 LOGGERS = ("tifffile", "imagecodecs", "liffile", "nd2")
 _ONE_CODEC = threading.RLock()  # warning filters are global, so threads take turns
 
@@ -15,7 +17,7 @@ _ONE_CODEC = threading.RLock()  # warning filters are global, so threads take tu
 class FileError(ValueError):
     """A fault in our own words. Once its `path` is set, the message starts with that."""
 
-    path: str | os.PathLike[str] | None = None
+    path: AnyPath | None = None
 
 
 class Unsupported(Exception):
@@ -30,21 +32,19 @@ def damaged(sign: str) -> FileError:
     return FileError(f"the file is damaged or cut short: {sign}; copy it again from its source")
 
 
-def at(path: str | os.PathLike[str], fault: object) -> FileError:
+def at(path: AnyPath, fault: object) -> FileError:
     """An error that names the file at fault."""
     error = FileError(f"{path}: {fault}")
     error.path = path
     return error
 
 
-def warn(path: str | os.PathLike[str], doubt: str) -> None:
+def warn(path: AnyPath, doubt: str) -> None:
     warnings.warn(f"{path}: {doubt}", FileWarning, stacklevel=2)
 
 
 @contextmanager
-def blaming(
-    path: str | os.PathLike[str], otherwise: str, ours: type[Exception] = FileError
-) -> Iterator[None]:
+def blaming(path: AnyPath, otherwise: str, ours: type[Exception] = FileError) -> Iterator[None]:
     """Put the file's name on `ours`, and say `otherwise` for other errors, which stay as the cause."""
     try:
         yield
@@ -60,10 +60,7 @@ def blaming(
 @contextmanager
 def muted() -> Iterator[None]:
     """Let only our own warnings through."""
-
-    def mute(record: logging.LogRecord) -> bool:
-        return False
-
+    mute = logging.Filter("no logger has this name")
     with _ONE_CODEC, warnings.catch_warnings(record=True, action="ignore") as caught, ExitStack() as undo:
         warnings.simplefilter("always", FileWarning)
         for logger in map(logging.getLogger, LOGGERS):
@@ -75,7 +72,7 @@ def muted() -> Iterator[None]:
 
 
 @contextmanager
-def decoding(path: str | os.PathLike[str], advice: str) -> Iterator[None]:
+def decoding(path: AnyPath, advice: str) -> Iterator[None]:
     """Surrounds every call of a library that reads. `advice` names a conversion."""
     otherwise = f"cannot be read; it may be damaged, so copy it again, or if other programs open it, {advice}"
     with blaming(path, otherwise), muted():

@@ -4,9 +4,9 @@ import gzip
 import io
 import math
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -31,11 +31,8 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     file: Any = resources.enter_context(path.open("rb"))
     file = _unpacked(file) if file.peek(2)[:2] == GZIP else file
     units = _Units(path, file, resources.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False)))
-    return [
-        Stored(outline := units.outline(number), partial(units.load, number, outline), number)
-        for number, unit in enumerate(units.list)
-        if getattr(unit, "is_image", False) and len(unit.shape) >= 2 and all(unit.shape)
-    ]
+    shapes = [unit.shape if getattr(unit, "is_image", False) else () for unit in units.list]
+    return [units.stored(number) for number, shape in enumerate(shapes) if len(shape) > 1 and all(shape)]
 
 
 def write(file: BinaryIO, *pictures: Picture, variant: str | None = None) -> None:
@@ -50,10 +47,7 @@ def write(file: BinaryIO, *pictures: Picture, variant: str | None = None) -> Non
             place = len(units) - 1
         done.add(place)
         units[place] = _encode(picture, is_first=place == 0, compress=variant == "fz")
-    with ExitStack() as resources:
-        target: Any = file
-        if variant == "gz":
-            target = resources.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
+    with gzip.GzipFile("", "wb", 4, file, mtime=0) if variant == "gz" else nullcontext(file) as target:
         for place, unit in enumerate(units):
             target.write(unit if isinstance(unit, bytes) else _as_bytes(unit, is_first=place == 0))
 
@@ -78,9 +72,9 @@ class _Units:
     def __init__(self, path: Path, file: BinaryIO, units: Any) -> None:
         self.path, self.file, self.list = path, file, units
         self.places = [unit.fileinfo() for unit in units]
-        self.kept: dict[int, bytes] = {}
+        self._bytes = cache(lambda number: self._read(self.places[number]["hdrLoc"], self._end(number)))
 
-    def outline(self, number: int) -> Picture:
+    def stored(self, number: int) -> Stored:
         unit = self.list[number]
         header = unit.header.copy()
         if ODD_BYTE.search(text := self._header_bytes(number)) and not isinstance(unit, fits.CompImageHDU):
@@ -92,16 +86,12 @@ class _Units:
             dtype = np.dtype(f"{'i' if dtype.kind == 'u' else 'u'}{dtype.itemsize}")
         elif (scale, zero) != (1, 0) or "BLANK" in header:
             dtype = np.promote_types(dtype, np.float32)
-        inherited = [self.list[0].header] * (number > 0)
-        return Picture(
-            blank(unit.shape, dtype),
-            fits_header.axes(header, len(unit.shape)),
-            name=unit.name or None,
-            mosaic=fits_header.mosaic([header, *inherited], unit.shape),
-            saturation=fits_header.saturation([header, *inherited]),
-            metadata={"fits": (header, [None])},
-            **calibration(None, *fits_header.pixel_size([header, *inherited]), unit="arcsec"),
-        )
+        headers, axes = [header, self.list[0].header], fits_header.axes(header, len(unit.shape))
+        facts = calibration(None, *fits_header.pixel_size(headers), unit="arcsec")
+        facts["mosaic"] = fits_header.mosaic(headers, unit.shape)
+        facts |= {"saturation": fits_header.saturation(headers), "metadata": {"fits": (header, [None])}}
+        outline = Picture(blank(unit.shape, dtype), axes, name=unit.name or None, **facts)
+        return Stored(outline, partial(self.load, number, outline), number)
 
     def load(self, number: int, outline: Picture) -> Picture:
         self._check_whole()
@@ -119,7 +109,8 @@ class _Units:
         others = [None if other == number else self._bytes(other) for other in range(len(self.list))]
         metadata = {"fits": (header, others)}
         picture = replace(outline, pixels=pixels, valid=self._valid(number), metadata=metadata)
-        own = {"the FITS header": fits_header.says_more(header), "the other FITS units": len(others) > 1}
+        says_more = not all(map(fits_header.STRUCTURE.fullmatch, header))
+        own = {"the FITS header": says_more, "the other FITS units": len(others) > 1}
         lost = {
             "the bytes after the last unit": self._end(len(others) - 1) < self.file.seek(0, io.SEEK_END),
             "the header's characters that FITS forbids": ODD_BYTE.search(self._header_bytes(number)),
@@ -133,11 +124,6 @@ class _Units:
     def _read(self, start: int, end: int) -> bytes:
         self.file.seek(start)
         return self.file.read(end - start).ljust(end - start, b"\0")
-
-    def _bytes(self, number: int) -> bytes:
-        if number not in self.kept:
-            self.kept[number] = self._read(self.places[number]["hdrLoc"], self._end(number))
-        return self.kept[number]
 
     def _header_bytes(self, number: int) -> bytes:
         return self._read(self.places[number]["hdrLoc"], self.places[number]["datLoc"])

@@ -13,6 +13,7 @@ from .picture import Picture, positive
 
 # These describe the stored values, so they no longer hold once the values change.
 STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "ZHECKSUM", "ZDATASUM")
+# Every image has these.
 STRUCTURE = re.compile(r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|")
 REFERENCE_PIXEL = re.compile(r"(?:CRPIX|LTV)(\d)[A-Z]?")
 SECTIONS = ("DATASEC", "TRIMSEC", "BIASSEC")
@@ -23,11 +24,6 @@ SPECTRUM = re.compile(r"FREQ|ENER|WAV[EN]|AWAV|LAMBDA|V(?:RAD|OPT|ELO)|FELO|ZOPT
 TIME = re.compile(r"TIME|UTC|TAI|TT|TDB|M?JD")
 HISTORY_WIDTH = 72
 ARCSECONDS_PER_MILLIRADIAN = 206.264806
-
-
-def says_more(header: fits.Header) -> bool:
-    """Whether there are cards besides those that every image has."""
-    return not all(map(STRUCTURE.fullmatch, header))
 
 
 def axes(header: fits.Header, count: int) -> str:

@@ -8,11 +8,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
-
-import numpy as np
+from typing import Any
 
 from .errors import FileError, at, blaming, damaged
-from .picture import Picture
 
 WHOLE_NUMBERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
 ALL_TYPES = (*WHOLE_NUMBERS, "float16", "float32", "float64")
@@ -47,16 +45,8 @@ class Format:
         except ImportError as error:
             if self.extra is None:
                 raise
-            raise ValueError(
-                f'{self.name} files need {error.name}: install the "{self.extra}" extra, '
-                f'with pip install "torch_qnfbs[{self.extra}]"'
-            ) from error
-
-
-def _instrument(name: str, module: str, signature: bytes, *suffixes: str) -> Format:
-    return replace(
-        INSTRUMENT, name=name, module=f"instruments.{module}", signature=signature, suffixes=suffixes
-    )
+            advice = f'install the "{self.extra}" extra, with pip install "torch_qnfbs[{self.extra}]"'
+            raise ValueError(f"{self.name} files need {error.name}: {advice}") from error
 
 
 NEVER = rb"(?!)"
@@ -68,8 +58,7 @@ RAW_SUFFIXES += " .mrw .mef .mos .kdc .dcr"
 TO_OME = "save it as OME-TIFF, with Fiji or bfconvert"
 
 # fmt: off
-INSTRUMENT = Format("", "", NEVER, (), written_as=".ome.tif", written_dtype="float32", extra="microscopy",
-                    advice=TO_OME)
+MAKERS: Any = {"written_as": ".ome.tif", "written_dtype": "float32", "extra": "microscopy", "advice": TO_OME}
 TIFF = Format("TIFF", "tiff", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), ALL_TYPES, several=True,
               holds=(*PHOTO, *STACK, "iptc", "dpi", "optics", "nodata"))
 FITS = Format("FITS", "fits", rb"SIMPLE  =|\x1f\x8b", (".fits", ".fit", ".fts"),
@@ -81,7 +70,7 @@ FORMATS = (
     Format("JPEG", "jpeg", rb"\xff\xd8\xff", (".jpg", ".jpeg", ".jpe", ".jfif"), BYTES, (1, 3), 65500,
            holds=(*PHOTO, "iptc", "dpi")),
     Format("WebP", "pillow", rb"RIFF....WEBP", (".webp",), BYTES, (1, 2, 3, 4), 16383, PHOTO, variant="WEBP"),
-    Format("AVIF", "avif", rb"....ftyp(?:....){0,5}?avi[fs]", (".avif",), BYTES, (1, 2, 3, 4), 16384, PHOTO),
+    Format("AVIF", "heif", rb"....ftyp(?:....){0,5}?avi[fs]", (".avif",), BYTES, (1, 2, 3, 4), 16384, PHOTO),
     Format("BMP", "pillow", rb"BM....\0\0\0\0", (".bmp",), BYTES, (1, 3), holds=("dpi",), variant="BMP"),
     Format("PGM/PPM", "netpbm", rb"P[2356][\s#]", (".pgm", ".ppm", ".pnm"), WORDS, (1, 3), holds=("maximum",),
            several=True),
@@ -98,12 +87,13 @@ RAW = Format("Camera RAW", "raw", rb"FUJIFILMCCD|....ftypcrx |II\*\0....CR|IIR[O
              advice="develop it to a 16-bit TIFF in a raw converter")
 READ_ONLY = (
     RAW,
-    Format("HEIC", "heic", rb"....ftyp(?:hei[cxms]|hev[cx]|m[is]f1)", (".heic", ".heif", ".hif"),
+    Format("HEIC", "heif", rb"....ftyp(?:hei[cxms]|hev[cx]|m[is]f1)", (".heic", ".heif", ".hif"),
            written_as=".jpg"),
-    _instrument("ND2", "nd2", rb"\xda\xce\xbe\x0a", ".nd2"),
-    _instrument("CZI", "czi", rb"ZISRAWFILE", ".czi"),
-    _instrument("LIF", "lif", rb"\x70\0\0\0....\x2a", ".lif"),
-    _instrument("DeltaVision", "deltavision", rb".{96}(?:\xa0\xc0|\xc0\xa0)", ".dv", ".r3d"),
+    Format("ND2", "instruments.nd2", rb"\xda\xce\xbe\x0a", (".nd2",), **MAKERS),
+    Format("CZI", "instruments.czi", rb"ZISRAWFILE", (".czi",), **MAKERS),
+    Format("LIF", "instruments.lif", rb"\x70\0\0\0....\x2a", (".lif",), **MAKERS),
+    Format("DeltaVision", "instruments.deltavision", rb".{96}(?:\xa0\xc0|\xc0\xa0)", (".dv", ".r3d"),
+           **MAKERS),
 )
 # fmt: on
 BY_SUFFIX = {suffix: format for format in (*FORMATS, ZARR, *READ_ONLY) for suffix in format.suffixes}
@@ -199,24 +189,6 @@ def is_in_format(source: Path, output: Path) -> bool:
         is_packed = file.read(2) == GZIP
     is_tiled = getattr(named_format(source), "variant", None) == "fz"
     return (is_packed, is_tiled) == (wanted.variant == "gz", wanted.variant == "fz")
-
-
-def check_fits_format(path: str | os.PathLike[str], picture: Picture, dtype: np.dtype) -> Format:
-    """The format of `path`, if it can hold the picture with values of `dtype`."""
-    format = format_of(path)
-    pages = picture.pixels.size // max(picture.size("Y") * picture.size("X") * picture.size("S"), 1)
-    if dtype.name not in format.dtypes:
-        lost = f"{dtype.name} values; write a .tif, or give `dtype={format.dtypes[-1]}`"
-    elif format.samples and pages > 1:
-        lost = f"a stack of {pages} images; write a .tif"
-    elif format.samples and (picture.size("S") not in format.samples or picture.alpha > 1):
-        samples = picture.size("S")
-        lost = "alpha; write a .png or .tif" if picture.alpha else f"{samples} channels; write a .tif"
-    elif max(picture.size("Y"), picture.size("X")) > format.max_side:
-        lost = f"more than {format.max_side} pixels a side; write a .png or .tif"
-    else:
-        return format
-    raise at(path, f"{format.name} cannot hold {lost}")
 
 
 def reading(path: str | os.PathLike[str]) -> AbstractContextManager[None]:

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..lazy import LazyArray, blocks
-from .errors import Unsupported, damaged, warn
-from .formats import INSTRUMENT, ZARR, Format
-from .picture import Picture, check_image_size
+from .errors import damaged, warn
+from .formats import ZARR, Format
+from .picture import Picture
 from .stored import is_lazy
 
 HOLE_BYTES = 256  # far longer than encoders make
 HOLE = re.compile(rb"\0{%d,}" % HOLE_BYTES)
-PROBE_WIDTH = 256
+PROBE_WIDTH, FEW_PHOTONS = 256, 16
 
 
 def doubts(picture: Picture, format: Format) -> Iterator[str]:
     """Zeros that may be damage, the same for a whole read and a view. No error: a mask may look the same."""
-    if count := _blank_planes(picture, is_raw=format.advice == INSTRUMENT.advice):
+    if count := _blank_planes(picture, is_raw=format.extra == "microscopy"):
         yield f"it may be damaged, or its recording stopped early: {count} of its planes hold only zeros"
     is_packed = format is ZARR or picture.metadata.get("tiff", {}).get("compression", 1) != 1
     marks_gaps = picture.alpha or picture.nodata is not None or picture.valid is not None
@@ -34,13 +34,14 @@ def _blank_planes(picture: Picture, *, is_raw: bool) -> int:
     pixels, depth = picture.pixels.transpose(order), sum(axis not in "YXS" for axis in picture.axes)
     left = max(picture.size("X") - PROBE_WIDTH, 0) // 2
     middle: Any = (*[slice(None)] * depth, picture.size("Y") // 2, slice(left, left + PROBE_WIDTH))
-    if not (depth or is_raw):
-        return 0
     rows = LazyArray.of(pixels[middle]).load().reshape(*pixels.shape[:depth], -1)
-    if not (is_raw or len(np.unique(rows[rows.all(-1)])) > 2):  # two values would be a mask's
+    plane = tuple(range(depth, pixels.ndim))
+    if is_raw and np.isin(np.count_nonzero(pixels, plane), range(1, FEW_PHOTONS)).any():
+        return 0  # where one plane has hardly a photon, another may have none
+    if not is_raw and len(np.unique(rows[rows.all(-1)])) <= 2:  # two values would be a mask's
         return 0
     valid = np.array(True if picture.valid is None else picture.valid, ndmin=pixels.ndim).transpose(order)
-    is_dark = ~rows.any(-1) & valid.any(tuple(range(depth, pixels.ndim)))
+    is_dark = ~rows.any(-1) & valid.any(plane)
     planes = (pixels[tuple(at)] for at in np.argwhere(is_dark))
     return sum(not any(np.asarray(one[block]).any() for block in blocks(one.shape)) for one in planes)
 
@@ -77,32 +78,3 @@ def check_webp(path: Path, pixels: np.ndarray) -> None:
                 raise damaged("part of it is zeros")
             warn(path, "it may be damaged: part of it is zeros")
         position = end + end % 2
-
-
-def heif_boxes(data: bytes) -> bytes:
-    """The header of a HEIC or AVIF, once its codec and sizes are seen to be ones that we decode."""
-    boxes = data[: data.find(b"mdat")]
-    for found in re.finditer(rb"\0\0\0\x14ispe\0{4}(....)(....)", boxes, re.S):
-        check_image_size([int.from_bytes(found[2]), int.from_bytes(found[1])], file_size=len(data))
-    if not re.search(rb"hvcC|av1C", boxes) and re.search(rb"jpeg|unci|vvc1|j2k1|avc1", boxes):
-        raise Unsupported("a HEIF codec other than HEVC and AV1")
-    return boxes
-
-
-def check_heif(data: bytes, records: list[bytes | None]) -> None:
-    """For HEIC and AVIF, whose `records` lie among the pixels and may hold zeros."""
-    zeros = sum(len(hole[0]) for start, end in _media(data) for hole in HOLE.finditer(data, start, end))
-    if zeros > sum(len(record) for record in records if record and HOLE.search(record)):
-        raise damaged("part of it is zeros")
-
-
-def _media(data: bytes) -> Iterator[tuple[int, int]]:
-    position = 0
-    while position + 8 <= len(data):
-        size = int.from_bytes(data[position : position + 4]) or len(data) - position
-        size = int.from_bytes(data[position + 8 : position + 16]) if size == 1 else size
-        if data[position + 4 : position + 8] == b"mdat":
-            if position + size > len(data):
-                raise damaged("its pixels run past the end")
-            yield position, position + size
-        position += max(size, 8)

@@ -32,10 +32,10 @@ def read_kernel(source: str | os.PathLike[str], *, background: float | str = 0.0
     """
     path = kernel_file(source)
     if path is None:
-        return _normalised(Shape.parse(str(source)).build(), 0.0)
+        return as_kernel(Shape.parse(str(source)).build(), 0.0)
     with reading(path):
         member = None if path == Path(source) else str(source).rpartition(":")[2]
-        return _normalised(_from_file(path, member), background)
+        return as_kernel(_from_file(path, member), background)
 
 
 def kernel_file(source: str | os.PathLike[str]) -> Path | None:
@@ -99,7 +99,7 @@ def _from_file(path: Path, member: str | None) -> Picture:
         raise FileError("workbooks and pickled tensors are not read; save the kernel as CSV or .npy")
     if member:
         raise FileError(f"a table has no part {member!r}; leave that out")
-    return Picture(parse_table(read_lines(path), _check_size), "YX")
+    return Picture(parse_table(read_lines(path), _check_size, str(path)), "YX")
 
 
 def _from_numpy(path: Path, member: str | None) -> np.ndarray:
@@ -139,7 +139,8 @@ def _choose(names: list[str], member: str | None, path: Path) -> str:
     return chosen[0]
 
 
-def _normalised(picture: Picture, background: float | str) -> Picture:
+def as_kernel(picture: Picture, background: float | str = 0.0) -> Picture:
+    """The picture as `read_kernel` would return it."""
     weights, axes = picture.colour.astype(np.float64), picture.axes
     if (absent := picture.absent) is not None:
         weights[absent] = 0

@@ -39,9 +39,7 @@ def left_out(picture: Picture, format: Format) -> Iterator[str]:
     # FITS states a pixel's angle in its header, and a voxel's size includes the pixel's.
     is_sized = picture.voxel_size or has_own_header or (format.module, picture.unit) == ("fits", "arcsec")
     held = (*format.holds, *["pixel_size"] * bool(is_sized))
-    yield from (
-        FIELDS[one] for one in FIELDS if one not in held and getattr(picture, one) not in (None, (), b"")
-    )
+    yield from (v for k, v in FIELDS.items() if k not in held and getattr(picture, k) not in (None, (), b""))
     if "transfer" not in format.holds and picture.transfer not in (None, "srgb") and not picture.icc_profile:
         yield "the transfer curve"
     if "axes" not in format.holds and not has_own_header and any(picture.size(axis) > 1 for axis in "TZC"):

@@ -18,6 +18,7 @@ from .stored import Stored, blank, native
 COMMENT = rb"#[^\r\n]*+"
 HEADER = re.compile(rb"\s*+P([2356])" + 3 * (rb"(?:\s|" + COMMENT + rb")++(\d{1,10})") + rb"\s")
 PLAIN_VALUES = re.compile(rb"(?:[^#P]++|" + COMMENT + rb")*+")
+ONE_BYTE_LEFT = re.compile(rb"(?s).(P|\Z)")  # before the next image or the end
 PADDING = b"\0\x1a \t\r\n"
 
 
@@ -32,7 +33,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         position = start + math.prod(shape) * stored.itemsize
         if kind in (2, 3):
             position = PLAIN_VALUES.match(data, start).end()  # type: ignore[union-attr]
-        elif data[start - 1 : start + 1] == b"\r\n" and _ends_image(data, position + 1):
+        elif data[start - 1 : start + 1] == b"\r\n" and ONE_BYTE_LEFT.match(data, position):
             start, position = start + 1, position + 1  # a header written with Windows line ends
         white = maximum if maximum < np.iinfo(stored).max else None
         outline = plain_picture(blank(shape, stored), maximum=white)
@@ -52,10 +53,6 @@ def write(file: BinaryIO, *pictures: Picture) -> None:
         kind = 5 if picture.pixels.ndim == 2 else 6
         file.write(f"P{kind}\n{picture.size('X')} {picture.size('Y')}\n{picture.scale}\n".encode())
         file.write(picture.pixels.astype(_stored_type(picture.scale)).tobytes())
-
-
-def _ends_image(data: bytes, position: int) -> bool:
-    return position == len(data) or data[position : position + 1] == b"P"
 
 
 def _load(outline: Picture, body: memoryview, is_plain: bool) -> Picture:

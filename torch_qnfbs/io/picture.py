@@ -13,10 +13,7 @@ from .errors import FileError
 
 MAX_IMAGE_VALUES, MAX_STREAMED_VALUES = 2**31, 2**40
 MAX_VALUES_PER_BYTE, FREE_VALUES = 2**14, 2**26  # only a blank picture packs tighter, and a small one may
-TRANSMITTED = re.compile(
-    r"\b(?:DIC|BF|T[DL]|T[ -]?PMT|ESID|Mono|Ph(?:ase)?|Dia|Trans)\d*\b|bright.?field|transmi|phase.?contrast",
-    re.I,
-)
+TRANSMITTED = r"(?i)\b(DIC|BF|T[DL]|T.?PMT|ESID|Mono|Ph(ase)?|Dia|Trans)\d*\b|bright.?field|transmi|contrast"
 
 SizeCheck = Callable[[Sequence[int]], None]  # called on a header, before anything is decoded
 
@@ -50,7 +47,7 @@ class Optics:
     @property
     def is_transmitted(self) -> bool:
         """Whether the light passed through the specimen: by the modality, or a name with no wavelength."""
-        is_named = TRANSMITTED.search((self.name or "").replace("_", " ")) and not self.emission
+        is_named = re.search(TRANSMITTED, (self.name or "").replace("_", " ")) and not self.emission
         return self.modality == "brightfield" or bool(is_named)
 
 
@@ -196,17 +193,13 @@ def sizes_of(picture: Picture) -> dict[str, float]:
     return dict(zip("YX", picture.pixel_size or (), strict=False))
 
 
-def check_image_size(
-    shape: Sequence[int], limit: int = MAX_IMAGE_VALUES, file_size: int | None = None
-) -> None:
+def check_image_size(shape: Sequence[int], limit: int = MAX_IMAGE_VALUES, file_size: int = 0) -> None:
     """Refuse an image that is empty, too large for any real use, or far too large for its file."""
     size, count = " x ".join(map(str, shape)), math.prod(map(int, shape))
     if min(shape, default=1) <= 0:
         raise FileError(f"the image is empty ({size})")
     if count > limit:
-        raise FileError(
-            f"the image is too large: {size} is past the limit of {limit:,} values; cut it into parts"
-        )
+        raise FileError(f"the image is too large: {size} is past the limit of {limit:,} values; split it")
     if file_size and count > max(MAX_VALUES_PER_BYTE * file_size, FREE_VALUES):
         raise FileError(
             f"the image is too large for a file of {file_size:,} bytes: {size} is past the limit of "

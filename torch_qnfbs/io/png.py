@@ -4,7 +4,7 @@ import re
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -33,12 +33,8 @@ CARRIED = {*TEXT, *CURVE, b"cHRM", b"mDCV", b"cLLI", b"sCAL"}
 # These are read into fields, or describe only how and when the old pixels were encoded.
 CONSUMED = {b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"eXIf", b"pHYs", b"sBIT", b"hIST", b"sPLT", b"tIME", b"iDOT"}
 # Where ExifTool and ImageMagick put the records.
-RECORDS = {
-    b"XML:com.adobe.xmp": "xmp",
-    b"Raw profile type xmp": "xmp",
-    b"Raw profile type iptc": "iptc",
-    b"Raw profile type exif": "exif",
-}
+RECORDS = {f"Raw profile type {one}".encode(): one for one in ("xmp", "iptc", "exif")}
+RECORDS[b"XML:com.adobe.xmp"] = "xmp"
 
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
@@ -137,9 +133,8 @@ def _described(picture: Picture, chunks: list[Chunk]) -> Picture:
     if (facts.get("iptc") or b"").startswith(b"8BIM"):
         facts["iptc"] = photoshop.read(facts["iptc"])[0]
     metadata = {"png": carried, "png type": (picture.size("S"), picture.scale)}
-    own = [
-        "the text" if one in TEXT else f"the {one.decode()} chunk" for one, _ in carried if one not in CURVE
-    ]
+    names = [name for name, _ in carried if name not in CURVE]
+    own = ["the text" if name in TEXT else f"the {name.decode()} chunk" for name in names]
     picture = with_extras(replace(picture, metadata=metadata, **facts), "png", *own)
     return with_extras(picture, None, *unread)
 
@@ -182,7 +177,6 @@ def _record(name: bytes, body: bytes) -> bytes | None:
 
 
 def _inflate(packed: bytes) -> bytes | None:
-    try:
+    with suppress(zlib.error):
         return zlib.decompressobj().decompress(packed, MAX_RECORD_BYTES)
-    except zlib.error:
-        return None
+    return None

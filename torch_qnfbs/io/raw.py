@@ -54,13 +54,9 @@ def _is_sound_dng(path: Path) -> bool:
     with suppress(tifffile.TiffFileError, IndexError), tifffile.TiffFile(path) as tiff:
         pages = [tiff.pages.first, *(tiff.pages.first.pages or ())] if tiff.is_dng else []
     for page in (page.keyframe for page in pages):
-        require_bytes(
-            path, max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)), default=0)
-        )
+        require_bytes(path, np.add(page.dataoffsets, page.databytecounts).max())
         if not page.subfiletype and page.compression not in DNG_COMPRESSIONS:
-            raise Unsupported(
-                f"a DNG with the compression {getattr(page.compression, 'name', page.compression)}"
-            )
+            raise Unsupported(f"DNG's compression {getattr(page.compression, 'name', page.compression)}")
     return bool(pages)
 
 

@@ -1,7 +1,6 @@
 """Reading images in any of the formats. The checks that hold for all of them are made here."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from ..lazy import LazyArray, Region, blocks
-from .errors import FileError, decoding, warn
+from .errors import AnyPath, FileError, decoding, warn
 from .formats import FITS, ZARR, Format, reading, recognise, refusal
 from .holes import doubts
 from .losses import OTHER_IMAGES, with_extras
 from .picture import MAX_IMAGE_VALUES, MAX_STREAMED_VALUES, Picture, SizeCheck, check_image_size
-from .stored import Stored, are_alike, choose, is_lazy, join, left_on_disk
+from .stored import Stored, are_alike, choose, is_lazy, join
 
 # Scenes that differ in these need different kernels, so they stay apart.
 SHARED_BY_SCENES = ("voxel_size", "pixel_size", "optics", "nodata")
 
 
-def read_image(path: str | os.PathLike[str], image: int | str | None = None) -> Picture:
+def read_image(path: AnyPath, image: int | str | None = None) -> Picture:
     """Read an image at its full depth. The format comes from the content, not from the name.
 
     `image` chooses a scene or a FITS unit by number or name. Without it, scenes of one shape are stacked
@@ -35,7 +34,7 @@ def read_image(path: str | os.PathLike[str], image: int | str | None = None) -> 
 
 
 def read_images(
-    path: str | os.PathLike[str],
+    path: AnyPath,
     images: Sequence[int | str] = (),
     *,
     check: Callable[[list[Picture]], object] | None = None,
@@ -60,7 +59,7 @@ def read_images(
         return [join(pictures)] if stacked else pictures
 
 
-def decode(path: str | os.PathLike[str], check_size: SizeCheck, image: int | str | None = None) -> Picture:
+def decode(path: AnyPath, check_size: SizeCheck, image: int | str | None = None) -> Picture:
     with reading(path), _opened(Path(path), () if image is None else [image]) as (format, stored):
         outlines = [one.outline for one in stored]
         if format is not FITS and are_alike(outlines):
@@ -87,10 +86,15 @@ def _opened(
                 raise FileError(f"the {format.name} file holds no image")
             chosen = choose(stored, wanted) if wanted else stored[:1] if format is FITS else stored
             for one in chosen:
-                size = None if format is ZARR else path.stat().st_size
+                size = 0 if format is ZARR else path.stat().st_size
                 check_image_size(one.outline.pixels.shape, MAX_STREAMED_VALUES, file_size=size)
-            chosen = left_on_disk(chosen, lazy_from) or chosen
+            is_large = sum(one.outline.pixels.size for one in chosen) >= lazy_from
+            views = [view for one in chosen if is_large and one.view and (view := one.view())]
+            if len(views) == len(chosen):
+                chosen = [Stored(view, partial(replace, view)) for view in views]
         lost = [OTHER_IMAGES] * (len(chosen) < len(stored) and format is not FITS)  # FITS carries them along
+        for one in chosen:
+            one.outline.metadata["format"] = format.name
         yield format, [replace(one, load=partial(_checked, path, format, one, lost)) for one in chosen]
 
 
@@ -98,6 +102,7 @@ def _checked(path: Path, format: Format, stored: Stored, lost: list[str]) -> Pic
     """Load an image, whole or as a view, and look at its values."""
     with decoding(path, format.advice):
         pixels = (picture := with_extras(stored.load(), None, *lost)).pixels
+        picture.metadata["format"] = format.name
         for doubt in doubts(picture, format):
             warn(path, doubt)
         # Binning and averaging lift values past the stated bit depth, which is then no limit.

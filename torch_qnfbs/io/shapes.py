@@ -47,9 +47,8 @@ class Shape:
             angle = math.radians(more[0] if more else 0)
             reaches = [(first - 1) / 2 * abs(part) for part in (math.sin(angle), math.cos(angle))]
         else:
-            reaches = [
-                first * {"disk": 1, "moffat": shapes.MOFFAT_REACH, "airy": shapes.AIRY_RINGS}[self.name]
-            ] * 2
+            factors = {"disk": 1, "moffat": shapes.MOFFAT_REACH, "airy": shapes.AIRY_RINGS}
+            reaches = [first * factors[self.name]] * 2
         return [2 * int(min(max(reach, 0), 2**31)) + 1 for reach in reaches]
 
     def build(self) -> Picture:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -34,16 +33,6 @@ class Stored:
     view: Callable[[], Picture | None] | None = None
 
 
-def left_on_disk(images: list[Stored], least_values: float) -> list[Stored] | None:
-    """The images with `load` giving lazy pixels, if they have that many values and their file allows it."""
-    if sum(one.outline.pixels.size for one in images) < least_values:
-        return None
-    views = [view for one in images if one.view and (view := one.view())]
-    if len(views) < len(images):
-        return None
-    return [Stored(view, partial(replace, view), one.number) for one, view in zip(images, views, strict=True)]
-
-
 def is_lazy(picture: Picture) -> bool:
     return isinstance(picture.pixels, LazyArray)
 
@@ -68,9 +57,7 @@ def choose(images: list[Stored], wanted: Sequence[int | str]) -> list[Stored]:
         by_number = [i for i, number in enumerate(numbers) if word in ("all", str(number))]
         found = by_number or [i for i, name in enumerate(names) if word == name.casefold()]
         if not found:
-            listed = ", ".join(
-                f"{n} ({one})".removesuffix(" ()") for n, one in zip(numbers, names, strict=True)
-            )
+            listed = ", ".join(map("{} ({})".format, numbers, names)).replace(" ()", "")
             raise FileError(f"there is no image {word!r}, only {listed[:400]}")
         chosen.update(found)
     return [images[i] for i in sorted(chosen)]
@@ -115,9 +102,5 @@ def split(picture: Picture) -> list[Picture]:
     edits = {name: value for name, value in values.items() if value != getattr(scenes[0], name)}
     valid = None if picture.valid is None else np.array(picture.valid, copy=False, ndmin=picture.pixels.ndim)
     edits |= {"axes": picture.axes[1:], "origin": picture.origin[1:]}
-    return [
-        replace(
-            scene, pixels=picture.pixels[i], valid=None if valid is None else valid[i % len(valid)], **edits
-        )
-        for i, scene in enumerate(scenes)
-    ]
+    masks = [None if valid is None else valid[i % len(valid)] for i in range(len(scenes))]
+    return [replace(one, pixels=picture.pixels[i], valid=masks[i], **edits) for i, one in enumerate(scenes)]

@@ -3,12 +3,12 @@
 import csv
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .errors import warn
 from .picture import SizeCheck
 
 SEPARATORS = (",", ";", "\t", "|", " ")  # the earlier one wins a tie
@@ -31,7 +31,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
+def parse_table(lines: Sequence[str], check_size: SizeCheck, path: str = "the table") -> np.ndarray:
     """The numbers in `lines`, without titles, notes, labels and empty rows."""
     numbered = [(number, _plain(line)) for number, line in enumerate(lines, 1) if not COMMENT.match(line)]
     numbered = [(number, line) for number, line in numbered if line.strip()]
@@ -49,13 +49,9 @@ def parse_table(lines: Sequence[str], check_size: SizeCheck) -> np.ndarray:
     check_size((len(rows), len(rows[0].cells)))
     _check_cells(rows)
     texts = dict(numbered)
-    if separator != " " and all(
-        re.search(rf"[{separator}] *(?:\"\")? *$", texts[row.line][-40:]) for row in rows
-    ):
-        warnings.warn(
-            "the kernel's last column is empty, and is left out; if it belongs there, write 0 in it",
-            stacklevel=2,
-        )
+    ends = (re.search(rf"[{separator}] *(?:\"\")? *$", texts[row.line][-40:]) for row in rows)
+    if separator != " " and all(ends):
+        warn(path, "the kernel's last column is empty, and is left out; if it belongs there, write 0 in it")
     if separator == ",":
         _check_commas_separate(rows)
     decimal = _decimal_mark(rows, separator)
@@ -80,12 +76,8 @@ def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split()).removesuffix(";")
     # The csv module refuses the very long cell that a wrong separator makes of a line.
-    quoted = '"' in line
-    cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        if quoted
-        else line.split(separator)
-    )
+    reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
+    cells = next(reader) if '"' in line else line.split(separator)
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
@@ -117,13 +109,9 @@ def _is_value(cell: str) -> bool:
 def _without_margin(rows: list[Row]) -> list[Row]:
     """Drop the empty columns to the left of a table that does not start in a sheet's first column."""
     margins = [next(i for i, cell in enumerate(row.cells) if cell) for row in rows]
-    filled = [
-        margin for margin, row in zip(margins, rows, strict=True) if all(map(_is_number, row.cells[margin:]))
-    ]
+    filled = [n for n, row in zip(margins, rows, strict=True) if all(map(_is_number, row.cells[n:]))]
     common = min(filled, default=0) if len(filled) > 1 else 0
-    return [
-        Row(row.line, row.cells[min(common, margin) :]) for margin, row in zip(margins, rows, strict=True)
-    ]
+    return [Row(row.line, row.cells[min(common, n) :]) for n, row in zip(margins, rows, strict=True)]
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
@@ -161,17 +149,15 @@ def _body(rows: list[Row]) -> list[Row]:
 
 
 def _check_cells(rows: list[Row]) -> None:
-    widest = max(rows, key=lambda row: len(row.cells))
+    width = len((widest := max(rows, key=lambda row: len(row.cells))).cells)
     for row in rows:
         for column, cell in enumerate(row.cells, 1):
             if not _is_number(cell):
                 fault = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty; write 0"
                 raise ValueError(f"line {row.line}, column {column}: {fault}")
     for row in rows:
-        if len(row.cells) != len(widest.cells):
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} values, but line {widest.line} has {len(widest.cells)}"
-            )
+        if (count := len(row.cells)) != width:
+            raise ValueError(f"line {row.line} has {count} values, but line {widest.line} has {width}")
 
 
 def _check_commas_separate(rows: list[Row]) -> None:
@@ -194,10 +180,8 @@ def _decimal_mark(rows: list[Row], separator: str) -> str:
         for mark, pattern in NUMBER.items()
     }
     if misfits["."] and misfits[","]:
-        (line, comma), (other_line, point) = misfits["."], misfits[","]
-        raise ValueError(
-            f"decimal commas ({comma!r}, line {line}) are mixed with points ({point!r}, line {other_line})"
-        )
+        (a, comma), (b, point) = misfits["."], misfits[","]
+        raise ValueError(f"decimal commas ({comma!r}, line {a}) are mixed with points ({point!r}, line {b})")
     if misfits["."] or misfits[","]:
         return "," if misfits["."] else "."
     marked = [(line, cell) for line, cell in cells if "," in cell or "." in cell]

@@ -34,6 +34,5 @@ def _faulty_line(text: str, error: Exception) -> str:
     number = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()
     is_mistyped = re.search(r"=.*([^\d\s\"]|\d,\d)", line)
-    return f" in {line[:60]!r}" + (
-        "; text needs straight quotes, and decimals a point" if is_mistyped else ""
-    )
+    hint = "; text needs straight quotes, and decimals a point" if is_mistyped else ""
+    return f" in {line[:60]!r}{hint}"

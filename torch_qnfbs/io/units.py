@@ -11,14 +11,14 @@ SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-
 SECONDS |= {"hour": 3600.0, "hr": 3600.0, "minute": 60.0, "sec": 1.0, "second": 1.0, "msec": 1e-3}
 PREFIXES = {"centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12}
 IMMERSIONS = {"oil": 1.515, "water": 1.333, "glyc": 1.47, "sil": 1.406, "air": 1.0, "dry": 1.0}
-# The first that matches counts.
+# For each modality: OME's term, and a pattern for any file's. The first that matches counts.
 MODALITIES = {
-    "brightfield": r"bright|transmitted|phase|\bdic\b|dicontrast",
-    "multiphoton": r"multi.?photon",
-    "spinning disk": r"spinning",
-    "confocal": r"confocal|laser.?scan",
-    "other": r"tirf|totalinternal|sted|spim|sheet|structured|palm|storm|other",
-    "widefield": r"wide.?field|camera",
+    "brightfield": ("BrightField", r"bright|transmitted|phase|\bdic\b|dicontrast"),
+    "multiphoton": ("MultiPhotonMicroscopy", r"multi.?photon"),
+    "spinning disk": ("SpinningDiskConfocal", r"spinning"),
+    "confocal": ("LaserScanningConfocalMicroscopy", r"confocal|laser.?scan"),
+    "other": ("Other", r"tirf|totalinternal|sted|spim|sheet|structured|palm|storm|other"),
+    "widefield": ("WideField", r"wide.?field|camera"),
 }
 
 
@@ -37,7 +37,7 @@ def immersion_index(medium: str | None) -> float | None:
 
 def modality(*terms: str | None) -> str | None:
     text = " ".join(filter(None, terms)).lower()
-    return next((name for name, pattern in MODALITIES.items() if re.search(pattern, text)), None)
+    return next((name for name, (_, pattern) in MODALITIES.items() if re.search(pattern, text)), None)
 
 
 def _factor(unit: str, known: dict[str, float]) -> float:

@@ -1,7 +1,7 @@
 """Writing images in any of the formats."""
 
 import io
-import os
+import math
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -14,14 +14,15 @@ import numpy as np
 
 from . import records
 from .atomic import atomic_folder, atomic_write, naming
-from .errors import at, blaming, muted
-from .formats import ZARR, Format, check_fits_format, format_of
+from .errors import AnyPath, at, blaming, muted
+from .formats import ZARR, Format, format_of
 from .losses import DroppedWarning, left_out
+from .ome.writing import page_layout
 from .picture import Picture, cast, with_full_range
 from .stored import blank, split
 
 
-def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bool = False) -> None:
+def write_image(path: AnyPath, picture: Picture, *, overwrite: bool = False) -> None:
     """Write an image, whole or not at all, in the format that the suffix names.
 
     Raises `ValueError` if that format would lose the picture's type, alpha or pages. If it loses metadata,
@@ -30,9 +31,7 @@ def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bo
     write_images(path, [picture], overwrite=overwrite)
 
 
-def write_images(
-    path: str | os.PathLike[str], pictures: Sequence[Picture], *, overwrite: bool = False
-) -> None:
+def write_images(path: AnyPath, pictures: Sequence[Picture], *, overwrite: bool = False) -> None:
     """`write_image` for the several pictures of one file, as `read_images` returns them."""
     format = check_fits(path, pictures)
     with (atomic_folder if format is ZARR else atomic_write)(path, overwrite=overwrite) as target:
@@ -41,19 +40,28 @@ def write_images(
         warnings.warn(f"{path} is written without {', '.join(dropped)}", DroppedWarning, stacklevel=2)
 
 
-def check_fits(path: str | os.PathLike[str], pictures: Sequence[Picture]) -> Format:
+def check_fits(path: AnyPath, pictures: Sequence[Picture]) -> Format:
     """The format of `path`, if it can hold the pictures. Outlines will do."""
     format = format_of(path)
-    if len(pictures) > 1 and not format.several:
-        raise at(
-            path, f"{format.name} cannot hold {len(pictures)} images; write a .tif, or choose one (`image=`)"
-        )
     for picture in _parts(pictures, format):
-        check_fits_format(path, picture, picture.pixels.dtype)
+        samples, pages = picture.size("S"), math.prod(n for axis, n in page_layout(picture) if axis != "S")
+        if len(pictures) > 1 and not format.several:
+            lost = f"{len(pictures)} images; write a .tif, or choose one (`image=`)"
+        elif picture.pixels.dtype.name not in format.dtypes:
+            lost = f'{picture.pixels.dtype.name} values; write a .tif, or give `dtype="{format.dtypes[-1]}"`'
+        elif format.samples and pages > 1:
+            lost = f"a stack of {pages} images; write a .tif"
+        elif format.samples and (samples not in format.samples or picture.alpha > 1):
+            lost = "alpha; write a .png or .tif" if picture.alpha else f"{samples} channels; write a .tif"
+        elif max(picture.size("Y"), picture.size("X")) > format.max_side:
+            lost = f"more than {format.max_side} pixels a side; write a .png or .tif"
+        else:
+            continue
+        raise at(path, f"{format.name} cannot hold {lost}")
     return format
 
 
-def rehearse(path: str | os.PathLike[str], pictures: Sequence[Picture]) -> None:
+def rehearse(path: AnyPath, pictures: Sequence[Picture]) -> None:
     """Encode a corner of the pictures with all their metadata, so that what would fail later fails now."""
     format, corners = check_fits(path, pictures), []
     for picture in pictures:
@@ -71,9 +79,7 @@ def _parts(pictures: Sequence[Picture], format: Format) -> list[Picture]:
     return list(pictures)
 
 
-def _encode(
-    path: str | os.PathLike[str], target: Any, pictures: Sequence[Picture], format: Format
-) -> list[str]:
+def _encode(path: AnyPath, target: Any, pictures: Sequence[Picture], format: Format) -> list[str]:
     """Returns the names of what was dropped."""
     parts, options = _parts(pictures, format), {"variant": format.variant} if format.variant else {}
     codec = format.codec

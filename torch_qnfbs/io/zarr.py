@@ -152,15 +152,9 @@ def _images(group: Any, parents: dict[str, Attributes], *unread: str) -> Iterato
     channels = _own(attributes).get("omero", {}).get("channels", ())
     record = {"format": group.metadata.zarr_format, "path": group.path, "parents": parents}
     record |= {"attributes": attributes, "axes": letters}
-    outline = Picture(
-        blank(array.shape, array.dtype),
-        letters,
-        name=group.path or image.get("name"),
-        interval=in_seconds(steps.get("T"), units.get("T", "")),
-        optics=tuple(Optics(**one.get("qnfbs") or {"name": one.get("label")}) for one in channels),
-        metadata={"zarr": record},
-        **facts,
-    )
+    facts["optics"] = tuple(Optics(**one.get("qnfbs") or {"name": one.get("label")}) for one in channels)
+    facts |= {"interval": in_seconds(steps.get("T"), units.get("T", "")), "metadata": {"zarr": record}}
+    outline = Picture(blank(array.shape, array.dtype), letters, name=group.path or image.get("name"), **facts)
     levels = {level["path"].partition("/")[0] for level in image["datasets"]}
     unread += ("the pyramid's smaller levels",) * (len(image["datasets"]) > 1)
     unread += tuple(f"the {name}" for name in sorted(set(group.keys()) - levels))

@@ -11,10 +11,9 @@ import numpy as np
 from pylibCZIrw import czi
 
 from ..errors import Unsupported
-from ..ome.facts import child
+from ..ome.facts import child, optics_of
 from ..picture import Optics, calibration, positive
 from ..stored import Stored
-from ..units import immersion_index, modality
 from . import scene
 
 TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4", "Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
@@ -84,16 +83,5 @@ def _optics(record: Element, channel: Element) -> Optics:
     settings = child(record, "Information/Image/ObjectiveSettings")
     objectives = record.findall("Information/Instrument/Objectives/Objective")
     named = [one for one in objectives if one.get("Id") == child(settings, "ObjectiveRef").get("Id")]
-    objective = (named or objectives or [Element("Objective")])[0]
-    index = settings.findtext("RefractiveIndex") or objective.findtext("ImmersionRefractiveIndex")
-    return Optics(
-        name=channel.get("Name"),
-        na=positive(objective.findtext("LensNA")),
-        immersion=positive(index) or immersion_index(objective.findtext("Immersion")),
-        modality=modality(*map(channel.findtext, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))),
-        emission=positive(channel.findtext("EmissionWavelength"), 1e-3),
-        excitation=positive(channel.findtext("ExcitationWavelength"), 1e-3),
-        pinhole=positive(channel.findtext("PinholeSize")),
-        pinhole_airy=positive(channel.findtext("PinholeSizeAiry")),
-        magnification=positive(objective.findtext("NominalMagnification")),
-    )
+    lens = {one.tag: one.text for one in (*(named or objectives or [settings])[0], *settings)}
+    return optics_of({one.tag: one.text for one in channel} | channel.attrib, lens)

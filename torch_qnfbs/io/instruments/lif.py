@@ -62,13 +62,9 @@ def _optics(image: Any) -> tuple[Optics, ...]:
         pinhole, airy = positive(scanner.get("Pinhole"), 1e6), positive(scanner.get("PinholeAiry"))
         common = replace(_objective(scanner), modality="confocal", pinhole=pinhole, pinhole_airy=airy)
     elif (camera := hardware.find("ATLCameraSettingDefinition")) is not None:
-        lights = [
-            {
-                "name": one.get("UserDefName") or None,
-                "emission": positive(one.get("EmissionWavelength"), 1e-3),
-            }
-            for one in camera.iter("WideFieldChannelInfo")
-        ]
+        infos = camera.iter("WideFieldChannelInfo")
+        waves = [(one.get("UserDefName"), one.get("EmissionWavelength")) for one in infos]
+        lights = [{"name": name or None, "emission": positive(wave, 1e-3)} for name, wave in waves]
         common = replace(_objective(camera), modality="widefield")
     else:
         return ()
@@ -76,20 +72,16 @@ def _optics(image: Any) -> tuple[Optics, ...]:
 
 
 def _objective(settings: Element) -> Optics:
-    return Optics(
-        na=positive(settings.get("NumericalAperture")),
-        immersion=positive(settings.get("RefractionIndex")) or immersion_index(settings.get("Immersion")),
-        magnification=positive(settings.get("Magnification")),
-    )
+    index = positive(settings.get("RefractionIndex")) or immersion_index(settings.get("Immersion"))
+    na, magnification = (positive(settings.get(name)) for name in ("NumericalAperture", "Magnification"))
+    return Optics(na=na, immersion=index, magnification=magnification)
 
 
 def _detected(step: Element, scanner: Element) -> list[dict[str, Any]]:
     """For each detector in use: the middle of its band, and the nearest laser line below that band."""
     lasers = [line for line in step.iter("LaserLineSetting") if positive(line.get("IntensityDev"))]
     lines = [float(line.get("LaserLine", 0)) for line in lasers]
-    bands = {
-        band.get("Channel"): band for one in (scanner, step) for band in one.findall("Spectro/MultiBand")
-    }
+    bands = {one.get("Channel"): one for at in (scanner, step) for one in at.findall("Spectro/MultiBand")}
     lights: list[dict[str, Any]] = []
     for detector in step.iterfind("DetectorList/Detector[@IsActive='1']"):
         if (band := bands.get(detector.get("Channel"))) is None:

@@ -48,7 +48,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
 def _decode(file: Any, position: int, shape: tuple[int, ...]) -> np.ndarray:
     frames = [number for number, at in enumerate(file.loop_indices) if at.get("P", 0) == position] or [0]
     recorded = file.attributes.sequenceCount
-    first = file.read_frame(frames[0])
+    first = file.read_frame(0)
     pixels = np.zeros((len(frames), *first.shape), first.dtype)
     for place, number in enumerate(frames):
         if number < recorded:

@@ -1,5 +1,6 @@
 """What an OME record says of an image: its calibration and optics."""
 
+from collections.abc import Mapping
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -36,34 +37,37 @@ def remove(parent: Element, *tags: str) -> bool:
     return len(parent) < count
 
 
+def optics_of(channel: Mapping[str, Any], lens: Mapping[str, Any]) -> Optics:
+    """From what is said of a channel and its objective, in OME's terms, which CZI and Fiji share."""
+    return Optics(
+        name=channel.get("Name"),
+        na=positive(lens.get("LensNA")),
+        immersion=positive(lens.get("RefractiveIndex") or lens.get("ImmersionRefractiveIndex"))
+        or immersion_index(lens.get("Immersion")),
+        modality=modality(*map(channel.get, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))),
+        emission=_length(channel, "EmissionWavelength", "nm"),
+        excitation=_length(channel, "ExcitationWavelength", "nm"),
+        pinhole=_length(channel, "PinholeSize"),
+        pinhole_airy=positive(channel.get("PinholeSizeAiry")),
+        magnification=positive(lens.get("NominalMagnification")),
+    )
+
+
 def facts_of(root: Element, image: Element) -> dict[str, Any]:
     """As fields of a `Picture`."""
     pixels, settings = child(image, "Pixels"), child(image, "ObjectiveSettings")
     objectives = root.findall("Instrument/Objective")
     named = [objective for objective in objectives if objective.get("ID") == settings.get("ID")]
-    objective = (named or (objectives if len(objectives) == 1 else [Element("Objective")]))[0]
-    optics = tuple(
-        Optics(
-            name=channel.get("Name"),
-            na=positive(objective.get("LensNA")),
-            immersion=positive(settings.get("RefractiveIndex"))
-            or immersion_index(objective.get("Immersion")),
-            modality=modality(*map(channel.get, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))),
-            emission=_length(channel, "EmissionWavelength", "nm"),
-            excitation=_length(channel, "ExcitationWavelength", "nm"),
-            pinhole=_length(channel, "PinholeSize"),
-            magnification=positive(objective.get("NominalMagnification")),
-        )
-        for channel in pixels.findall("Channel") or [Element("Channel")]
-    )
+    lens = (named or (objectives if len(objectives) == 1 else [settings]))[0].attrib | settings.attrib
+    optics = tuple(optics_of(one.attrib, lens) for one in pixels.findall("Channel") or [Element("Channel")])
     return {
         "name": image.get("Name"),
         "metadata": {"bits": positive(pixels.get("SignificantBits"))},
         "optics": optics if set(optics) != {Optics()} else (),
         "interval": in_seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
-        **calibration(*(_length(pixels, f"PhysicalSize{axis}") for axis in "ZYX")),  # type: ignore[arg-type]
+        **calibration(*(_length(pixels.attrib, f"PhysicalSize{axis}") for axis in "ZYX")),  # type: ignore[arg-type]
     }
 
 
-def _length(element: Element, name: str, usual_unit: str = "um") -> float | None:
+def _length(element: Mapping[str, Any], name: str, usual_unit: str = "um") -> float | None:
     return in_microns(element.get(name), element.get(f"{name}Unit", usual_unit))

@@ -59,9 +59,7 @@ def keep_own_planes(root: Element, path: Path, page_count: int, written_as: str 
         if elsewhere or len(planes) < math.prod(lengths_of(pixels)):
             planes = _narrow(pixels, planes)
         if elsewhere and (left := int(pixels.get("SizeZ", 1))) < depth:
-            warn(
-                path, f"it holds {left} of a volume's {depth} planes, and is read alone; join the files first"
-            )
+            warn(path, f"it holds {left} of a volume's {depth} planes, and is read alone; join the files")
         set_planes(pixels, planes)
 
 

@@ -9,20 +9,14 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from ..picture import Optics, Picture, sizes_of
+from ..units import MODALITIES
 from .facts import as_text, child, facts_of, parse, remove
 from .sets import in_order, lengths_of, set_planes
 
 SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
 TYPES |= {"float32": "float", "float64": "double"}
-MODES = {
-    "widefield": "WideField",
-    "confocal": "LaserScanningConfocalMicroscopy",
-    "spinning disk": "SpinningDiskConfocal",
-    "multiphoton": "MultiPhotonMicroscopy",
-    "brightfield": "BrightField",
-    "other": "Other",
-}
+MODES = {name: term for name, (term, _) in MODALITIES.items()}
 NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -36,11 +30,8 @@ def record_of(pictures: Sequence[Picture], *, big_endian: bool) -> tuple[str, li
     for number, picture in enumerate(pictures):
         own_source, index, *layout = picture.metadata.get("ome", (None, 0))
         is_known = source and own_source == source and originals[index].get("ID") not in kept
-        image = (
-            copy.deepcopy(originals[index])
-            if is_known
-            else _new_image(picture, f"qnfbs:{len(originals) + number}")
-        )
+        name = f"qnfbs:{len(originals) + number}"
+        image = copy.deepcopy(originals[index]) if is_known else _new_image(picture, name)
         pixels = child(image, "Pixels")
         if not is_known or layout != [page_layout(picture)]:
             dropped += _set_axes(root, image, picture)
@@ -158,9 +149,7 @@ def _set_objective(root: Element, image: Element, optics: Optics) -> None:
     SubElement(instrument, "Objective", lens)
     root.insert(next((i for i, one in enumerate(root) if one.tag == "Image"), len(root)), instrument)
     remove(image, "InstrumentRef", "ObjectiveSettings")
-    place = next(
-        i for i, one in enumerate(image) if one.tag in ("ImagingEnvironment", "StageLabel", "Pixels")
-    )
+    place = [one.tag in ("ImagingEnvironment", "StageLabel", "Pixels") for one in image].index(True)
     image.insert(place, Element("ObjectiveSettings", _text(ID=lens["ID"], RefractiveIndex=optics.immersion)))
     image.insert(place, Element("InstrumentRef", ID=f"Instrument:{number}"))
 

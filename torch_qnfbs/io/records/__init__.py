@@ -42,9 +42,8 @@ def brought_up_to_date(picture: Picture, format: Format) -> Picture:
         return picture
     if any(picture.origin):
         picture = _without_positions(picture)
-    picture = colour.with_matching_profile(
-        picture, _stated_transfer(picture, format), as_rgb=format.name in ("WebP", "AVIF")
-    )
+    stated = _stated_transfer(picture, format)
+    picture = colour.with_matching_profile(picture, stated, as_rgb=format.name in ("WebP", "AVIF"))
     if picture.xmp:
         packet, removed = xmp.updated(picture.xmp, picture)
         picture = with_extras(replace(picture, xmp=packet), None, *removed)
@@ -77,10 +76,10 @@ def _stated_transfer(picture: Picture, format: Format) -> colour.Transfer:
 
 def _without_positions(picture: Picture) -> Picture:
     """Drop the marks on the picture that no longer point at the right pixels."""
-    if picture.xmp and (packet := xmp.without_regions(picture.xmp)) != picture.xmp:
+    if picture.xmp and (packet := xmp.without(picture.xmp, xmp.REGIONS)) != picture.xmp:
         picture = with_extras(replace(picture, xmp=packet), None, "XMP's regions")
     resources = picture.metadata.get("photoshop", [])
-    if (kept := photoshop.without_positions(resources)) != resources:
+    if (kept := [one for one in resources if one[0] not in photoshop.POSITIONS]) != resources:
         picture = replace(picture, metadata=picture.metadata | {"photoshop": kept})
         picture = with_extras(picture, None, "Photoshop's paths, guides and slices")
     return picture

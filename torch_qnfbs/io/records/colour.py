@@ -17,16 +17,7 @@ GAMMAS = np.arange(20, 401) / 100
 SAME_CURVE, NEAR_CURVE = 0.003, 0.03  # the largest difference in light; gamma 2.2 is 0.009 from sRGB
 D65 = (0.3127, 0.3290)
 # By their numbers in ITU-T H.273, which PNG, HEIC and AVIF share. Screens show video's curves as sRGB.
-CURVES: dict[int, Transfer] = {
-    1: "srgb",
-    4: 2.2,
-    5: 2.8,
-    6: "srgb",
-    8: "linear",
-    13: "srgb",
-    14: "srgb",
-    15: "srgb",
-}
+CURVES: dict[int, Transfer] = {4: 2.2, 5: 2.8, 8: "linear", **dict.fromkeys((1, 6, 13, 14, 15), "srgb")}
 HDR_CURVES = (16, 18)
 PRIMARIES = {
     1: (0.64, 0.33, 0.30, 0.60, 0.15, 0.06),

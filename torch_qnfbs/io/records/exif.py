@@ -3,8 +3,8 @@
 import struct
 from collections.abc import Iterator
 
+from ..appearance import as_jpeg, thumbnail
 from ..picture import Picture
-from .thumbnail import as_jpeg, thumbnail
 
 PREFIX = b"Exif\0\0"
 MAX_JPEG_BYTES = 65527
@@ -102,9 +102,8 @@ class Exif:
             jpeg = as_jpeg(image := thumbnail(picture))
             if len(self.data) + len(jpeg) <= MAX_JPEG_BYTES:
                 place = {THUMBNAIL_START: len(self.data), THUMBNAIL_BYTES: len(jpeg)}
-                for tag, value in (
-                    place | {WIDTH: image.width, HEIGHT: image.height, ORIENTATION: 1}
-                ).items():
+                place |= {WIDTH: image.width, HEIGHT: image.height, ORIENTATION: 1}
+                for tag, value in place.items():
                     self._set(preview.get(tag), value)
                 self.data += jpeg
                 return True

@@ -3,8 +3,8 @@
 import struct
 from typing import Any
 
+from ..appearance import as_jpeg, thumbnail
 from ..picture import Picture
-from .thumbnail import as_jpeg, thumbnail
 
 Resource = tuple[int, bytes, bytes]  # its number, its name as stored, and its data
 
@@ -44,7 +44,3 @@ def with_thumbnail(resources: list[Resource], picture: Picture) -> list[Resource
     jpeg, row = as_jpeg(image), (3 * image.width + 3) // 4 * 4
     header = struct.pack(">6I2H", 1, *image.size, row, row * image.height, len(jpeg), 24, 1)
     return [*kept, (THUMBNAIL, b"\0\0", header + jpeg)]
-
-
-def without_positions(resources: list[Resource]) -> list[Resource]:
-    return [resource for resource in resources if resource[0] not in POSITIONS]

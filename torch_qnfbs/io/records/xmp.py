@@ -31,17 +31,13 @@ def updated(packet: bytes, picture: Picture) -> tuple[bytes, list[str]]:
         packet = re.sub(NUMBER % names, rb"\g<1>%d" % value, packet)
     removed = []
     for name, properties in STALE.items():
-        if (shorter := _without(packet, properties)) != packet:
+        if (shorter := without(packet, properties)) != packet:
             removed.append(name)
             packet = shorter
     return packet, removed
 
 
-def without_regions(packet: bytes) -> bytes:
-    return _without(packet, REGIONS)
-
-
-def _without(packet: bytes, properties: tuple[bytes, ...]) -> bytes:
+def without(packet: bytes, properties: tuple[bytes, ...]) -> bytes:
     for name in properties:
         packet = re.sub(rb"""\s%s\s*=\s*("[^"]*"|'[^']*')""" % name, b"", packet)
         packet = re.sub(rb"<(%s)(?:\s[^<>]*)?(?:/>|>.*?</\1>)" % name, b"", packet, flags=re.S)

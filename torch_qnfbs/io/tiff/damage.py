@@ -97,13 +97,3 @@ def _ends_too_soon(file: Any, pages: list[Any]) -> bool:
             if file.read(LONG_PADDING) == bytes(LONG_PADDING):
                 return True
     return False
-
-
-def check_jpeg(tiff: Any, pages: list[Any]) -> None:
-    from ..jpeg import check_intact
-
-    for page in pages:
-        if page.keyframe.compression == COMPRESSION.JPEG and not tiff.is_ndpi:
-            for data, _ in tiff.filehandle.read_segments(page.dataoffsets, page.databytecounts):
-                if data:
-                    check_intact(data, page.keyframe.jpegtables)

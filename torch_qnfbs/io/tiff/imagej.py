@@ -1,18 +1,20 @@
 """The record that ImageJ keeps in a TIFF."""
 
-import itertools
 import re
-from dataclasses import replace
 from typing import Any
 
+from ..ome.facts import optics_of
 from ..picture import Optics, Picture, calibration, positive
-from ..units import immersion_index, in_microns, in_seconds, modality
+from ..units import in_microns, in_seconds
 
 # The writer works these out from the array.
 LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order"}
 # These are held in `Picture`'s fields, or are ImageJ's defaults.
 ORDINARY = {"spacing", "unit", "yunit", "zunit", "finterval", "tunit", "mode", "loop"}
 BINARY = {"Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties"}
+# Patterns for the ends of the keys in Fiji's Info. The last alternative is OME's term.
+LENS_KEYS = ("Numerical ?Aperture|LensNA", "Refraction ?Index|Refractive Index|RefractiveIndex", "Immersion")
+CHANNEL_KEYS = ("AcquisitionMode", "ContrastMethod", r"Channel\|Name", "EmissionWavelength")
 NAME = "ImageJ's labels and display settings"
 
 
@@ -42,24 +44,19 @@ def optics(info: str, channels: int) -> tuple[Optics, ...]:
 
     def listed(ending: str, count: int = 1) -> list[Any]:
         """Recorded values outrank settings. A list of another length may be that of a stack since split."""
-        keys = sorted(
-            filter(re.compile(rf"(^|[| ])({ending})$").search, found), key=lambda k: "Inform" not in k
-        )
-        return next((found[key][:] for key in keys if len(found[key]) == count), [None] * count)
+        keys = [key for key in found if re.search(rf"(^|[| ])({ending})$", key)]
+        keys.sort(key=lambda key: "Information|" not in key)
+        return next((found[key] for key in keys if len(found[key]) == count), [None] * count)
 
-    (na,), (index,), (medium,) = map(
-        listed, ("LensNA|Numerical ?Aperture", "Refracti(ve|on) ?Index", "Immersion")
-    )
-    lens = Optics(na=positive(na), immersion=positive(index) or immersion_index(medium))
-    terms = (listed(key, channels) for key in (r"Channel\|Name", "AcquisitionMode", "ContrastMethod"))
-    stated = [
-        replace(lens, name=name, modality=modality(*modes)) for name, *modes in zip(*terms, strict=True)
-    ]
-    glowing = [i for i, one in enumerate(stated) if not one.is_transmitted]  # only these need be listed
-    for field, numbers in itertools.product(("emission", "excitation"), (range(channels), glowing)):
-        for i, value in zip(numbers, listed(f"{field.title()}Wavelength", len(numbers)), strict=True):
-            stated[i] = replace(stated[i], **{field: positive(value, 1e-3)}) if value else stated[i]  # type: ignore[arg-type]
-    return tuple(stated) if set(stated) != {Optics()} else ()
+    lens = {key.rpartition("|")[2]: listed(key)[0] for key in LENS_KEYS}
+    stated: list[dict[str, Any]] = [{} for _ in range(channels)]
+    for key in (*CHANNEL_KEYS, "ExcitationWavelength"):  # a list may leave out transmitted light
+        glowing = [one for one in stated if not optics_of(one, lens).is_transmitted]
+        for some in (stated, glowing):
+            for one, value in zip(some, listed(key, len(some)), strict=True):
+                one |= {key.rpartition("|")[2]: value} if value else {}
+    optics = tuple(optics_of(one, lens) for one in stated)
+    return optics if set(optics) != {Optics()} else ()
 
 
 def can_hold(picture: Picture) -> bool:
@@ -69,10 +66,7 @@ def can_hold(picture: Picture) -> bool:
 
 def updated(record: dict[str, Any], picture: Picture) -> tuple[dict[str, Any], list[str]]:
     """The record for this picture, and the names of what no longer holds."""
-    record = {
-        _escaped(key): _escaped(value) if isinstance(value, str) and key not in BINARY else value
-        for key, value in record.items()
-    }
+    record = {_escaped(key): value if key in BINARY else _escaped(value) for key, value in record.items()}
     dropped = []
     if any(picture.origin):
         for axis in "XYZ":
@@ -86,6 +80,6 @@ def updated(record: dict[str, Any], picture: Picture) -> tuple[dict[str, Any], l
     return record, dropped
 
 
-def _escaped(text: str) -> str:
+def _escaped(text: Any) -> Any:
     """As ImageJ writes what is not ASCII."""
-    return re.sub(r"[^\0-\x7f]", lambda found: f"\\u{ord(found[0]):04X}", text)
+    return re.sub(r"[^\0-\x7f]", lambda c: f"\\u{ord(c[0]):04X}", text) if isinstance(text, str) else text

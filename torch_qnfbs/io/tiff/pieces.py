@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from importlib.util import find_spec
@@ -73,9 +74,7 @@ def _decode(series: Any, region: Region) -> Any:
         return zarr.open_array(undo.enter_context(series.aszarr(level=0, fillvalue=0)), mode="r")[region]
 
 
-def _read(
-    path: Path, offsets: np.ndarray, segment: tuple[int, int, int], dtype: np.dtype, region: Region
-) -> np.ndarray:
+def _read(path: Path, offsets: np.ndarray, segment: Sequence[int], dtype: np.dtype, region: Region) -> Any:
     """`offsets` are those of each plane's grid of strips or tiles, and 0 for one that the file lacks."""
     (height, width, samples), (planes, rows, columns, _) = segment, region
     values = np.zeros((*lengths(region)[:2], columns.stop - columns.start, samples), dtype)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
@@ -13,7 +13,8 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from .. import records
 from ..appearance import INKS, cmyk_to_rgb, upright
-from ..errors import Unsupported, damaged, warn
+from ..errors import Unsupported, warn
+from ..jpeg import check_intact
 from ..losses import with_extras
 from ..ome import sets
 from ..ome.facts import as_text, child, facts_of, parse, remove
@@ -56,20 +57,16 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     masks = [page for page in pages if page.keyframe.is_mask and not page.keyframe.is_reduced]
 
     def stored(one: Any, own: dict[str, Any]) -> Stored:
-        parts = path, one, with_extras(_outline(one, own), None, *unread), masks
-        return Stored(
-            upright(parts[2], _orientation(one)), partial(_load, *parts), view=partial(_view, *parts)
-        )
+        parts = path, one, (outline := with_extras(_outline(one, own), None, *unread)), masks
+        load, view = partial(_load, *parts), partial(_view, *parts)
+        return Stored(upright(outline, _orientation(one)), load, view=view)
 
     return list(map(stored, series, facts))
 
 
 def _own_record(path: Path, tiff: Any, pages: list[Any], metadata: dict[str, Any]) -> Element | None:
     """The OME record of this file alone. The file that lends it, if any, is noted in `metadata`."""
-    try:
-        root = parse(tiff.ome_metadata)
-    except ParseError as error:
-        raise damaged("its OME record is no valid XML") from error
+    root = parse(tiff.ome_metadata)
     if companion := sets.companion_of(root, path):
         if not companion.is_file():
             return None
@@ -176,8 +173,11 @@ def _colours(page: Any) -> Any:
 
 def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: Any = None) -> Picture:
     page, tiff = series.keyframe, series.parent
-    if page.compression == COMPRESSION.JPEG:
-        damage.check_jpeg(tiff, [one for one in series.pages if one is not None])
+    is_jpeg = page.compression == COMPRESSION.JPEG and not tiff.is_ndpi
+    for one in (one for one in series.pages if one is not None) if is_jpeg else ():
+        for data, _ in tiff.filehandle.read_segments(one.dataoffsets, one.databytecounts):
+            if data:
+                check_intact(data, one.jpegtables or page.jpegtables)
     if series.nbytes > SUSPECT_RATIO * tiff.filehandle.size and pixels is None:
         next(page.segments(maxworkers=1))  # try a piece before the memory is taken
     shown = _as_shown(series.asarray() if pixels is None else pixels, series.axes, page)
@@ -189,7 +189,9 @@ def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: A
     metadata = shown.metadata | outline.metadata | found.pop("metadata") | {"tiff": options}
     metadata["extras"] = shown.metadata.get("extras", {}) | outline.metadata.get("extras", {})
     facts = {name: getattr(outline, name) for name in (*NOTED_FIELDS, "name", "optics", "nodata")}
-    picture = replace(shown, dpi=_dpi(page), valid=valid, metadata=metadata, **facts, **found)
+    per_inch = "resolution" in options and UNITS_PER_INCH.get(options["resolutionunit"])
+    dpi = (page.resolution[0] * per_inch, page.resolution[1] * per_inch) if per_inch else None
+    picture = replace(shown, dpi=dpi, valid=valid, metadata=metadata, **facts, **found)
     own = {
         "the OME record": "ome" in metadata,
         imagej.NAME: options.get("imagej", {}).keys() - imagej.ORDINARY,
@@ -231,33 +233,26 @@ def _as_shown(pixels: np.ndarray, axes: str, page: Any) -> Picture:
     if packed and bits < 8:
         pixels, packed = cast(pixels * np.float32(255 / (2**bits - 1)), np.dtype(np.uint8)), False
     extras, is_rgb = page.extrasamples if "S" in axes else (), photometric == PHOTOMETRIC.RGB
-    picture = Picture(
-        pixels,
-        axes,
-        alpha=page.samplesperpixel - 3 if is_rgb else len(extras) * any(extras),
-        has_opacity=not extras or extras[0] != EXTRASAMPLE.UNSPECIFIED,
-        premultiplied=EXTRASAMPLE.ASSOCALPHA in extras[:1],
-        maximum=2**bits - 1 if packed else None,
-        icc_profile=page.iccprofile,
-    )
+    alpha = page.samplesperpixel - 3 if is_rgb else len(extras) * any(extras)
+    facts: Any = {"has_opacity": EXTRASAMPLE.UNSPECIFIED not in extras[:1], "icc_profile": page.iccprofile}
+    facts |= {"premultiplied": EXTRASAMPLE.ASSOCALPHA in extras[:1], "alpha": alpha}
+    picture = Picture(pixels, axes, maximum=2**bits - 1 if packed else None, **facts)
     if photometric == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind == "u":
         np.subtract(picture.scale, picture.colour, out=picture.colour)
     return picture
 
 
 def _write_options(page: Any) -> dict[str, Any]:
-    options = {
-        "compression": page.compression if page.compression in LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
-        "extratags": tags.carried(page),
-    }
+    compression = page.compression if page.compression in LOSSLESS else COMPRESSION.ADOBE_DEFLATE
+    options = {"compression": compression, "extratags": tags.carried(page)}
     x, y = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
     if all(isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in (x, y)):
         unit = page.resolutionunit if page.resolutionunit in list(RESUNIT) else RESUNIT.NONE
         options |= {"resolution": (x, y), "resolutionunit": unit}
-    if page.photometric == PHOTOMETRIC.MINISBLACK:
-        options["photometric"] = PHOTOMETRIC.MINISBLACK  # three bands need not be red, green and blue
-    elif page.photometric == PHOTOMETRIC.MINISWHITE and page.dtype.kind in "if":
-        options["photometric"] = PHOTOMETRIC.MINISWHITE  # no white to subtract them from
+    # Three bands need not be red, green and blue, and signed values have no white to be subtracted from.
+    is_inverted = page.photometric == PHOTOMETRIC.MINISWHITE and page.dtype.kind in "if"
+    if is_inverted or page.photometric == PHOTOMETRIC.MINISBLACK:
+        options["photometric"] = page.photometric
     if page.software and page.software != "tifffile.py":
         options["software"] = page.software.encode()
     return options
@@ -265,10 +260,3 @@ def _write_options(page: Any) -> dict[str, Any]:
 
 def _orientation(pages: Any) -> int:
     return int(pages.keyframe.tags.valueof("Orientation", 1))
-
-
-def _dpi(page: Any) -> tuple[float, float] | None:
-    if "XResolution" not in page.tags or page.resolutionunit not in UNITS_PER_INCH or 0 in page.resolution:
-        return None
-    x, y = (dots * UNITS_PER_INCH[page.resolutionunit] for dots in page.resolution)
-    return x, y

@@ -30,11 +30,9 @@ STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 
 
 def carried(page: Any) -> list[Tag]:
-    return [
-        (tag.code, int(tag.dtype), tag.count, _raw(page, tag) if tag.dtype in AS_BYTES else tag.value, True)
-        for tag in page.tags
-        if _is_carried(tag.code, tag.dtype)
-    ]
+    kept = [tag for tag in page.tags if _is_carried(tag.code, tag.dtype)]
+    values = [_raw(page, tag) if tag.dtype in AS_BYTES else tag.value for tag in kept]
+    return [(tag.code, int(tag.dtype), tag.count, one, True) for tag, one in zip(kept, values, strict=True)]
 
 
 def unread(page: Any) -> list[str]:
@@ -71,12 +69,9 @@ def photo_records(path: Path, page: Any) -> dict[str, Any]:
     found = {code: _raw(page, page.tags[code]) for code in (XMP, IPTC, PHOTOSHOP) if code in page.tags}
     iptc, metadata = photoshop.read(found.get(PHOTOSHOP, b""))
     is_photo = any(code in page.tags for code in (exif.PHOTO, exif.GPS, 271, 272, 315, 33432))
-    return {
-        "exif": _exif(path, page) if is_photo else None,
-        "xmp": found.get(XMP),
-        "iptc": iptc or (_unpadded(found[IPTC]) if IPTC in found else None),
-        "metadata": metadata,
-    }
+    record = _exif(path, page) if is_photo else None
+    iptc = iptc or (_unpadded(found[IPTC]) if IPTC in found else None)
+    return {"exif": record, "xmp": found.get(XMP), "iptc": iptc, "metadata": metadata}
 
 
 def for_writing(picture: Picture, own: list[Tag], record: exif.Exif | None) -> list[Tag]:

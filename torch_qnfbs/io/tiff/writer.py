@@ -78,9 +78,7 @@ def _write_ome(tiff: Any, scenes: list[Picture], record: Exif | None) -> list[st
     return dropped + ["the description"] * bool(own.get("description") or own.get("notes"))
 
 
-def _write_plain(
-    tiff: Any, picture: Picture, record: Exif | None, as_imagej: bool, is_alone: bool
-) -> list[str]:
+def _write_plain(tiff: Any, picture: Picture, record: Exif | None, as_imagej: bool, alone: bool) -> list[str]:
     own, options = picture.metadata.get("tiff", {}), _options(picture, record)
     if as_imagej:
         notes, dropped = imagej.updated(own["imagej"], picture)
@@ -95,7 +93,7 @@ def _write_plain(
             if any(one.get(key) != own.get(key) for one in others):
                 dropped.append(f"the {name} of single pages")
     # Our notes take the place of a description, which photo programs show as the caption.
-    is_plain_photo = is_alone and picture.axes in ("YX", "YXS") and not (as_imagej or notes)
+    is_plain_photo = alone and picture.axes in ("YX", "YXS") and not (as_imagej or notes)
     metadata = None if is_plain_photo else {**notes, "axes": picture.axes}
     pieces.write(tiff, picture.pixels, metadata=metadata, **options)
     if picture.valid is not None:
@@ -140,13 +138,10 @@ def _in_page_order(picture: Picture) -> Picture:
         rest = [i for i in range(array.ndim) if i not in order]
         return array.transpose(order + rest).reshape([array.shape[i] for i in order])
 
-    return replace(
-        picture,
-        pixels=arranged(picture.pixels),
-        axes="".join(picture.axes[i] for i in order),
-        valid=None if picture.valid is None else arranged(picture.valid),
-        origin=tuple(picture.origin[i] for i in order if picture.origin),
-    )
+    valid = None if picture.valid is None else arranged(picture.valid)
+    origin = tuple(picture.origin[i] for i in order if picture.origin)
+    axes = "".join(picture.axes[i] for i in order)
+    return replace(picture, pixels=arranged(picture.pixels), axes=axes, valid=valid, origin=origin)
 
 
 def _sample_options(picture: Picture, axes: str) -> dict[str, Any]:
@@ -161,8 +156,6 @@ def _sample_options(picture: Picture, axes: str) -> dict[str, Any]:
         if picture.alpha and picture.has_opacity:
             opacity = EXTRASAMPLE.ASSOCALPHA if picture.premultiplied else EXTRASAMPLE.UNASSALPHA
             extras[-picture.alpha] = opacity
-        options |= {
-            "planarconfig": "contig" if axes[-1] == "S" else "separate",
-            "extrasamples": extras or None,
-        }
+        options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
+        options["extrasamples"] = extras or None
     return options
