@@ -30,8 +30,7 @@ def read_kernel(source: str | os.PathLike[str], *, background: float | str = 0.0
     Its `pixels` are float64 and sum to 1; any colours come first and each sum to 1. `background` is taken
     off before: a level in the file's own values, or `"auto"` to measure it along the kernel's border.
     """
-    path = kernel_file(source)
-    if path is None:
+    if (path := kernel_file(source)) is None:
         return as_kernel(Shape.parse(str(source)).build(), 0.0)
     with reading(path):
         member = None if path == Path(source) else str(source).rpartition(":")[2]
@@ -88,8 +87,7 @@ def _check_size(shape: Sequence[int]) -> None:
 
 def _from_file(path: Path, member: str | None) -> Picture:
     format, suffix = recognise(path), path.suffix.lower()
-    is_array = format.module == "npy" if format else suffix in (".npz", ".mat")
-    if is_array:
+    if format.module == "npy" if format else suffix in (".npz", ".mat"):
         with decoding(path, "save the kernel as CSV or .npy"):
             array = _from_mat(path, member) if suffix == ".mat" and not format else _from_numpy(path, member)
         return Picture(array := np.atleast_2d(array), "YX".rjust(array.ndim, "Q"))
@@ -167,6 +165,9 @@ def as_kernel(picture: Picture, background: float | str = 0.0) -> Picture:
     weights = unit_sum(weights, per_channel=axes[0] == "S" or len(axes) == 4)
     sizes = {name: getattr(picture, name) for name in ("voxel_size", "pixel_size", "unit")}
     return Picture(weights, axes, **sizes)
+
+
+_normalised = as_kernel  # until pictures/ imports the public name
 
 
 def _remove_background(weights: np.ndarray, background: float | str) -> None:
