@@ -17,6 +17,7 @@ BENCHMARKS = {
     "counts": "microscope stacks and star fields, against Richardson-Lucy",
     "large": "tiles, large files and start-up",
     "quasi_newton": "the paper's five methods, against tuned PDHG",
+    "minimize": "minimize against restarted FISTA, SciPy and scikit-learn",
     "operations": "the operations and host reads of a call",
     "gpu": "the GPU tests and timings, as one table to send back",
 }

@@ -15,17 +15,17 @@ from benchmarking.inverse_problems import NAMES, as_picture, make_problem
 from benchmarking.operators import best_weight
 
 import torch_qnfbs as qn
+from torch_qnfbs.calibration import any_operator
 from torch_qnfbs.formulations import balance
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.problem import Problem
 from torch_qnfbs.formulations.spectral import Spectral
 from torch_qnfbs.fused.steppers import start_stepper
-from torch_qnfbs.imaging.minimise import ToAnError
 from torch_qnfbs.operators import probing
 from torch_qnfbs.operators.reading import read_operator
 from torch_qnfbs.regularizers import hessian
+from torch_qnfbs.stepping.minimise import StopOnObjectiveError
 from torch_qnfbs.training.prior.examples import shake_kernel
-from torch_qnfbs.tuning import any_operator
 
 SIZE = 64
 BUDGETS = {"MRI": 10, "8 coils": 20, "CT": 35, "Varying blur": 25}
@@ -103,7 +103,7 @@ def pace(pictures: list[np.ndarray]) -> None:
     problems = varied_problems(pictures)
 
     def objectives(problem: Problem, counts: tuple[int, ...]) -> list[float]:
-        iteration = ToAnError(start_stepper(problem, "auto", "auto", True), warm=False)
+        iteration = StopOnObjectiveError(start_stepper(problem, "auto", "auto", True), warm=False)
         ends = (iteration.advance(start, end - start) for start, end in itertools.pairwise((0, *counts)))
         return [float(reading.fit + reading.penalty) for reading in map(iteration.read, ends)]
 

@@ -16,8 +16,10 @@ from benchmarking.specimens import Recording, best_richardson_lucy, recordings, 
 from scipy import optimize
 
 import torch_qnfbs as qn
-from torch_qnfbs.formulations.building import build_problem
-from torch_qnfbs.tuning.roughness_weight import FACTORS, describe
+from torch_qnfbs.calibration.roughness_weight import FACTORS, describe
+from torch_qnfbs.calibration.stage import calibrate
+from torch_qnfbs.formulations.building import read_data
+from torch_qnfbs.options import Model
 
 STEP = 2.3
 """Between the weights that are tried."""
@@ -44,7 +46,7 @@ def terms_of(recording: Recording) -> tuple[float, dict[str, float]]:
     """The logarithm of the noise, in the units of mu, and the rule's terms."""
     data, blur = torch.from_numpy(recording.data)[None, None], qn.Blur(recording.kernel, "valid")
     prior = settings_for(recording)["regularizer"]
-    problem = build_problem(data, blur, 0.0, cropped=True, noise="poisson", regularizer=prior)
+    problem = calibrate(read_data(data, blur, Model(noise="poisson", regularizer=prior), cropped=True), True)
     noise, terms = describe(problem)
     return math.log(noise * problem.units.mu), {name: float(term) for name, term in terms.items()}
 

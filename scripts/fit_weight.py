@@ -20,9 +20,11 @@ from benchmarking.photographs import psnr, read
 from scipy import interpolate
 
 import torch_qnfbs as qn
-from torch_qnfbs.formulations.building import build_problem
-from torch_qnfbs.tuning import rule
-from torch_qnfbs.tuning.weight import gather_evidence
+from torch_qnfbs.calibration import rule
+from torch_qnfbs.calibration.blur_weight import gather_evidence
+from torch_qnfbs.calibration.stage import calibrate
+from torch_qnfbs.formulations.building import read_data
+from torch_qnfbs.options import Model
 
 LOG_MUS = np.linspace(-14, 1, 301)
 STEPS = 400
@@ -87,7 +89,13 @@ def solved(name: str, pictures: list[np.ndarray], cache: Path) -> tuple[list[pro
 def evidence_of(problem: problems.Problem, model: dict[str, Any]) -> tuple[rule.Evidence, torch.Tensor]:
     """In the solver's units, and the data's unit."""
     b = torch.from_numpy(problem.blurred)[None]
-    built = build_problem(b, qn.Blur(problem.kernel, "valid"), 0.0, noise=model.get("noise", "gaussian"))
+    gamma = "srgb" if model.get("noise") == "camera" else "auto"
+    built = calibrate(
+        read_data(
+            b, qn.Blur(problem.kernel, "valid"), Model(noise=model.get("noise", "gaussian"), gamma=gamma)
+        ),
+        fused=True,
+    )
     return gather_evidence(built, fused=True)[0], built.fidelity.unit.flatten()
 
 

@@ -3,9 +3,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+# Shrinking a failure would solve problems for minutes.
+PHASES = Phase.explicit, Phase.generate
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=25, database=None, phases=PHASES
+)
 settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:

@@ -6,8 +6,8 @@ import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
 from torch_qnfbs.formulations.spectral import Spectral
+from torch_qnfbs.fused.self_check import backend_for
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper, start_stepper
-from torch_qnfbs.fused.trust import backend_for
 from torch_qnfbs.nn.schedule import FusedRecording, Recording, Schedule
 
 OPTIONS = {

@@ -12,7 +12,7 @@ import torch_qnfbs as qn
 ORDER = [
     "options", "lazy", "points", "internals", "checks", "autodiff", "devices", "graphs", "team",
     "operators", "functions", "regularizers", "quasi_newton", "solvers", "formulations", "fused",
-    "psf", "tuning", "imaging", "tiling", "nn", "io", "pictures",
+    "stepping", "psf", "calibration", "imaging", "tiling", "nn", "io", "pictures",
     "experiments", "training", "cli", "__main__",
 ]
 # fmt: on

@@ -4,11 +4,11 @@ from .functions import L2Ball as L2Ball
 from .functions import TotalVariation as TotalVariation
 from .functions.camera import Camera as Camera
 from .functions.proxes import SoftThreshold as SoftThreshold
+from .imaging.deblurring import deblur as deblur
+from .imaging.deblurring import denoise as denoise
 from .imaging.gamma import estimate_gamma as estimate_gamma
 from .imaging.presets import preset as preset
 from .imaging.reconstruction import reconstruct as reconstruct
-from .imaging.restore import deblur as deblur
-from .imaging.restore import denoise as denoise
 from .imaging.result import Restoration as Restoration
 from .io import Picture as Picture
 from .io import read_image as read_image

@@ -75,6 +75,8 @@ def with_batch_axes(b: Tensor, dims: int, wrong_axes: str) -> Tensor:
 
 def as_real_tensor(value: Any, name: str) -> Tensor:
     """A floating-point tensor of at least single precision, from a tensor, an array, lists or a number."""
+    if hasattr(value, "pixels"):
+        raise ValueError(f"{name} is a Picture: restore it with qn.restore, or pass an array of its pixels")
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "buif":

@@ -5,7 +5,7 @@ import inspect
 import math
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from importlib import import_module
 from numbers import Real
 from operator import attrgetter
@@ -52,7 +52,9 @@ class Model:
         "auto",
         "A camera's curve: 'srgb', 'linear', the power that gives light, or 'auto' for the better fit.",
     )
-    white: Any = _option("auto", "The value at which a camera clips. 'auto' is 1, 255, 65535 or the like.")
+    white: Any = _option("auto", "The value at which a camera clips. 'auto' is 1, 255, 65535 or so.")
+    page: bool = _option(True, "For camera noise: whether a page of print is held below its paper.")
+    lamps: bool = _option(True, "For camera noise: whether pixels between a lamp and darkness count less.")
     read_noise: Any = _option(
         0.0, "For Poisson noise, the standard deviation that the camera adds: a number or a map.", is_map=True
     )
@@ -72,6 +74,8 @@ class Model:
         None, "An image to pull towards, by `anchor_weight / 2 ||x - anchor||^2`.", is_map=True
     )
     anchor_weight: Any = _option(1.0, "A number, one for each sample, or a map.", is_map=True)
+    unit: Any = None
+    """Each sample's scale, from calibration. Callers cannot state it. By default it is the data's spread."""
 
     def __post_init__(self) -> None:
         require_choice_or("noise", self.noise, NOISES, ability="fit", kind="DataTerm")
@@ -79,7 +83,11 @@ class Model:
         require_positive("gain", self.gain)
         for gamma in self.gamma if isinstance(self.gamma, list | tuple) else [self.gamma]:
             _require_name_or_number("gamma", gamma, GAMMAS, 0.2, 5)
-        _require_name_or_number("white", self.white, ("auto",), 1e-30, 1e30)
+        if not hasattr(self.white, "shape") or isinstance(self.white, Real):  # calibration gives a tensor
+            _require_name_or_number("white", self.white, ("auto",), 1e-30, 1e30)
+        for name in ("page", "lamps"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if isinstance(self.noise, str) and self.noise != "camera" and not self.gamma == self.white == "auto":
             raise ValueError("gamma and white need noise='camera'")
         if self.saturation is not None and math.isnan(self.saturation):
@@ -89,9 +97,13 @@ class Model:
         read_spacing(self.spacing)
         read_bounds(self.bounds)
 
+    def stating(self, **values: Any) -> "Model":
+        return replace(self, **values)
 
-MODEL_DEFAULTS = {option.name: option.default for option in fields(Model)}
-MODEL_MAPS = tuple(option.name for option in fields(Model) if option.metadata["is_map"])
+
+_OPTIONS = [option for option in fields(Model) if option.metadata]
+MODEL_DEFAULTS = {option.name: option.default for option in _OPTIONS}
+MODEL_MAPS = tuple(option.name for option in _OPTIONS if option.metadata["is_map"])
 """The options that may vary by sample and by pixel."""
 
 
@@ -105,7 +117,7 @@ def takes_model(function: F) -> F:
         if name not in signature.parameters
     ]
     function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    lines = (f"    {option.name}: {option.metadata['meaning']}" for option in fields(Model))
+    lines = (f"    {option.name}: {option.metadata['meaning']}" for option in _OPTIONS)
     function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "The model:", *lines])
     return function
 

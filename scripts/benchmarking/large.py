@@ -18,8 +18,9 @@ from skimage import data
 
 import torch_qnfbs as qn
 from torch_qnfbs.lazy import LazyArray
-from torch_qnfbs.tiling.parts import Whole
+from torch_qnfbs.options import Model
 from torch_qnfbs.tiling.planning import Limits, Planner
+from torch_qnfbs.tiling.problem import TiledProblem
 
 from .specimens import filaments, nuclei, stars
 
@@ -278,8 +279,9 @@ def footprints(folder: Path, quick: bool, flags: list[str]) -> None:
             measure("-c", ONE_TILE, json.dumps([*one, options]))["peak"] for one in (tiny, (shape, taps))
         )
         b, kernel = torch.empty(1, *shape, device="meta"), torch.empty(1, 1, *taps)
-        whole = Whole(b, kernel, options | {"boundary": "unknown"}, torch.device("cpu"), [{}])
-        estimate = Planner(whole, Limits(), 0, 0).footprint(shape[1:]) / 2**20
+        model, cpu = Model(**options), torch.device("cpu")
+        problem = TiledProblem(b=b, kernel=kernel, boundary="unknown", model=model, measures=[], device=cpu)
+        estimate = Planner(problem, Limits(), 0, 0).footprint(shape[1:]) / 2**20
         row(name, times(shape), times(taps), f"{estimate:.0f}", f"{peak - start:.0f}")
 
 

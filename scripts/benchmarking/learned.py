@@ -14,7 +14,7 @@ from skimage import data as samples
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.fused.steppers import start_stepper
-from torch_qnfbs.imaging.minimise import sketch
+from torch_qnfbs.stepping.minimise import tv_warm_start
 
 from .cases import median_times
 from .large import row, table
@@ -143,7 +143,7 @@ def _fewest_steps(goal: float, case: Case, mu: float, prior: Any, choices: list[
     b = torch.from_numpy(case.blurred)
     blur = qn.Blur(torch.from_numpy(case.kernel).float(), "valid")
     problem = build_problem(b[(None,) * (4 - b.ndim)], blur, mu, cropped=True, regularizer=prior)
-    start, best = sketch(problem, fused=True), (MOST_GRADIENTS, choices[0])
+    start, best = tv_warm_start(problem, fused=True), (MOST_GRADIENTS, choices[0])
     for method, metric in choices:
         stepper = start_stepper(problem, method, metric, True, start)
         for count in range(1, best[0]):

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
-from torch_qnfbs.fused import cpu, cuda, trust
+from torch_qnfbs.fused import cpu, cuda, self_check
 
 FREE = ("empty", "_unsafe_view", "scalar_tensor", "lift_fresh")
 """Besides views, the operations that launch nothing."""
@@ -61,7 +61,7 @@ class SimulatedGPU(TorchDispatchMode):
                 is_current_stream_capturing=lambda: self.capture is not None,
             ),
             mock.patch.object(torch.backends.cuda, "cufft_plan_cache", {torch.device("cpu"): plans}),
-            mock.patch.object(trust, "backend_for", lambda _: self.backend),
+            mock.patch.object(self_check, "backend_for", lambda _: self.backend),
             self,
         ):
             yield self

@@ -44,9 +44,9 @@ def test_progress_shows_on_a_terminal_only(qnfbs, sharp, monkeypatch, capsys):
 def test_ranks_share_the_tiles_of_one_image(qnfbs, sharp, one_thread):
     line = f"deblur photo.png {JOB} --regularizer tv --tile 20 --overlap 9 --dtype float32 --format npy"
     count = """
-        from torch_qnfbs.tiling.parts import Whole
-        solve = Whole.solve
-        Whole.solve = lambda whole, cuts: print("solved " * len(cuts)) or solve(whole, cuts)
+        from torch_qnfbs.tiling.problem import TiledProblem
+        solve = TiledProblem.solve
+        TiledProblem.solve = lambda whole, cuts: print("solved " * len(cuts)) or solve(whole, cuts)
     """
     statuses, outputs = run_command(f"{line} -o shared/", count)
     qnfbs(f"{line} -o alone/")

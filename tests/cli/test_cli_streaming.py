@@ -22,13 +22,13 @@ TILES = f"{SOLVE} --tile 40 --overlap 9"
 SMALL_PIECES = """
     from torch_qnfbs import lazy
     from torch_qnfbs.io import zarr
-    from torch_qnfbs.tiling import parts, planning
+    from torch_qnfbs.tiling import planning, problem
     planning.CPU_BATCH_VALUES, lazy.BLOCK_VALUES = 1, 32 * 32
     zarr.CHUNK = {"Y": 32, "X": 32}
-    solve, calls = parts.Whole.solve, []
+    solve, calls = problem.TiledProblem.solve, []
 """
 KILLED_AT_THE_FIFTH_TILE = f"""{SMALL_PIECES}
-    parts.Whole.solve = lambda *given: calls.append(0) or (os._exit(9) if len(calls) == 5 else solve(*given))
+    problem.TiledProblem.solve = lambda *a: calls.append(0) or (os._exit(9) if len(calls) == 5 else solve(*a))
 """
 
 
@@ -135,7 +135,7 @@ def test_tiles_of_other_data_or_settings_are_not_used(qnfbs, store, tile_by_tile
 @needs_ranks
 def test_each_rank_solves_and_writes_its_own(qnfbs, store, tile_by_tile):
     counting = f"""{SMALL_PIECES}
-    parts.Whole.solve = lambda *given: print("tile") or solve(*given)
+    problem.TiledProblem.solve = lambda *given: print("tile") or solve(*given)
     write = zarr.zarr.Array.__setitem__
     zarr.zarr.Array.__setitem__ = lambda *given: print("chunk") or write(*given)
     """

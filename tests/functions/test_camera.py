@@ -5,13 +5,14 @@ import pytest
 import torch
 from benchmarking.blind_scenes import shake
 from benchmarking.photographs import decode, encode, from_pixels, photograph, psnr
-from scipy import signal
+from scipy import ndimage, signal
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.formulations.building import build_problem
-from torch_qnfbs.functions import camera
+from torch_qnfbs.calibration.stage import calibrate
+from torch_qnfbs.formulations.building import read_data
 from torch_qnfbs.functions.transfer import read_curve
+from torch_qnfbs.options import Model
 
 SCENE = from_pixels(data.coffee()[200:296, 270:366])
 SHAKE = shake(3, 11)
@@ -21,7 +22,8 @@ PHOTO_MODEL = {"noise": "camera", "regularizer": "learned"}
 
 def term(b, kernel, **model):
     """The data term as a function of an image in the caller's units."""
-    problem = build_problem(torch.tensor(b)[None], qn.Blur(torch.tensor(kernel), "valid"), 0.02, **model)
+    data = read_data(torch.tensor(b)[None], qn.Blur(torch.tensor(kernel), "valid"), Model(white=1.0, **model))
+    problem = calibrate(data, fused=False).problem(0.02)
     evaluate, unit = problem.fidelity.through(problem.operator.maps()), problem.units.image
 
     def in_callers_units(x):
@@ -97,18 +99,19 @@ def test_deep_blacks_do_not_hide_the_curve(in_light, gamma):
     assert qn.estimate_gamma(b, SHAKE) == gamma
 
 
-@pytest.mark.parametrize(("ground", "weight"), [(0.1, (0.02 / camera.LAMP_ERROR) ** 2), (0.5, 1)])
-def test_pixels_beside_a_lamp_count_less_only_in_the_dark(ground, weight):
-    x = np.full((1, 12, 40), ground)
-    x[:, :, 10:16] = 2.0
-    kernel = np.full((1, 5), 0.2)
+def test_lamps_ring_less_under_a_wrong_kernel_and_daylight_is_left_alone():
+    light = np.full((3, 72, 72), 0.01) + 0.02 * decode(SCENE[:, :72, :72])
+    light[:, 26:44, 28:42] = 4.0
+    b = encode(ndimage.convolve(light, qn.disk_kernel(4).numpy()[None], mode="nearest")).clip(0, 1)
+    b, dark = np.float32(b + 0.004 * np.random.default_rng(0).standard_normal(b.shape)), light < 1
 
-    def cost_of_an_error(column):
-        b = signal.convolve(x, kernel[None], "valid").clip(0, 1)
-        b[0, 6, column] += 0.001
-        return float(term(b, kernel, **PHOTO_MODEL, gamma="linear")(torch.tensor(x))[0])
+    def restored(b, lamps):
+        return qn.deblur(b.clip(0, 1), qn.disk_kernel(4.6), 0.006, gamma="srgb", lamps=lamps, **PHOTO).x
 
-    assert cost_of_an_error(16) / cost_of_an_error(30) == pytest.approx(weight, rel=0.1)
+    errors = [np.abs(restored(b, lamps).clip(0, 1) - encode(light))[dark].mean() for lamps in (True, False)]
+    assert errors[0] < 0.9 * errors[1]
+    by_day = b.clip(0.3, 1)
+    assert np.array_equal(restored(by_day, True), restored(by_day, False))
 
 
 @pytest.mark.parametrize("white", [255, 65535])

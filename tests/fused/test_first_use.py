@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
-from torch_qnfbs.fused import cpu, steppers, trust
+from torch_qnfbs.fused import cpu, self_check, steppers
 from torch_qnfbs.operators.blur import BOUNDARIES
 
 KERNELS = ["divergence", "update_spectrum", "update_regularizer", "update_pointwise", "measure_regularizer"]
@@ -21,8 +21,8 @@ KERNEL = torch.arange(1.0, 10).reshape(3, 3) / 45
 
 @pytest.fixture(autouse=True)
 def first_use(monkeypatch):
-    monkeypatch.setattr(trust, "_passed", set())
-    monkeypatch.setattr(trust, "_failures", {})
+    monkeypatch.setattr(self_check, "_passed", set())
+    monkeypatch.setattr(self_check, "_failures", {})
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_the_layer_is_guarded_too(monkeypatch):
         assert torch.equal(qn.QNPDHGLayer(KERNEL)(b), qn.QNPDHGLayer(KERNEL, fused=False)(b))
 
 
-@pytest.mark.parametrize(("owner", "name"), [(trust, "backend_for"), (cpu, "divergence")])
+@pytest.mark.parametrize(("owner", "name"), [(self_check, "backend_for"), (cpu, "divergence")])
 def test_a_failure_to_import_or_compile_warns_once_with_its_cause(monkeypatch, owner, name):
     def fail(*_):
         raise OSError("no compiler")
@@ -98,12 +98,12 @@ def test_a_failure_to_import_or_compile_warns_once_with_its_cause(monkeypatch, o
 
 def test_a_gpu_without_triton_is_no_fault(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
-    assert trust.backend_for(torch.device("cuda")) is None
+    assert self_check.backend_for(torch.device("cuda")) is None
 
 
 def test_a_failed_build_of_tritons_launcher_names_what_it_needs():
     with pytest.warns(RuntimeWarning, match="C compiler and Python.h"):
-        trust.agrees(
+        self_check.agrees(
             cpu, torch.ones(1), "any", lambda: subprocess.check_call([sys.executable, "-c", "exit(1)"])
         )
 
@@ -121,7 +121,9 @@ def test_a_lack_of_memory_is_not_held_against_the_kernels(monkeypatch):
 @pytest.mark.parametrize("metric", ["spectral", "scalar"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_right_kernels_pass_with_a_wide_margin(monkeypatch, boundary, metric):
-    monkeypatch.setattr(trust, "TOLERANCES", {dtype: tol / 20 for dtype, tol in trust.TOLERANCES.items()})
+    monkeypatch.setattr(
+        self_check, "TOLERANCES", {dtype: tol / 20 for dtype, tol in self_check.TOLERANCES.items()}
+    )
     b = torch.rand(1, 1, 4, 6, 6)
     everything = {"noise": "poisson", "mask": b > 0.1, "regularizer": "infconv", "couple_channels": False}
     assert is_fused(b, KERNEL[None], boundary, metric, **everything)
@@ -171,7 +173,7 @@ def test_fake_meta_and_compiled_calls_are_not_checked(trials):
 
 def test_a_captured_call_takes_only_kernels_that_were_checked_before(monkeypatch, trials):
     assert is_fused()
-    monkeypatch.setattr(trust, "captured", lambda _: True)
+    monkeypatch.setattr(self_check, "captured", lambda _: True)
     assert is_fused() and not is_fused(noise="poisson") and len(trials) == 1
 
 
@@ -180,7 +182,7 @@ def test_the_check_runs_in_any_mode_of_the_caller(mode):
     b, layer = torch.rand(1, 1, 8, 8), qn.QNPDHGLayer(KERNEL, learn=(), check_values=False)
     with mode():
         layer(b)
-    assert trust._passed
+    assert self_check._passed
 
 
 def test_the_environment_turns_fusion_off(monkeypatch, trials):

@@ -12,7 +12,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import torch_qnfbs as qn
 from torch_qnfbs.checks import without_reading
-from torch_qnfbs.fused import trust
+from torch_qnfbs.fused import self_check
 from torch_qnfbs.operators.fourier import transfer_function
 
 SETTINGS = [
@@ -94,12 +94,12 @@ def test_the_layer_never_waits_for_the_device(device, options):
 
 
 def test_the_first_use_check_is_hidden_from_dispatch_modes(device, monkeypatch):
-    monkeypatch.setattr(trust, "_passed", set())
+    monkeypatch.setattr(self_check, "_passed", set())
     b, kernel = inputs_on(device)
     layer = qn.QNPDHGLayer(kernel, 1, learn=(), check_values=False).to(device)
     with StaysOnDevice():
         layer(b)
-    assert trust._passed
+    assert self_check._passed
 
 
 def test_a_transfer_function_lies_in_order(device):

@@ -13,7 +13,7 @@ from modes import StaysOnDevice
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
-from torch_qnfbs.fused import trust
+from torch_qnfbs.fused import self_check
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper
 from torch_qnfbs.nn.schedule import FusedRecording, Schedule
 
@@ -81,10 +81,10 @@ def test_same_iterates_for_a_user_operator(triton_device):
 
 
 def test_same_iterates_through_deblur_and_its_first_use_check(triton_device, monkeypatch):
-    monkeypatch.setattr(trust, "backend_for", lambda _: cuda)
+    monkeypatch.setattr(self_check, "backend_for", lambda _: cuda)
     b, kernel = torch.rand(7, 9).to(triton_device), torch.rand(3, 3) / 4
     fused, plain = (qn.deblur(b, kernel, 0.02, tol=0, max_iter=4, fused=fused).x for fused in (True, False))
-    assert any(key[0] is cuda for key in trust._passed)
+    assert any(key[0] is cuda for key in self_check._passed)
     torch.testing.assert_close(fused, plain, atol=1e-5, rtol=1e-5)
 
 

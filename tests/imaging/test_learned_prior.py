@@ -71,7 +71,7 @@ def test_every_boundary_with_holes_and_bounds(boundary):
     options = {"boundary": boundary, "bounds": (0.15, 0.8)}
     x, truth = qn.deblur(b, KERNEL, **options, **LEARNED).x, truth.clip(0.15, 0.8)
     assert (x.min(), x.max()) == pytest.approx((0.15, 0.8))
-    assert psnr(x, truth) > psnr(qn.deblur(b, KERNEL, **options).x, truth) - 0.3
+    assert psnr(x, truth) > psnr(qn.deblur(b, KERNEL, **options).x, truth) + 0.3
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_tiles_give_the_whole_pictures_quality():
 
 
 @pytest.mark.parametrize("name", ["fourier", "downsample", "matrix"])
-def test_other_operators_do_about_as_well_as_with_tv(name):
+def test_other_operators_do_better_than_with_tv(name):
     truth, random = torch.tensor(face(side=32))[None].float(), torch.Generator().manual_seed(0)
     if name == "fourier":
         truth = truth * torch.exp(1j * torch.linspace(0, 2, 32))
@@ -150,7 +150,7 @@ def test_other_operators_do_about_as_well_as_with_tv(name):
     y = operator(truth)
     y = y + 0.01 * torch.randn(y.shape, dtype=y.dtype, generator=random)
     learned, tv = (qn.reconstruct(y, operator, "auto", prior, 0.01).x for prior in ("learned", "tv"))
-    assert learned.dtype == truth.dtype and psnr(learned, truth) > psnr(tv, truth) - 0.2
+    assert learned.dtype == truth.dtype and psnr(learned, truth) > psnr(tv, truth) + 0.3
 
 
 @pytest.mark.parametrize("method", ["auto", "ifbs", qn.Method(metric=qn.SR1())], ids=["auto", "ifbs", "SR1"])

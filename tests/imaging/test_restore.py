@@ -69,7 +69,7 @@ def test_slow_samples_that_leave_their_batch_end_as_they_would_in_it(monkeypatch
     kernels = torch.rand(8, 1, 3, 3) / 4.5
     together = qn.deblur(batch, kernels, mu, tol=1e-3, mask=batch < 0.9, **options)
     assert together.iterations.sort().values[5] < together.iterations.max()
-    monkeypatch.setattr("torch_qnfbs.imaging.minimise.HEAVY_BATCH", 0)
+    monkeypatch.setattr("torch_qnfbs.stepping.minimise.HEAVY_BATCH", 0)
     apart = qn.deblur(batch, kernels, mu, tol=1e-3, mask=batch < 0.9, **options)
     assert torch.equal(apart.iterations, together.iterations) and apart.converged.all()
     torch.testing.assert_close((apart.x, apart.dual), (together.x, together.dual), rtol=0, atol=1e-3)

@@ -100,21 +100,21 @@ def nodes_of(x):
 
 
 def test_a_wrong_backward_kernel_is_caught_at_first_use(monkeypatch):
-    from torch_qnfbs.fused import cpu, trust
+    from torch_qnfbs.fused import cpu, self_check
 
     right = cpu.reverse_regularizer
     monkeypatch.setattr(cpu, "reverse_regularizer", lambda y, *args: right(1.5 * y, *args))
-    monkeypatch.setattr(trust, "_passed", set())
-    monkeypatch.setattr(trust, "_failures", {})
+    monkeypatch.setattr(self_check, "_passed", set())
+    monkeypatch.setattr(self_check, "_failures", {})
     with pytest.warns(RuntimeWarning, match="plain step"):
         actual = gradients(qn.QNPDHGLayer(KERNEL), blurred(8, 9))
     assert_near(actual, gradients(qn.QNPDHGLayer(KERNEL, fused=False), blurred(8, 9)), 1e-12)
 
 
 def test_the_first_use_may_be_inside_the_callers_checkpoint(monkeypatch):
-    from torch_qnfbs.fused import trust
+    from torch_qnfbs.fused import self_check
 
-    monkeypatch.setattr(trust, "_passed", set())
+    monkeypatch.setattr(self_check, "_passed", set())
     b, layer = blurred(8, 9).requires_grad_(), qn.QNPDHGLayer(KERNEL)
     actual = torch.autograd.grad(checkpoint(layer, b, use_reentrant=False).square().sum(), b)
     assert_near(actual, torch.autograd.grad(layer(b).square().sum(), b), 1e-12)

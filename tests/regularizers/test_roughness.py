@@ -6,8 +6,8 @@ import torch
 from scipy import ndimage, optimize, signal, special
 
 import torch_qnfbs as qn
+from torch_qnfbs.calibration.point_likeness import point_likeness
 from torch_qnfbs.fused import cpu
-from torch_qnfbs.regularizers.point_likeness import point_likeness
 from torch_qnfbs.regularizers.roughness import FIRMNESS, GLOW, ISOTROPY, KNEE, SLOPE, RootCurvature
 
 ROUGHNESS = {"noise": "poisson", "regularizer": "roughness"}
@@ -84,8 +84,8 @@ def test_the_result_is_scipys_minimum():
 
     theirs = optimize.minimize(objective, b.ravel(), method="L-BFGS-B", bounds=[(0, None)] * b.size)
     ours = qn.deblur(b, kernel, mu, "circular", gain=gain, background=background, tol=1e-9, **ROUGHNESS)
-    assert ours.x.min() >= 0
     assert objective(ours.x) == pytest.approx(theirs.fun, rel=1e-3)
+    assert np.abs(ours.x.ravel() - theirs.x).max() < 0.02 * np.abs(b.ravel() - theirs.x).max()
 
 
 @pytest.mark.parametrize(("shape", "sigma"), [((80, 80), 1.5), ((12, 40, 40), (1.5, 1.2, 1.2))])
@@ -129,12 +129,13 @@ def test_points_are_told_from_blobs(blur, width, expected):
     )
 
 
-@pytest.mark.parametrize(("sigma", "allowed"), [(0, 1.1), (0.5, 1)])
-def test_a_picture_with_little_blur_is_not_smoothed_away(sigma, allowed):
-    truth, kernel = threads((64, 64), 1000), qn.gaussian_kernel(sigma).numpy()
-    b = record(truth, kernel)
-    x = qn.deblur(b, kernel, tol=1e-3, **ROUGHNESS).x
-    assert np.mean((x - truth) ** 2) < allowed * np.mean((b - truth) ** 2)
+def test_a_picture_with_little_blur_is_sharpened_and_one_with_none_is_not_smoothed_away():
+    truth, shares = threads((64, 64), 1000), []
+    for kernel in (qn.gaussian_kernel(sigma).numpy() for sigma in (0.5, 0)):
+        b = record(truth, kernel)
+        x = qn.deblur(b, kernel, tol=1e-3, **ROUGHNESS).x
+        shares.append(np.mean((x - truth) ** 2) / np.mean((b - truth) ** 2))
+    assert shares[0] < 0.3 and shares[1] < 1.1
 
 
 def test_the_gain_need_not_be_known_and_mu_can_be_passed_back():

@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 from skimage import data
 
 import torch_qnfbs as qn
+from torch_qnfbs.calibration import Measures
 from torch_qnfbs.operators.convolution import Convolution
+from torch_qnfbs.options import Model
 from torch_qnfbs.regularizers.roughness import Roughness
-from torch_qnfbs.tiling import parts, planning
+from torch_qnfbs.tiling import planning
 from torch_qnfbs.tiling.geometry import plan_tiles
-from torch_qnfbs.tiling.parts import Whole
+from torch_qnfbs.tiling.problem import TiledProblem
 
 CAMERA = torch.from_numpy(data.camera()).float()[None, None] / 255
 LOPSIDED = torch.tensor([[1.0, 0, 0, 0], [2, 4, 1, 0], [0, 1, 6, 1]]) / 16
@@ -77,19 +79,6 @@ def test_a_volume_as_an_array():
     assert_near(torch.from_numpy(tiled), torch.from_numpy(qn.deblur(b, kernel, **options).x))
 
 
-def test_one_mu_serves_all_tiles(monkeypatch):
-    b, weights = observe(CAMERA[..., 60:188, 120:376], LOPSIDED), []
-
-    def spy(b, kernel, mu, **options):
-        weights.append(mu if isinstance(mu, str) else mu.flatten().tolist())
-        return qn.deblur(b, kernel, mu, **options)
-
-    monkeypatch.setattr(parts, "deblur", spy)
-    mu = float(qn.deblur_tiled(b, LOPSIDED, tile=128, tol=1e-3).mu)
-    assert weights[-1] == [pytest.approx(mu)] * 2 and set(weights[:-1]) == {"auto"}
-    assert 0.5 < mu / float(qn.deblur(b, LOPSIDED, tol=1e-3).mu) < 2
-
-
 def test_what_fits_is_solved_whole():
     b = observe(CAMERA[..., 100:132, 200:240], LOPSIDED)[0, 0]
     tiled, whole = qn.deblur_tiled(b, LOPSIDED), qn.deblur(b, LOPSIDED)
@@ -142,9 +131,15 @@ def test_the_shares_of_the_tiles_sum_to_one(size, side, margin, growth, wrap):
 
 
 def planner(shape, kernel, memory=2**30, ranks=1, device="cpu", usual=None, **options):
-    b, options = torch.empty(shape, device="meta"), {"boundary": "unknown", "mu": "auto"} | options
-    whole = Whole(b, kernel[None, None], options, torch.device(device), [{}] * len(b))
-    return planning.Planner(whole, planning.Limits(), usual or memory, memory, ranks)
+    problem = TiledProblem(
+        b=torch.empty(shape, device="meta"),
+        kernel=kernel[None, None],
+        boundary="unknown",
+        model=Model(**options),
+        measures=[Measures(mu=0.01)] * shape[0],
+        device=torch.device(device),
+    )
+    return planning.Planner(problem, planning.Limits(), usual or memory, memory, ranks)
 
 
 @pytest.mark.parametrize(("size", "sigma"), [((4000, 6000), 3), ((64, 512, 512), (3, 1, 1)), ((9, 90000), 1)])
@@ -194,15 +189,12 @@ def test_every_gpu_gets_work(ranks):
 
 
 def test_small_pages_are_solved_in_batches_and_as_if_alone(monkeypatch):
-    b, sizes, told = observe(CAMERA[0, 0, 100:292, 200:232].view(8, 1, 24, 32), LOPSIDED), [], []
-    monkeypatch.setattr(
-        parts, "deblur", lambda b, *given, **named: sizes.append(len(b)) or qn.deblur(b, *given, **named)
-    )
+    b, told = observe(CAMERA[0, 0, 100:292, 200:232].view(8, 1, 24, 32), LOPSIDED), []
     monkeypatch.setattr(planning, "CPU_BATCH_VALUES", 3 * 24 * 32)
     tiled = qn.deblur_tiled(
         b, LOPSIDED, torch.linspace(1e-3, 8e-3, 8), progress=lambda *counts: told.append(counts)
     )
-    assert sizes == [3, 3, 2] and told == [(0, 8), (3, 8), (6, 8), (8, 8)]
+    assert told == [(0, 8), (3, 8), (6, 8), (8, 8)]
     torch.testing.assert_close(tiled.x[4:5], qn.deblur(b[4:5], LOPSIDED, 5e-3).x)
 
 

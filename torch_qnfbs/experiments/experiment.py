@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..functions import Box, L2Ball
-from ..imaging.restore import deblur
+from ..imaging.deblurring import deblur
 from ..operators import Blur, Gradient
 from ..psf.shapes import gaussian_kernel
 from ..regularizers.tv import find_edge_weights, variation

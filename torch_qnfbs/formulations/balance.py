@@ -63,9 +63,9 @@ class Balance:
         self.data_in_dual, self.tied = data_in_dual, tied
         operator, fit = problem.operator, problem.fidelity
         self.has_symbol = operator.probed and operator.convolution is None
-        self.passed, self.sharpness = operator.passed() if self.has_symbol else 1.0, operator.sharpness()
+        self.passed, self.sharpness = operator.noise_gain() if self.has_symbol else 1.0, operator.sharpness()
         # Counts and the like are steeper than is typical in the pixels that converge last.
-        self.curvature = fit.curvature() * (1.0 if fit.steepest is not None else 2.5)
+        self.curvature = fit.curvature() * (1.0 if fit.curvature_bound is not None else 2.5)
         factor = SYMBOL_RULE.regularizer if self.has_symbol else 1.0
         self._stiffening = factor * (density / self.curvature) ** 0.9 * self.sharpness**0.2
         fixed = term.fixed_step
@@ -108,7 +108,9 @@ class Balance:
             regularizer = shorter.where(penalty > fit, regularizer)
         if self.data_in_dual:
             pull = self._move("data", z[2]) / move
-            pull = pull.clamp_max(1e3) if self.problem.fidelity.steepest is None else pull.minimum(data)
+            pull = (
+                pull.clamp_max(1e3) if self.problem.fidelity.curvature_bound is None else pull.minimum(data)
+            )
             data = pull.maximum(least * data)
         if constrained:
             push = (self._move("constraint", z[-1]) / move).clamp_max(1e3)

@@ -1,55 +1,85 @@
-"""Check what a caller passes, and make a `Problem` of it."""
+"""From a caller's arguments to an `Observation`: `read_data` checks them, and `observe` scales them.
 
-from dataclasses import replace
+Neither looks at what the picture shows. Calibration does that between the two, and after them.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..checks import readable, require
+from ..checks import readable
 from ..functions import DataTerm, as_data_term
-from ..functions.anchor import Anchor
 from ..functions.fit import Fit, Measurement
-from ..operators import Blur, Gradient, LinearOperator
+from ..operators import Blur, LinearOperator
 from ..operators.convolution import Convolution
 from ..operators.maps import Maps
 from ..operators.pairs import to_pairs
 from ..operators.probing import check_adjoint
-from ..options import Model, read_bounds, read_model
-from ..points import Scalar, per_sample, sample_mean, sample_sum
-from ..regularizers import as_regularizer
-from ..regularizers.terms import Setting
+from ..options import Bounds, Model, read_bounds, read_model
+from ..points import Scalar, per_sample, sample_sum
+from ..regularizers import Regularizer, as_regularizer
 from .guesses import guess_by_adjoint, guess_by_filling
 from .maps import Frames
 from .measurement import before_sampling, read_measurement, with_typical_weight_of_one
+from .observation import Observation
 from .problem import Problem, Units
 from .scaled_operator import ScaledOperator
 
-LARGEST = 1e15
 LARGE_OFFSET = 8.0
 """In standard deviations of the data. A smaller one costs little precision."""
 
 
+@dataclass(frozen=True)
+class CheckedData:
+    """A batch with its operator and model, in the caller's units."""
+
+    b: Tensor
+    measurement: Measurement
+    typical_weight: Scalar
+    """What the measurement's weights were divided by."""
+    operator: LinearOperator
+    convolution: Convolution | None
+    data_term: DataTerm
+    prior: Regularizer
+    bounds: Bounds
+    circular: bool
+    cropped: bool
+    probed: bool
+
+    @property
+    def model(self) -> Model:
+        return self.measurement.model
+
+    def stating(self, **values: Any) -> "CheckedData":
+        """The same data with these values in its model. They must not change which pixels count."""
+        return replace(self, measurement=self.measurement._replace(model=self.model.stating(**values)))
+
+
 def build_problem(
+    b: Tensor, operator: LinearOperator, mu: Any, cropped: bool = False, **model: Any
+) -> Problem:
+    """The problem as it is stated, without any calibration."""
+    return observe(read_data(b, operator, read_model(model), cropped=cropped)).problem(mu)
+
+
+def read_data(
     b: Tensor,
     operator: LinearOperator,
-    mu: Any,
+    model: Model,
     *,
     cropped: bool = False,
     keep_mask: bool = False,
     probed: bool = True,
-    centred: bool = False,
-    **options: Any,
-) -> Problem:
-    """For a batch `b` and the options of a `Model`.
+) -> CheckedData:
+    """Check a batch `b`, and find which of its pixels were measured.
 
     Args:
         cropped: Whether the caller sees only the data's frame of the image. It goes with a "valid" blur.
         keep_mask: As for `read_measurement`.
         probed: If not, an operator is known by its norm alone, unless it is a plain convolution.
-        centred: Whether a large offset is taken out of the image, where that leaves the problem the same.
     """
-    model = read_model(options)
     if b.numel() == 0 or b.ndim < 2:
         raise ValueError(f"the image is empty or has no batch axis: its shape is {tuple(b.shape)}")
     data_term, prior = as_data_term(model.noise), as_regularizer(model.regularizer)
@@ -66,81 +96,41 @@ def build_problem(
         form = None
     if cropped and form is not None and prior.margins is not None:
         form = replace(form, margins=prior.margins[-len(form.taps) :])
-    measurement, typical_weight = with_typical_weight_of_one(measurement)
+    weighted = with_typical_weight_of_one(measurement)
+    return CheckedData(b, *weighted, operator, form, data_term, prior, bounds, circular, cropped, probed)
 
-    fit, guess, scaled = _fit_and_guess(measurement, data_term, operator, form, b.is_complex(), probed)
-    offset = None
+
+def observe(data: CheckedData, *, centred: bool = False) -> Observation:
+    """Scale the data and the operator, and make a first image.
+
+    With `centred`, a large offset is taken out of the image, where that leaves the problem the same.
+    """
+    prior, offset = data.prior, None
+    fit, guess, scaled = _fit_and_guess(data)
     if centred and prior.ignores_offset and fit.quadratic and not scaled.is_complex and readable(guess):
-        offset, measurement = _without_offset(measurement, fit, scaled)
+        offset, measurement = _without_offset(data.measurement, fit, scaled)
         if offset is not None:
-            fit, guess, scaled = _fit_and_guess(
-                measurement, data_term, operator, form, b.is_complex(), probed
-            )
-    if scaled.is_complex and bounds != (None, None):
+            fit, guess, scaled = _fit_and_guess(replace(data, measurement=measurement))
+    if scaled.is_complex and data.bounds != (None, None):
         raise ValueError("bounds need a real image, but the operator's adjoint gives a complex one")
 
-    data_unit, slope_unit = (
-        per_sample(fit.unit, guess),
-        per_sample(fit.slope_unit.flatten() * typical_weight, guess),
-    )
-    dual_unit = scaled.unit * slope_unit
+    data_unit = per_sample(fit.unit, guess)
+    dual_unit = scaled.unit * per_sample(fit.slope_unit.flatten() * data.typical_weight, guess)
     image_unit = data_unit / scaled.unit
     mu_unit = dual_unit if prior.degree == 1 else dual_unit * image_unit ** (1 - prior.degree)
     units = Units(image_unit, dual_unit, data_unit if prior.mu_is_noise_level else mu_unit, offset)
     shape = (len(guess), guess.shape[1] // (1 + scaled.is_complex), *guess.shape[2:])
-    frames = Frames(shape, tuple(b.shape), cropped, scaled.is_complex)
-
-    is_usual = isinstance(mu, int | float) and 0 <= mu <= LARGEST  # which spares a read of the device
-    mu = frames.read_weight(mu, "mu", guess, model.couple_channels, directions=True)
-    if not is_usual:
-        require(mu, lambda m: m.isfinite() & (m >= 0), "mu must be finite and not negative")
-    setting = Setting(
-        mu=_in_units(mu, per_sample(units.mu, mu)),
-        guess=guess,
-        unit=units.image,
-        curvature=fit.curvature(),
-        passed=scaled.passed,
-        spacing=Gradient(spacing=model.spacing).spacing_for(guess.ndim - 2),
-        circular=circular,
-        coupled=model.couple_channels,
-        is_complex=scaled.is_complex,
-        softness=_softness(model, frames, units, guess),
-        kernel=None if scaled.convolution is None or scaled.sampled else scaled.convolution.kernel,
-    )
-    low, high = (
-        None if bound is None else _in_units(bound if offset is None else bound - offset, units.image)
-        for bound in bounds
-    )
-    if prior.mu_is_noise_level:
-        fit = fit.for_noise_level(sample_mean(setting.mu))
-    problem = Problem(
-        scaled, fit, prior.term(setting), None, low, high, units, frames, bounds, prior, setting
-    )
-    return problem if model.anchor is None else replace(problem, anchor=_anchor(model, problem))
+    frames = Frames(shape, tuple(data.b.shape), data.cropped, scaled.is_complex)
+    return Observation(scaled, fit, guess, units, frames, data.bounds, prior, data.model, data.circular)
 
 
-def _fit_and_guess(
-    measurement: Measurement,
-    data_term: DataTerm,
-    operator: LinearOperator,
-    form: Convolution | None,
-    complex_data: bool,
-    probed: bool,
-) -> tuple[Fit, Tensor, ScaledOperator]:
-    fit = data_term.fit(measurement)
+def _fit_and_guess(data: CheckedData) -> tuple[Fit, Tensor, ScaledOperator]:
+    operator, form, probed, complex_data = data.operator, data.convolution, data.probed, data.b.is_complex()
+    fit = data.data_term.fit(data.measurement)
     if form is not None:
         guess, unit = guess_by_filling(fit, form)
-        return (
-            fit,
-            guess,
-            ScaledOperator(
-                operator,
-                replace(form, sampling=None),
-                unit,
-                guess.detach(),
-                sampled=form.sampling is not None,
-            ),
-        )
+        whole, sampled = replace(form, sampling=None), form.sampling is not None
+        return fit, guess, ScaledOperator(operator, whole, unit, guess.detach(), sampled=sampled)
     signal = fit.signal()
     given = _back_project(operator, torch.view_as_complex(signal.contiguous()) if complex_data else signal)
     sides = given.is_complex(), complex_data
@@ -201,30 +191,6 @@ def _without_offset(
     image = offset.reshape(*offset.shape[:2], *(1,) * (flat.ndim - 2)) / scaled.unit.detach()
     rest = measurement.data - scaled.response_to_flat(image)
     return image, measurement._replace(data=rest if measurement.mask is None else rest * measurement.mask)
-
-
-def _softness(model: Model, frames: Frames, units: Units, guess: Tensor) -> Tensor | None:
-    if model.edge_weights is None:
-        return None
-    weights = frames.read_weight(model.edge_weights, "edge_weights", guess, model.couple_channels)
-    require(weights, lambda w: w.isfinite() & (w > 0), "edge_weights must be positive and finite")
-    return units.dual / units.image / weights.square()
-
-
-def _anchor(model: Model, problem: Problem) -> Anchor:
-    weight = problem.frames.read_weight(model.anchor_weight, "anchor_weight", problem.guess, coupled=False)
-    require(weight, lambda w: w.isfinite() & (w >= 0), "anchor_weight must be finite and not negative")
-    if problem.frames.is_complex and weight.shape[1] > 1:
-        weight = to_pairs(torch.complex(weight, weight))
-    return Anchor(
-        problem.from_caller(model.anchor, "anchor"), weight * problem.units.image / problem.units.dual
-    )
-
-
-def _in_units(value: Scalar, unit: Tensor) -> Tensor:
-    """`value / unit`, with no overflow in its square or its gradient if the data is all but zero."""
-    fixed = unit.detach()
-    return (value / fixed).clamp(-LARGEST, LARGEST) * (fixed / unit)
 
 
 def _describe(x: Tensor) -> str:

@@ -36,9 +36,9 @@ def measured_pixels(
     return measured
 
 
-def with_missing_as_nan(b: Tensor, model: dict[str, Any]) -> Tensor:
+def with_missing_as_nan(b: Tensor, model: Model) -> Tensor:
     """`b` with NaN where the model's options rule a pixel out. Without any, it is not copied."""
-    stated = [model.get(name) for name in ("mask", "saturation", "weights")]
+    stated = model.mask, model.saturation, model.weights
     if all(option is None for option in stated):
         return b
     return torch.where(measured_pixels(b, *stated), b, torch.nan)

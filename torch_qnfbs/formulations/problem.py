@@ -15,9 +15,9 @@ from ..functions.projections import clip
 from ..operators.padding import crop
 from ..operators.pairs import from_pairs
 from ..options import Bounds
-from ..points import per_sample
 from ..regularizers import Regularizer
 from ..regularizers.terms import Setting, Term
+from ..regularizers.tv import fusable_variation
 from .maps import Frames
 from .scaled_operator import ScaledOperator
 
@@ -28,7 +28,7 @@ class Units:
 
     image: Tensor
     dual: Tensor
-    """Of the regulariser's dual variable, and of the objective's gradient."""
+    """The unit of the regulariser's dual variable, and of the objective's gradient."""
     mu: Tensor
     offset: Tensor | None = None
     """What the image's zero stands for, in each channel."""
@@ -65,13 +65,15 @@ class Problem:
     def is_smooth(self) -> bool:
         """Whether it takes the smooth route, as one of its terms offers nothing but a gradient."""
         fidelity = self.fidelity
-        return self.regularizer.as_dual() is None or not (fidelity.has_prox or fidelity.steepest is not None)
+        return self.regularizer.as_dual() is None or not (
+            fidelity.has_prox or fidelity.curvature_bound is not None
+        )
 
     @property
     def is_divisible(self) -> bool:
         """Whether `subset` works. A caller's objects may hold something for each sample."""
         known = self.operator.convolution is not None and self.fidelity.formula() is not None
-        return known and self.regularizer.variation() is not None
+        return known and fusable_variation(self.regularizer) is not None
 
     def clip(self, x: Tensor) -> Tensor:
         return clip(x, self.low, self.high)
@@ -82,7 +84,7 @@ class Problem:
         return self.inputs_need_gradient(*others) or (hidden and torch.is_grad_enabled())
 
     def inputs_need_gradient(self, *others: object) -> bool:
-        """The same, leaving aside the parameters of the regulariser and the data term."""
+        """Whether an input needs a gradient. The regulariser's and data term's parameters do not count."""
         # The guess depends on the data, its weights, the background and the operator.
         inputs = (
             self.guess,
@@ -91,13 +93,6 @@ class Problem:
             *others,
         )
         return torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs)
-
-    def with_mu(self, mu: Tensor) -> "Problem":
-        """The same problem with another weight for each sample, given in the problem's units."""
-        fidelity = self.fidelity.for_noise_level(mu) if self.prior.mu_is_noise_level else self.fidelity
-        return replace(
-            self, fidelity=fidelity, regularizer=replace(self.regularizer, mu=per_sample(mu, self.guess))
-        )
 
     def subset(self, chosen: Tensor) -> "Problem":
         """The problem of some samples."""

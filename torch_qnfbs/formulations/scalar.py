@@ -28,7 +28,7 @@ class ScalarSteps(Formulation):
         term, x = problem.regularizer.as_dual(), problem.guess
         assert term is not None
         self.problem, self.term, self.maps = problem, term, problem.operator.maps(transform)
-        self.data_in_dual = problem.fidelity.steepest is None
+        self.data_in_dual = problem.fidelity.curvature_bound is None
         self.is_smooth = not self.data_in_dual or problem.anchor is not None
         self.squared_norm, self.term_norm = problem.operator.norm_bound().square(), term.norm_bound(x)
         fixed = term.fixed_step

@@ -73,7 +73,7 @@ class ScaledOperator:
         bounded = not self.probed and self.convolution is None
         return (unit if bounded else self.operator.norm_bound_for(self._callers_image())) / unit
 
-    def passed(self) -> Tensor:
+    def noise_gain(self) -> Tensor:
         """The share of white noise's power that gets through."""
         if self.convolution is not None:
             return sample_mean(self.convolution.kernel.square().flatten(2).sum(2))

@@ -76,7 +76,7 @@ class _UsersFit(Fit):
         return type(self.term).prox is not DataTerm.prox
 
     @property
-    def steepest(self) -> Scalar | None:
+    def curvature_bound(self) -> Scalar | None:
         bound = self.term.curvature
         return None if bound is None else (bound * self.unit / self.slope_unit).flatten()
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..graphs import replayed
-from ..operators.maps import Map, Maps
+from ..operators.maps import Maps
 from ..options import Model
 from ..points import Scalar, per_sample, sample_sum
 
@@ -29,7 +29,12 @@ class Measurement(NamedTuple):
     model: Model
 
     def spread(self, values: Tensor) -> Tensor:
-        """Each sample's standard deviation, but at least a thousandth of its mean. It broadcasts."""
+        """Each sample's standard deviation, but at least a thousandth of its mean. It broadcasts.
+
+        A calibrated unit takes its place, so that a part of a picture has the unit of the whole.
+        """
+        if self.model.unit is not None:
+            return per_sample(self.model.unit, values)
         return _spread(values, self.mask if self.weights is None else self.weights)
 
 
@@ -57,16 +62,6 @@ class Formula(NamedTuple):
     second: Scalar = 0.0
 
 
-class Straight(NamedTuple):
-    """Weighted least squares that stand in for a term, and the maps to their images and back."""
-
-    data: Tensor
-    mask: Tensor | None
-    weights: Tensor | None
-    there: Map
-    back: Map
-
-
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """A weighted sum over pixels. Subclasses define the methods that start with `pixel`."""
@@ -75,9 +70,9 @@ class Fit:
     mask: Tensor | None
     weights: Tensor | None
     unit: Tensor
-    """The data's, in the caller's units."""
+    """What 1 in `data` stands for, in the caller's units."""
     slope_unit: Tensor
-    """That of the gradient."""
+    """The gradient's unit."""
 
     @property
     def quadratic(self) -> bool:
@@ -89,12 +84,7 @@ class Fit:
         return True
 
     @property
-    def is_encoded(self) -> bool:
-        """Whether a camera has processed the data, so that the automatic weight allows for a wrong model."""
-        return False
-
-    @property
-    def steepest(self) -> Scalar | None:
+    def curvature_bound(self) -> Scalar | None:
         """A bound on the second derivative at a pixel of weight 1, if there is one."""
         return None
 
@@ -106,25 +96,9 @@ class Fit:
         """What the operator should predict, and zero where nothing was measured."""
         return self.data
 
-    def straightened(self) -> Straight:
-        """For a first picture."""
-        return Straight(self.signal(), self.mask, self.weights, lambda x: x, lambda x: x)
-
-    def visible(self, x: Tensor) -> Tensor:
-        """The image as far as it will show."""
-        return x
-
-    def linear_share(self) -> Scalar:
-        """The share of the pixels at which the term has a slope, and no curvature, at its minimum."""
-        return 0.0
-
     def needs_gradient(self) -> bool:
         """Whether it has a parameter of its own that may need one."""
         return False
-
-    def for_noise_level(self, level: Tensor) -> "Fit":
-        """The term beside a regulariser whose mu is this noise level, for each sample."""
-        return self
 
     def formula(self) -> Formula | None:
         return None
@@ -172,9 +146,13 @@ class Fit:
         return self(z), sample_sum(self.weighted(self.pixel_gaps(z, self._unweighted(y))))
 
     def lipschitz(self) -> Scalar:
-        """Of the gradient, for each sample."""
-        assert self.steepest is not None
-        return self.steepest if self.weights is None else self.steepest * self.weights.flatten(1).amax(1)
+        """The gradient's Lipschitz constant, for each sample."""
+        assert self.curvature_bound is not None
+        return (
+            self.curvature_bound
+            if self.weights is None
+            else self.curvature_bound * self.weights.flatten(1).amax(1)
+        )
 
     def weighted(self, values: Tensor) -> Tensor:
         factor = self.mask if self.weights is None else self.weights

@@ -30,7 +30,7 @@ class LeastSquares(Fit):
         return True
 
     @property
-    def steepest(self) -> Scalar:
+    def curvature_bound(self) -> Scalar:
         return 1.0
 
     def formula(self) -> Formula:

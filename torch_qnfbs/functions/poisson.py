@@ -5,36 +5,31 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..checks import readable, require
+from ..checks import require
 from ..points import Scalar, per_sample, safe_sqrt, sample_mean, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Formula, Measurement
-
-FEW = 0.005
-"""The share of negative pixels up to which they are taken for faults."""
-LIFT = 8.0
-"""In typical depths of the negative pixels: about five standard deviations."""
 
 
 class Poisson(DataTerm):
     """`sum(m - b + b log(b / m)) / gain`, with `m = z + background`.
 
     Read noise is taken for the noise of more photons: its variance over the gain is added to `b` and to `m`.
+    Values that are negative even then count as zero.
     """
 
     degree, lowest = 1.0, 0.0
 
     def fit(self, measurement: Measurement) -> Fit:
         b, mask, weights, background, model = measurement
-        unit, shift = measurement.spread(b), _shift(measurement)
+        unit, shift = measurement.spread(b), _read_noise_as_counts(measurement)
         if shift is not None:
             background = shift if background is None else background + shift
-            b = (b + shift).clamp_min(0)
-            b = b if mask is None else b * mask
+            b = b + shift if mask is None else (b + shift) * mask
         if background is not None:
             require(background, lambda v: v >= 0, "the background of Poisson data must not be negative")
         return Divergence(
-            data=b / unit,
+            data=b.clamp_min(0) / unit,
             mask=mask,
             weights=weights,
             unit=unit,
@@ -43,28 +38,18 @@ class Poisson(DataTerm):
         )
 
 
-def _shift(measurement: Measurement) -> Tensor | None:
-    """What stands for the read noise, or `None` for plain counts.
-
-    If none is stated, many negative values show that there is some, or that a sky was subtracted. They are
-    then lifted, since cutting them off would add light. A few are bad pixels, and count as zero.
-    """
+def _read_noise_as_counts(measurement: Measurement) -> Tensor | None:
     b, model = measurement.data, measurement.model
-    if not (isinstance(model.read_noise, int | float) and model.read_noise == 0):
-        deviation = torch.as_tensor(model.read_noise, dtype=b.dtype, device=b.device)
-        deviation = per_sample(deviation, b) if deviation.ndim == 1 else deviation
-        require(deviation, lambda v: v.isfinite() & (v >= 0), "read_noise must be finite and not negative")
-        try:
-            return (deviation.square() / model.gain).expand(b.shape)
-        except RuntimeError:
-            shapes = tuple(deviation.shape), tuple(b.shape)
-            raise ValueError("the shape of read_noise, {}, does not match {}".format(*shapes)) from None
-    if readable(b) and b.detach().amin() >= 0:
+    if isinstance(model.read_noise, int | float) and model.read_noise == 0:
         return None
-    depth = (-b.detach()).clamp_min(0)
-    share = sample_mean(depth.sign())
-    typical = (sample_mean(depth.sqrt()) / share.clamp_min(FEW)).square()  # which outliers hardly move
-    return per_sample((share > FEW) * LIFT * typical, b)
+    deviation = torch.as_tensor(model.read_noise, dtype=b.dtype, device=b.device)
+    deviation = per_sample(deviation, b) if deviation.ndim == 1 else deviation
+    require(deviation, lambda v: v.isfinite() & (v >= 0), "read_noise must be finite and not negative")
+    try:
+        return (deviation.square() / model.gain).expand(b.shape)
+    except RuntimeError:
+        shapes = tuple(deviation.shape), tuple(b.shape)
+        raise ValueError("the shape of read_noise, {}, does not match {}".format(*shapes)) from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,9 +62,6 @@ class Divergence(Fit):
     def signal(self) -> Tensor:
         signal = self.data - self.background
         return signal if self.mask is None else signal * self.mask
-
-    def linear_share(self) -> Tensor:
-        return sample_mean((self.data == 0).to(self.data.dtype))
 
     def formula(self) -> Formula | None:
         return Formula("poisson", self.background) if self.weights is None else None

@@ -1,7 +1,7 @@
 """The relaxed PDHG step in the spectral metric, as a chain of kernels on fixed buffers."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from ..functions.projections import clip
 from ..graphs import Repeated, may_replay
 from ..operators.padding import PeriodicMargin, crop
 from ..points import Point
+from ..regularizers.tv import Variation
 from .backend import Backend, Launch, chain
 from .duals import FusedDuals
 from .formulas import INTERVAL
@@ -23,7 +24,7 @@ class FusedSpectralStep(FusedDuals):
     """
 
     def __init__(self, backend: Backend, form: Spectral, z: Point) -> None:
-        super().__init__(backend, form.term.variation(), z[1])
+        super().__init__(backend, cast(Variation, form.term), z[1])
         self.form = form
         self.z = tuple(block.contiguous() for block in z)
         self.estimate = tuple(torch.empty_like(block) for block in self.z)

@@ -1,7 +1,7 @@
 """The spectral TV step for training: the runs of `run.py`, and whatever else the problem has, in autograd."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ..formulations.periodic import as_reals
 from ..formulations.spectral import Spectral
 from ..operators.padding import crop
 from ..points import Point, lerp, per_sample
+from ..regularizers.tv import Variation
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
 from ..solvers.step import State
@@ -32,7 +33,9 @@ class RecordedSplitting(PrimalDual):
     def of(cls, form: Spectral, tuning: Tuning, backend: Backend) -> Self:
         plain, guess = form.splitting(tuning), form.problem.guess
         assert isinstance(plain.sigma[0], Tensor)
-        run = Run(backend, form, form.term.variation().scaled(tuning.mu), per_sample(plain.sigma[0], guess))
+        run = Run(
+            backend, form, cast(Variation, form.term).scaled(tuning.mu), per_sample(plain.sigma[0], guess)
+        )
         return cls(**vars(plain), form=form, run=run)
 
     def take(self, method: Method, state: State, count: int) -> State:

@@ -1,6 +1,7 @@
 """The resolvent in the scalar metric, by kernels. The ordinary `step` calls it, so it serves every method."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..formulations.scalar import ScalarSteps
 from ..points import Point
 from ..quasi_newton.equation import ProxResponse
+from ..regularizers.tv import Variation
 from ..solvers.splitting import PrimalDual
 from .backend import Backend
 from .duals import FusedDuals
@@ -17,7 +19,7 @@ class FusedScalarResolvent(FusedDuals):
     """Its relaxation stays zero, so the kernels write new blocks and leave the old ones as they are."""
 
     def __init__(self, backend: Backend, form: ScalarSteps) -> None:
-        super().__init__(backend, form.term.variation(), form.term.zero_dual(form.problem.guess))
+        super().__init__(backend, cast(Variation, form.term), form.term.zero_dual(form.problem.guess))
         self._forward, self._adjoint = form.maps
         self._data = self._data_arguments(form.problem.fidelity) if form.data_in_dual else None
 

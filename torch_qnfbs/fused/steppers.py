@@ -1,4 +1,4 @@
-"""One run of a method on a problem: by the plain step, or by fused kernels that give the same iterates."""
+"""Steppers on fused kernels, and the choice between them and the plain one, whose iterates they give."""
 
 from dataclasses import replace
 
@@ -6,74 +6,23 @@ import torch
 from torch import Tensor
 
 from ..formulations.choice import choose_metric, formulate
-from ..formulations.formulation import Formulation, Tuning
+from ..formulations.formulation import Tuning
 from ..formulations.problem import Problem
 from ..formulations.scalar import ScalarSteps
 from ..formulations.spectral import Spectral, data_is_dual
 from ..formulations.square_root import smooth_form
+from ..formulations.stepper import Stepper
 from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
 from ..points import Point, Scalar
 from ..regularizers.terms import SmoothTerm
+from ..regularizers.tv import fusable_variation
 from ..solvers.methods import Method
-from ..solvers.step import State, init, step, with_objective
 from .backend import Backend
 from .in_place import FusedSpectralStep
-from .miniature import Traits, miniature, traits_of
 from .resolvent import FusedScalarResolvent
-from .trust import agrees, available_backend
-
-
-class Stepper:
-    """The plain step. `x` and `dual` are where it starts, in the problem's units."""
-
-    def __init__(
-        self, form: Formulation, method: str | Method, x: Tensor, dual: Tensor | None, tuning: Tuning
-    ) -> None:
-        self.form, self.method = form, form.method(method)
-        self._tune(tuning)
-        self.state: State = init(self._splitting, self.method, form.start(x, dual))
-
-    @property
-    def estimate(self) -> Point:
-        """The result so far. A fused stepper overwrites it as it goes on."""
-        return self.state.estimate
-
-    def advance(self, count: int, tuning: Tuning | None = None) -> None:
-        if tuning is not None and tuning is not self._tuning:
-            self._retune(tuning)
-        self._take_steps(count)
-
-    def settle(self) -> None:
-        """Go on from the estimate. A relaxed point oscillates in a way that only its own metric ignores."""
-        if self.method.is_stationary:
-            self.state = self.state._replace(z=self.estimate)
-
-    def image(self) -> Tensor:
-        return self.form.image(self.estimate)
-
-    def measure_fit(self) -> tuple[Tensor, Tensor, Scalar]:
-        """The estimate's image, which the next step may overwrite, and `Formulation.fit` there."""
-        x = self.image()
-        with torch.no_grad():
-            return x, *self.form.fit(self.estimate, x)
-
-    def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The regulariser at the image `x`, and its Fenchel-Young gap with the estimate's dual variable."""
-        term = self.form.problem.regularizer.as_dual()
-        assert term is not None
-        return term.measure(x, self.estimate[1])
-
-    def _take_steps(self, count: int) -> None:
-        for _ in range(count):
-            self.state = step(self._splitting, self.method, self.state)
-
-    def _tune(self, tuning: Tuning) -> None:
-        self._tuning, self._splitting = tuning, self.form.splitting(tuning)
-
-    def _retune(self, tuning: Tuning) -> None:
-        self._tune(tuning)
-        self.state = with_objective(self._splitting, self.state)
+from .self_check import agrees, available_backend
+from .trial_problem import Traits, traits_of, trial_problem
 
 
 class FusedScalarStepper(Stepper):
@@ -241,8 +190,8 @@ def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:
 def _trial(
     backend: Backend, like: Tensor, traits: Traits, spectral: bool, measuring: bool
 ) -> tuple[Point, Point]:
-    """The fused and the plain results on a miniature. By the second step, every kernel has had its effect."""
-    problem = miniature(traits, like)
+    """The fused and the plain results on a tiny problem. Two steps reach every kernel."""
+    problem = trial_problem(traits, like)
     start = "auto", problem.guess, None, Tuning()
     plain = Stepper(formulate(problem, "auto", "spectral" if spectral else "scalar"), *start)
     fused = (FusedStepper if spectral else FusedScalarStepper)(backend, problem, *start)
@@ -261,7 +210,7 @@ def _trial(
 
 def _has_fused_step(problem: Problem, method: str | Method, spectral: bool) -> bool:
     fit, operator = problem.fidelity, problem.operator
-    if problem.is_smooth or problem.regularizer.variation() is None or fit.formula() is None:
+    if problem.is_smooth or fusable_variation(problem.regularizer) is None or fit.formula() is None:
         return False
     simple = isinstance(method, str) or (
         method.is_stationary and (not method.inertia or method.relaxation == 1)

@@ -1,7 +1,5 @@
 """What can be said exactly of a problem without blur."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -9,10 +7,11 @@ from ..checks import as_real_tensor, readable
 from ..formulations.problem import Problem
 from ..functions.projections import clip
 from ..operators.padding import crop
+from ..options import Model
 from ..points import sample_sum
 
 
-def is_its_own_solution(problem: Problem, b: Tensor, options: dict[str, Any]) -> bool:
+def is_its_own_solution(problem: Problem, b: Tensor, model: Model) -> bool:
     """Whether the data can be returned as it is, free of rounding."""
     mu, convolution = problem.regularizer.mu, problem.operator.convolution
     if convolution is None or problem.anchor is not None or problem.fidelity.mask is not None:
@@ -24,7 +23,7 @@ def is_its_own_solution(problem: Problem, b: Tensor, options: dict[str, Any]) ->
         or problem.seen(problem.guess).shape != b.shape
     ):
         return False
-    if as_real_tensor(options.get("background", 0.0), "background").any():
+    if as_real_tensor(model.background, "background").any():
         return False
     kernel = convolution.kernel * problem.operator.unit[: len(convolution.kernel)]
     centre = crop(kernel, [1] * len(convolution.taps), [k // 2 for k in convolution.taps])

@@ -1,10 +1,13 @@
 """`estimate_gamma`."""
 
+from functools import partial
 from typing import Any
 
+from ..calibration.exposure import estimate_curve, estimate_white
+from ..calibration.windows import take
 from ..checks import as_real_tensor
-from .exposure import find_exposures
-from .restore import as_batch, read_blur
+from ..options import Model
+from .deblurring import as_batch, read_blur
 
 
 def estimate_gamma(b: Any, kernel: Any, white: Any = "auto") -> str | list[str]:
@@ -15,6 +18,11 @@ def estimate_gamma(b: Any, kernel: Any, white: Any = "auto") -> str | list[str]:
     data = as_real_tensor(b, "the image")
     blur, _ = read_blur(kernel, "unknown", data.device)
     batch = as_batch(data, blur.kernel_size)
-    exposures = find_exposures(batch, blur.kernel_for(batch), {"noise": "camera", "white": white})
-    curves = [exposure["gamma"] for exposure in exposures]
+    Model(noise="camera", white=white)  # which checks it
+    whites = estimate_white(batch).tolist() if isinstance(white, str) else [white] * len(batch)
+    kernels = blur.kernel_for(batch)
+    curves = [
+        estimate_curve(partial(take, one), batch.shape[2:], kernels[i % len(kernels)], whites[i], fused=True)
+        for i, one in enumerate(batch)
+    ]
     return curves if batch.ndim == data.ndim else curves[0]

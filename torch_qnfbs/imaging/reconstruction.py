@@ -1,7 +1,6 @@
 """`reconstruct`, and the solve that it shares with `deblur`."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,20 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor, with_saturation
+from ..calibration import Weight, measure_series, survey
+from ..calibration.automatic import choose_mu
+from ..calibration.measures import observe_with
+from ..calibration.stage import calibrate
+from ..checks import as_real_tensor, as_tensor, readable, with_saturation
 from ..devices import full_precision
-from ..formulations.building import build_problem
+from ..formulations.building import CheckedData, read_data
+from ..formulations.observation import Observation
 from ..formulations.problem import Problem
 from ..operators import LinearOperator
 from ..operators.reading import read_operator
-from ..options import require_positive, takes_model
-from ..points import Scalar, per_sample, sample_mean
+from ..options import MODEL_MAPS, Model, read_model, takes_model
+from ..points import per_sample, sample_mean
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
-from ..tuning.automatic import choose_mu
+from ..stepping.minimise import SolverOptions, minimise
+from ..team import Team
 from .denoising import denoising_gap, is_its_own_solution
-from .exposure import with_gamma
-from .minimise import Settings, minimise
 from .result import Restoration
 
 
@@ -56,62 +59,78 @@ def reconstruct(
 
     The other arguments are those of `deblur`.
     """
-    settings = Settings(method, metric, tol, max_iter, fused, callback)
+    solver = SolverOptions(method, metric, tol, max_iter, fused, callback)
     is_array = not (isinstance(y, Tensor) or hasattr(y, "x"))
     operator, y = read_operator(operator, y)
-    data, model = as_tensor(y, "the data"), with_saturation(model, y)
+    data = as_tensor(y, "the data")
+    stated = read_model(with_saturation(model, y) | {"regularizer": regularizer})
     added = max(0 if operator.spatial_dims is None else operator.spatial_dims + 2 - data.ndim, 0)
     weight = Weight(mu, smoothing, noise_level)
     with torch.no_grad() if is_array else contextlib.nullcontext():
-        result = restore(
-            data[(None,) * added], operator, weight, settings, x0, regularizer=regularizer, **model
-        )
+        result = calibrate_and_solve(data[(None,) * added], operator, stated, weight, solver, x0)
     warn_unless_converged(result.status, result.residual, tol)
     return in_callers_form(result, added, is_array)
 
 
-class Weight:
-    """The arguments that set mu."""
-
-    def __init__(self, mu: Any, smoothing: float, noise_level: Any) -> None:
-        self.mu, self.noise_level = mu, noise_level
-        self.factor: Scalar = smoothing
-        self.is_automatic = isinstance(mu, str)
-        if self.is_automatic and mu != "auto":
-            raise ValueError(f"mu must be 'auto', a number or a tensor, not {mu!r}")
-        require_positive("smoothing", smoothing)
-        if smoothing != 1 and not self.is_automatic:
-            warnings.warn(
-                "smoothing is a factor on the automatic mu, so it has no effect on a given one", stacklevel=3
-            )
-
-
-def restore(
-    b: Tensor, operator: LinearOperator, weight: Weight, settings: Settings, x0: Any, **options: Any
+def calibrate_and_solve(
+    b: Tensor,
+    operator: LinearOperator,
+    model: Model,
+    weight: Weight,
+    solver: SolverOptions,
+    x0: Any,
+    *,
+    cropped: bool = False,
+    unweighted: Tensor | None = None,
 ) -> Restoration:
-    """For a batch, and the options of `build_problem`."""
+    """For a batch. An automatic mu is zero for the samples that are `unweighted`."""
     with full_precision(b.device):
-        options = with_gamma(b, operator, options, settings.fused)
-        problem = build_problem(
-            b, operator, 0.0 if weight.is_automatic else weight.mu, centred=True, **options
-        )
-        if weight.is_automatic:
-            problem = problem.with_mu(weight.factor * choose_mu(problem, settings.fused, weight.noise_level))
-        outcome, stepper = minimise(problem, settings, *_warm_start(problem, x0))
-        solved, dual = outcome.point[0], outcome.point[1] if len(outcome.point) > 1 else None
-        x = b.clone() if is_its_own_solution(problem, b, options) else problem.to_caller(solved)
-        return Restoration(
-            x=x,
-            dual=None if dual is None else dual * per_sample(problem.units.dual, dual),
-            status=outcome.status,
-            iterations=outcome.iterations,
-            residual=outcome.residual,
-            mu=sample_mean(problem.regularizer.mu) * problem.units.mu.flatten(),
-            gap=denoising_gap(problem, solved, dual),
-            uncropped=problem.to_caller(solved, whole=True) if problem.frames.cropped else x,
-            method=stepper.method.name,
-            metric=stepper.form.metric,
-        )
+        data = read_data(b, operator, model, cropped=cropped)
+        observation, mu = _calibrated(data, weight, solver.fused)
+        if mu is None:
+            return solve(b, model, observation.problem(weight.mu), solver, x0)
+        mu = mu if unweighted is None else mu * ~unweighted
+        return solve(b, model, observation.problem(mu, checked=True), solver, x0)
+
+
+def solve(b: Tensor, model: Model, problem: Problem, solver: SolverOptions, x0: Any) -> Restoration:
+    """Minimise the problem of the batch `b`, and give the result in the caller's units."""
+    outcome, stepper = minimise(problem, solver, *_warm_start(problem, x0))
+    solved, dual = outcome.point[0], outcome.point[1] if len(outcome.point) > 1 else None
+    x = b.clone() if is_its_own_solution(problem, b, model) else problem.to_caller(solved)
+    return Restoration(
+        x=x,
+        dual=None if dual is None else dual * per_sample(problem.units.dual, dual),
+        status=outcome.status,
+        iterations=outcome.iterations,
+        residual=outcome.residual,
+        mu=sample_mean(problem.regularizer.mu) * problem.units.mu.flatten(),
+        gap=denoising_gap(problem, solved, dual),
+        uncropped=problem.to_caller(solved, whole=True) if problem.frames.cropped else x,
+        method=stepper.method.name,
+        metric=stepper.form.metric,
+    )
+
+
+def with_tensor_maps(model: Model) -> Model:
+    maps = {name: getattr(model, name) for name in MODEL_MAPS}
+    arrays = {
+        name: value for name, value in maps.items() if not isinstance(value, Tensor | int | float | None)
+    }
+    return model.stating(**{name: as_real_tensor(value, name) for name, value in arrays.items()})
+
+
+def _calibrated(data: CheckedData, weight: Weight, fused: bool) -> tuple[Observation, Tensor | None]:
+    """The observation and any automatic mu. A large picture is measured as it would be for tiles."""
+    b, form = data.b, data.operator.as_convolution(data.b)
+    is_plain = form is not None and form.sampling is None and b.ndim in (4, 5) and not b.is_complex()
+    if not (weight.is_automatic and is_plain and b[0].numel() > survey.MOST_VALUES and readable(b)):
+        observation = calibrate(data, fused)
+        return observation, choose_mu(observation, weight, fused) if weight.is_automatic else None
+    assert form is not None
+    model = with_tensor_maps(data.model)
+    measures = measure_series(b, form.kernel, form.boundary, model, weight, Team(b.device), fused=fused)
+    return observe_with(data, measures, fused), b.new_tensor([one.mu for one in measures])
 
 
 def in_callers_form(result: Restoration, added_axes: int, is_array: bool) -> Restoration:

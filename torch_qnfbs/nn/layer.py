@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..calibration.stored_layers import calibrate_layer
 from ..checks import as_real_tensor, as_tensor, keep, readable, require, require_images, without_reading
 from ..devices import full_precision
-from ..formulations.building import build_problem
+from ..formulations.building import read_data
 from ..formulations.choice import check_method, choose_metric
 from ..formulations.formulation import Tuning
 from ..formulations.problem import Problem
@@ -21,6 +22,7 @@ from ..options import (
     BOUNDARIES,
     MODEL_DEFAULTS,
     MODEL_MAPS,
+    Model,
     read_bounds,
     read_model,
     read_spacing,
@@ -197,9 +199,11 @@ class QNPDHGLayer(nn.Module):
             name: getattr(self, name) if given.get(name) is None else given[name]
             for name in ("mu", *MODEL_DEFAULTS)
         }
-        return build_problem(
-            b, source[0], cropped=source[1], keep_mask=True, probed=self.format > 1, **options
+        mu = options.pop("mu")
+        data = read_data(
+            b, source[0], Model(**options), cropped=source[1], keep_mask=True, probed=self.format > 1
         )
+        return calibrate_layer(data).problem(mu)
 
     def _restore(
         self, problem: Problem, x0: Tensor | None, state: LayerState | None = None, return_state: bool = False

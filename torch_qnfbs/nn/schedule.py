@@ -11,13 +11,15 @@ from ..formulations.choice import formulate
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.problem import Problem
 from ..formulations.spectral import Spectral
+from ..formulations.stepper import Stepper
 from ..fused.backend import Backend
-from ..fused.miniature import Traits, miniature, traits_of
 from ..fused.recorded import RecordedSplitting
-from ..fused.steppers import Stepper, fast_transform, start_stepper
-from ..fused.trust import agrees, available_backend
+from ..fused.self_check import agrees, available_backend
+from ..fused.steppers import fast_transform, start_stepper
+from ..fused.trial_problem import Traits, traits_of, trial_problem
 from ..operators.fourier import Fourier
 from ..points import Point
+from ..regularizers.tv import fusable_variation
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
 from ..solvers.step import State, init, step, with_objective
@@ -115,7 +117,7 @@ def record(schedule: Schedule) -> Recording:
     if backend is None:
         return Recording(schedule, formulate(problem, method, schedule.metric))
     simple = isinstance(method, str) or method.is_stationary
-    if simple and not problem.is_smooth and problem.regularizer.variation() is not None:
+    if simple and not problem.is_smooth and fusable_variation(problem.regularizer) is not None:
         # The other terms have no kernels here.
         traits = traits_of(problem, backend)._replace(formula="gaussian", masked=False, bounded=False)
         if agrees(backend, x, ("recorded", traits), lambda: _trial(backend, traits, x.detach())):
@@ -128,7 +130,7 @@ def _trial(backend: Backend, traits: Traits, like: Tensor) -> tuple[Point, Point
     # Hooks of our own keep these steps out of a checkpoint that the caller may have around the layer.
     hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with torch.inference_mode(False), torch.enable_grad(), hooks:
-        problem = miniature(traits, like)
+        problem = trial_problem(traits, like)
         start, factors = problem.guess.clone().requires_grad_(), like.new_ones(2, requires_grad=True)
         schedule = Schedule(problem, start, "auto", "spectral", [Tuning(*factors)], 3, True)
 

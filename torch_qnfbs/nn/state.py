@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..formulations.formulation import Formulation
 from ..points import Point, per_sample
+from ..regularizers.tv import fusable_variation
 
 
 class LayerState(NamedTuple):
@@ -40,7 +41,7 @@ def resume_state(form: Formulation, state: LayerState, x0: Tensor | None) -> Poi
         raise ValueError(
             "the state comes from a call with another shape of data, another model or another metric"
         )
-    if duals and (variation := problem.regularizer.variation()) is not None:
+    if duals and (variation := fusable_variation(problem.regularizer)) is not None:
         exported = primal, variation.within_image(duals[0]), *others
     return form.resume(
         exported, None if x0 is None else problem.from_caller(x0) - problem.from_caller(state.x)

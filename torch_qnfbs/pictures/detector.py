@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.detector import Detector, background_map, estimate_background, estimate_detector
 from ..lazy import LazyArray
-from ..tuning.detector import Detector, background_map, estimate_background, estimate_detector
 from .excerpts import some_windows
 from .options import Options
 

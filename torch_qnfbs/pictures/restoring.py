@@ -10,8 +10,8 @@ import torch
 from ..io import Picture
 from ..lazy import LazyArray, blocks, extended, stack
 from ..team import Team
-from ..tiling.parts import FACTS
 from ..tiling.planning import Limits
+from ..tiling.problem import FACTS
 from ..tiling.running import Solved
 from .calibration import Calibration
 from .clipping import Clipping

@@ -1,36 +1,24 @@
 """The two calls into the array level: measure a group of channels, and solve it in tiles."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..imaging.exposure import find_exposures
+from ..calibration import Measures, Weight, measure_series
+from ..imaging.reconstruction import with_tensor_maps
 from ..lazy import LazyArray, blocks
+from ..options import Model
 from ..solvers.loop import Progress
+from ..stepping.minimise import SolverOptions
 from ..team import Team
-from ..tiling.parts import Whole
 from ..tiling.planning import Limits
-from ..tiling.running import Solved, solve_in_tiles, with_tensors
-from .excerpts import some_windows
+from ..tiling.problem import TiledProblem
+from ..tiling.running import Solved, solve_in_tiles
 from .options import Options
-
-
-@dataclass(frozen=True)
-class Measures:
-    mu: float | None = None
-    gamma: float | str | None = None
-    white: float | None = None
-
-    def record(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Measures":
-        return cls(**record)
 
 
 @dataclass(frozen=True)
@@ -58,13 +46,13 @@ class Group:
 
 def measure_group(group: Group, team: Team) -> list[Measures]:
     """One for each page."""
-    camera: dict[str, Any] = {
-        name: group.model[name] for name in ("noise", "gamma", "white") if name in group.model
-    }
-    taps = torch.from_numpy(group.kernel[:1]).to(team.device)
-    found = find_exposures(torch.from_numpy(some_windows(group.b)), taps, camera)
-    mu = None if isinstance(group.mu, str) else group.mu
-    return [Measures(mu, **max(found, key=lambda one: one.get("white", 0)))] * len(group.b)
+    options, model = group.options, with_tensor_maps(Model(**group.model))
+    weight = Weight(group.mu, options.smoothing if group.mu == "auto" else 1.0)
+    series = group.series if weight.is_automatic else None
+    kernel = torch.from_numpy(group.kernel)
+    return measure_series(
+        group.b, kernel, options.boundary, model, weight, team, series=series, fused=options.fused
+    )
 
 
 def solve_group(
@@ -77,18 +65,17 @@ def solve_group(
     folder: Path | None,
 ) -> Solved:
     """With one of `measures` for each page. Finished tiles wait in `folder`, if there is one."""
-    names = ("boundary", "tol", "max_iter", "method", "metric", "fused")
-    options = group.model | {name: getattr(group.options, name) for name in names}
-    options |= {"mu": "auto", "smoothing": group.options.smoothing, "callback": on_iteration}
-    options |= {name: value for name, value in measures[0].record().items() if value is not None}
-    options |= {} if options["mu"] == "auto" else {"smoothing": 1.0}
-    kernel = torch.from_numpy(group.kernel)
-    whole = Whole(
-        group.b,
-        kernel,
-        with_tensors(options),
-        team.device,
-        [{}] * len(group.b),
+    options = group.options
+    problem = TiledProblem(
+        b=group.b,
+        kernel=torch.from_numpy(group.kernel),
+        boundary=options.boundary,
+        model=with_tensor_maps(Model(**group.model)),
+        measures=measures,
+        device=team.device,
+        solver=SolverOptions(
+            options.method, options.metric, options.tol, options.max_iter, options.fused, on_iteration
+        ),
         blank_level=group.mean_of_page,
     )
-    return solve_in_tiles(whole, limits, team, on_tile, series=group.series, folder=folder)
+    return solve_in_tiles(problem, limits, team, on_tile, folder=folder)

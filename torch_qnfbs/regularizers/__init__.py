@@ -5,9 +5,11 @@ from typing import Any
 from ..options import REGULARIZERS, load_named
 from .base import Regularizer
 from .denoiser import Denoiser
+from .lengths import Lengths
 from .sparsity import Sparsity
+from .terms import Estimate, Setting
 
-__all__ = ["Denoiser", "Regularizer", "Sparsity", "as_regularizer"]
+__all__ = ["Denoiser", "Estimate", "Lengths", "Regularizer", "Setting", "Sparsity", "as_regularizer"]
 
 _NAMED = load_named(__name__, REGULARIZERS)
 

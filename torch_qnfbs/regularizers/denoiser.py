@@ -39,7 +39,7 @@ class Denoiser(Regularizer):
 class _Plugged(ProxTerm):
     @property
     def fixed_step(self) -> Scalar:
-        return self.setting.curvature * (self.setting.passed() + 1e-4) ** 0.75
+        return self.setting.curvature * (self.setting.noise_gain() + 1e-4) ** 0.75
 
     def norm_bound(self, like: Tensor) -> Scalar:
         return 1.0

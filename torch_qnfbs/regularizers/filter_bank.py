@@ -108,7 +108,7 @@ class FilterBank(Regularizer):
         return torch.cat(values, 1).view(len(x), -1).sum(1), planes.join(gradient)
 
     def term(self, setting: Setting) -> Term:
-        return BankTerm(mu=setting.mu, bank=self, setting=setting, passed=setting.passed())
+        return BankTerm(mu=setting.mu, bank=self, setting=setting, passed=setting.noise_gain())
 
     def network(self, like: Tensor, coupled: bool = True) -> PatchEnergy:
         return self.colour if coupled and like.shape[1] == 3 else self.grey
@@ -174,7 +174,7 @@ class BankTerm(SmoothTerm):
     def basis(self, like: Tensor) -> Tensor | None:
         return self.bank.basis(like, self.setting.coupled)
 
-    def yardstick(self, variance: Tensor, steps: int) -> Tensor:
+    def change_scale(self, variance: Tensor, steps: int) -> Tensor:
         """A change far below the noise cannot be seen, even on an empty sky.
 
         The picture drifts from one minimum to the next for ever, and gains nothing by it. So it is the

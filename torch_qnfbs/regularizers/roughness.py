@@ -14,7 +14,6 @@ from ..operators.fourier import Fourier
 from ..operators.padding import crop, fold, pad
 from ..points import per_sample, sample_mean, sample_sum
 from .base import Regularizer, require_fitting_mu
-from .point_likeness import point_likeness
 from .root_potential import potential
 from .terms import Estimate, Setting, SmoothTerm
 
@@ -72,14 +71,7 @@ class Roughness(Regularizer):
 
     def points(self, setting: Setting) -> Tensor:
         """From 0 to 1, for each sample: how freely its light may draw together into points."""
-        guess, kernel = setting.guess.detach(), setting.kernel
-        if kernel is None:
-            return guess.new_zeros(len(guess))
-        # Past the frame the guess only repeats the edge.
-        sides = zip(guess.shape[2:], kernel.shape[2:], self.margins[2 - guess.ndim :], strict=True)
-        rims = [min(n // 4, taps // 2, margin) for n, taps, margin in sides]
-        size = [n - 2 * rim for n, rim in zip(guess.shape[2:], rims, strict=True)]
-        return point_likeness(crop(guess, size, rims), kernel.detach())
+        return setting.guess.new_zeros(len(setting.guess)) if setting.points is None else setting.points
 
     def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
         return estimate.roughness_weight
@@ -95,7 +87,9 @@ class Starlight(Roughness):
     def floor(self, setting: Setting) -> Tensor:
         guess, dims = setting.guess.detach(), len(setting.spacing)
         # A Gaussian's full width at half maximum, from the share of white noise that it lets through.
-        widths = (0.66 * setting.passed().detach().flatten() ** (-1 / dims)).clamp(2, 32).expand(len(guess))
+        widths = (
+            (0.66 * setting.noise_gain().detach().flatten() ** (-1 / dims)).clamp(2, 32).expand(len(guess))
+        )
         sizes = widths.tolist() if readable(widths) else [4.0] * len(guess)
         return torch.cat([_darkest_sky(*pair) for pair in zip(guess.split(1), sizes, strict=True)])
 
@@ -156,8 +150,8 @@ class RootCurvature(SmoothTerm):
         """From 0 to 1, for each sample: how much of the firmness is gone."""
         return 1 - self.firmness.flatten() / FIRMNESS
 
-    def yardstick(self, variance: Tensor, steps: int) -> Tensor:
-        """Points rest for a while before they sharpen further, so they must stand much stiller."""
+    def change_scale(self, variance: Tensor, steps: int) -> Tensor:
+        """Point sources converge in plateaus, so the tolerance is up to 20 times tighter."""
         return 2.5 * 0.05**self.points * variance
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:

@@ -28,10 +28,10 @@ class Setting:
     guess: Tensor
     """A first image. Here, as everywhere in the solver, a complex one is pairs of real channels."""
     unit: Tensor
-    """The image's, in the caller's units."""
+    """What 1 in the image stands for, in the caller's units."""
     curvature: Scalar
     """The data term's typical second derivative, for each sample: 1 for least squares."""
-    passed: Callable[[], Tensor]
+    noise_gain: Callable[[], Tensor]
     """Finds the share of white noise's power that reaches the data."""
     spacing: tuple[float, ...]
     circular: bool
@@ -40,7 +40,11 @@ class Setting:
     softness: Tensor | None = None
     """`1 / edge_weights^2`, if the caller gave those."""
     kernel: Tensor | None = None
-    """The operator's, if it is a plain convolution."""
+    """The operator's kernel, if it is a plain convolution."""
+    points: Tensor | None = None
+    """From calibration, for roughness: 1 for a sample of point sources, down to 0 for one of wider things."""
+    edge_energy: Tensor | None = None
+    """From calibration, for a part of a picture: the mean squared gradient of the whole."""
 
     @property
     def group(self) -> int | None:
@@ -87,14 +91,10 @@ class Term:
         """
         raise NotImplementedError
 
-    def variation(self) -> Any:
-        """The term as `tv.Variation`, which has fused kernels, if it is that."""
-        return None
+    def change_scale(self, variance: Tensor, steps: int) -> Tensor:
+        """The divisor of the mean squared change over `steps` steps, in a picture with this variance.
 
-    def yardstick(self, variance: Tensor, steps: int) -> Tensor:
-        """What the mean squared change over some steps is divided by, in a picture with this variance.
-
-        A tenth, so that a `tol` gives about the accuracy that it gives on the other route.
+        By default a tenth of it, so that `tol` gives about the accuracy that it gives with a dual term.
         """
         return variance / 10
 

@@ -1,6 +1,7 @@
 """Total variation, and its infimal convolution with a quadratic."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,10 +10,10 @@ from ..operators import Gradient
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
 from ..operators.padding import pad
-from ..points import Scalar, per_sample
+from ..points import Scalar, per_sample, sample_mean
 from .base import Regularizer
 from .lengths import Lengths
-from .terms import Estimate, Setting
+from .terms import Estimate, Setting, Term
 
 
 class TV(Regularizer):
@@ -32,7 +33,9 @@ class InfimalConvolution(TV):
     """Quadratic in gradients below `mu / W^2` and TV above, which keeps gentle slopes."""
 
     def term(self, setting: Setting) -> "Variation":
-        softness = find_edge_weights(setting.guess) ** -2 if setting.softness is None else setting.softness
+        softness = setting.softness
+        if softness is None:
+            softness = find_edge_weights(setting.guess, setting.edge_energy) ** -2
         return replace(super().term(setting), softness=softness)
 
 
@@ -67,21 +70,31 @@ class Variation(Lengths):
     def needs_gradient(self) -> bool:
         return self.softness is not None and self.softness.requires_grad
 
-    def variation(self) -> "Variation | None":
-        directional = self.mu.ndim > len(self.gradient.spacing or ()) + 2
-        return None if directional else self
+
+def fusable_variation(term: Term) -> Variation | None:
+    """The term, if it is TV in the form that has fused kernels: with one mu for all directions."""
+    is_plain = isinstance(term, Variation) and term.mu.ndim <= len(term.gradient.spacing or ()) + 2
+    return cast(Variation, term) if is_plain else None
 
 
 def variation(mu: Tensor, gradient: Gradient, group: int | None = None) -> Variation:
     return Variation(mu=mu, maps=Maps(gradient, gradient.adjoint), gradient=gradient, group=group)
 
 
-def find_edge_weights(x: Tensor) -> Tensor:
-    """Weights `W` for the infimal convolution: `W^2` falls from 1 in flat regions to 1/6 on edges."""
+def find_edge_weights(x: Tensor, typical: Tensor | None = None) -> Tensor:
+    """Weights `W` for the infimal convolution: `W^2` falls from 1 in flat regions to 1/6 on edges.
+
+    An edge is where `edge_energy` is well above `typical`, which is by default its mean.
+    """
+    energy = edge_energy(x)
+    typical = per_sample(sample_mean(energy) if typical is None else typical, energy) + 1e-12
+    return (1 / 6 + 5 / 6 * torch.exp(-energy / typical)).sqrt()
+
+
+def edge_energy(x: Tensor) -> Tensor:
+    """The squared gradient of a slightly smoothed image, summed over its channels."""
     for axis in range(2, x.ndim):
         n = x.shape[axis]
         wide = pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1 - axis), "replicate")
         x = 0.5 * x + 0.25 * (wide.narrow(axis, 0, n) + wide.narrow(axis, 2, n))
-    energy = Gradient()(x).square().sum((1, 2)).unsqueeze(1)
-    typical = per_sample(energy.flatten(1).mean(1), energy) + 1e-12
-    return (1 / 6 + 5 / 6 * torch.exp(-energy / typical)).sqrt()
+    return Gradient()(x).square().sum((1, 2)).unsqueeze(1)

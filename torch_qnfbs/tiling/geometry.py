@@ -17,8 +17,6 @@ MARGINS_PER_CACHED_TILE, MARGINS_PER_SHARED_TILE = 10, 4
 MOST_WORK, SLIGHT_WORK = 3.5, 1.3
 """Keeping to the usual memory may take this many times the image's pixels, or one piece's."""
 MOST_IDLE = 0.25  # turns in which a rank has no tile, over those in which it has one
-WINDOW_PIXELS = {2: 256**2, 3: 64**3}
-WINDOWS_PER_AXIS = 6
 
 
 @dataclass(frozen=True)
@@ -144,18 +142,6 @@ def plan_tiles(
             )
         counts = finer
     spans = [_spans(size[i], counts[i], margins[i], wrap) for i in axes]
-    return list(itertools.product(*spans))
-
-
-def sample_windows(size: Sequence[int], least: Sequence[int], largest: Tile) -> list[Tile]:
-    """Small windows spread evenly over the image, no larger than the tile `largest`."""
-    side = round(WINDOW_PIXELS[len(size)] ** (1 / len(size)))
-    spans = []
-    for n, shortest, limit in zip(size, least, largest, strict=True):
-        length = min(max(side, shortest), limit.length, n)
-        count = min(n // length, WINDOWS_PER_AXIS)
-        starts = (int((i + 0.5) * n / count - length / 2) for i in range(count))
-        spans.append([Span(start, start + length, n) for start in starts])
     return list(itertools.product(*spans))
 
 

@@ -12,7 +12,7 @@ import torch
 
 from ..regularizers import Regularizer, as_regularizer
 from .geometry import Tile, margins_for, plan_tiles
-from .parts import Part, Whole
+from .problem import Part, TiledProblem
 
 CPU_MEMORY = 2**30
 ARRAYS = {2: 75, 3: 85}
@@ -49,25 +49,25 @@ def default_memory(device: torch.device) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Planner:
-    whole: Whole
+    problem: TiledProblem
     limits: Limits
     usual_memory: int
     most_memory: int
     ranks: int = 1
 
     def tiles(self) -> list[Tile]:
-        whole, overlap = self.whole, self.limits.overlap
+        problem, overlap = self.problem, self.limits.overlap
         plan = partial(
             plan_tiles,
-            whole.size,
-            whole.taps,
+            problem.size,
+            problem.taps,
             footprint=self.footprint,
             most=self.most_memory,
             usual=self.usual_memory,
             longest_side=self.limits.tile,
-            fit_cache=whole.device.type == "cpu",
-            wrap=whole.options["boundary"] == "circular",
-            samples=len(whole.b),
+            fit_cache=problem.device.type == "cpu",
+            wrap=problem.boundary == "circular",
+            samples=len(problem.b),
             ranks=self.ranks,
         )
         needed = self._margins()
@@ -75,21 +75,21 @@ class Planner:
             return plan(needed if overlap is None else [min(overlap, max(needed))] * len(needed))
         with suppress(ValueError):
             tiles = plan([overlap] * len(needed))
-            work = sum(math.prod(span.length for span in tile) for tile in tiles) / math.prod(whole.size)
-            if overlap < max(whole.size) and work < MOST_OVERLAP:
+            work = sum(math.prod(span.length for span in tile) for tile in tiles) / math.prod(problem.size)
+            if overlap < max(problem.size) and work < MOST_OVERLAP:
                 return tiles
         raise ValueError(f"an overlap of {overlap} makes the tiles far too large; {max(needed)} is enough")
 
     def batches(self, tiles: list[Tile]) -> list[list[Part]]:
         """Every tile of every sample. Small ones of one shape and model are solved together."""
-        whole, alike = self.whole, defaultdict(list)
-        for sample in range(len(whole.b)):
+        problem, alike = self.problem, defaultdict(list)
+        for sample in range(len(problem.b)):
             for tile in tiles:
-                alike[tuple(span.length for span in tile), whole.model_of(sample)].append(Part(sample, tile))
+                alike[tuple(span.length for span in tile), problem.kind_of(sample)].append(Part(sample, tile))
         batches = []
         for (shape, _), parts in alike.items():
-            count = CPU_BATCH_VALUES // (whole.b.shape[1] * math.prod(shape))
-            if whole.device.type != "cpu":
+            count = CPU_BATCH_VALUES // (problem.b.shape[1] * math.prod(shape))
+            if problem.device.type != "cpu":
                 count = max(count, math.ceil(len(parts) / self.ranks))
             count = max(min(count, self.usual_memory // self.footprint(shape)), 1)
             batches += [parts[first : first + count] for first in range(0, len(parts), count)]
@@ -97,35 +97,33 @@ class Planner:
 
     def footprint(self, shape: Sequence[int]) -> int:
         """The bytes that solving a tile of this shape takes."""
-        axes = list(zip(shape, self.whole.taps, self._reach or self.whole.taps, strict=True))
+        axes = list(zip(shape, self.problem.taps, self._reach or self.problem.taps, strict=True))
         solved = math.prod(n + min(k - 1, 2 * reach) for n, k, reach in axes)
         grid = math.prod(n + min(k - 1, k // 2 + reach) for n, k, reach in axes)
         return math.ceil(self._bytes_per_pixel * (ARRAYS[len(shape)] * solved + FFT_ARRAYS * (grid - solved)))
 
     @cached_property
     def _bytes_per_pixel(self) -> float:
-        b, method = self.whole.b, self.whole.options.get("method", "auto")
+        b, method = self.problem.b, self.problem.solver.method
         factor = self._prior.memory * (1 if method in ("auto", "fbs", "ifbs") else LOW_RANK_FACTOR)
         return factor * b.shape[1] * b.itemsize
 
     @cached_property
     def _prior(self) -> Regularizer:
-        return as_regularizer(self.whole.options.get("regularizer", "tv"))
+        return as_regularizer(self.problem.model.regularizer)
 
     @property
     def _reach(self) -> Sequence[int] | None:
         """How far past a cut the pixels are solved for, if that is not as far as the kernel reaches."""
         margins = self._prior.margins
-        return (
-            margins[-len(self.whole.taps) :]
-            if margins and self.whole.options["boundary"] == "unknown"
-            else None
-        )
+        return margins[-len(self.problem.taps) :] if margins and self.problem.boundary == "unknown" else None
 
     def _margins(self) -> list[int]:
-        whole, mu = self.whole, self.whole.options["mu"]
-        regularised = isinstance(mu, str) or bool(torch.as_tensor(mu).any())
+        problem = self.problem
+        regularised = (
+            any(one.mu for one in problem.measures) if problem.mu is None else bool(problem.mu.any())
+        )
         # Where the pixels just past a cut stand in for the haze from further away, only the core counts.
         return margins_for(
-            whole.kernel, masked=whole.masks_cuts, regularised=regularised, core_only=bool(self._reach)
+            problem.kernel, masked=problem.masks_cuts, regularised=regularised, core_only=bool(self._reach)
         )

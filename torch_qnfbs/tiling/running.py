@@ -1,9 +1,8 @@
 """`deblur` for images too large to solve at once: overlapping tiles with one mu, blended together."""
 
 import contextlib
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..calibration import Weight, measure_series
 from ..checks import as_real_tensor, with_saturation
-from ..devices import moved
-from ..imaging.blind import find_kernels, keeping_sharp
-from ..imaging.exposure import find_exposures
-from ..imaging.reconstruction import in_callers_form
-from ..imaging.restore import Restoration, as_batch, read_blur
-from ..options import METHODS, METRICS
-from ..solvers.loop import ConvergenceWarning, warn_unless_converged
+from ..imaging.deblurring import keeping_sharp, read_batch
+from ..imaging.reconstruction import in_callers_form, with_tensor_maps
+from ..imaging.result import Restoration
+from ..options import METHODS, METRICS, read_model
+from ..solvers.loop import warn_unless_converged
+from ..stepping.minimise import SolverOptions
 from ..team import Team, current_team
-from .blending import Canvas, Shelf
-from .parts import FACTS, MAPS, Whole
 from .planning import Limits, Planner, default_memory
-from .surveying import with_shared_choices
+from .problem import FACTS, TiledProblem
+from .stores import FolderStore, MemoryStore
 
 
 @torch.no_grad()
@@ -48,7 +46,7 @@ def deblur_tiled(
     Args:
         b: As for `deblur`. It stays where it is, and `x` comes back there.
         kernel: As for `deblur`.
-        mu: As for `deblur`. With "auto", one value for each sample is chosen on a few of its parts.
+        mu: As for `deblur`. All of a sample's tiles share its calibration, and so an automatic mu.
         tile: The longest side of a tile, without its overlap. By default it follows from `memory`.
         overlap: How far a tile reaches into its neighbours. By default it follows from the kernel.
         memory: Bytes for the solver, besides `b` and `x`. By default half of a GPU's memory, or on
@@ -61,19 +59,37 @@ def deblur_tiled(
     """
     where = torch.device(device or (b.device if isinstance(b, Tensor) else "cpu"))
     with current_team(where) if distributed else contextlib.nullcontext(Team(where)) as team, team.together():
-        data, sharp, options = as_real_tensor(b, "the image"), None, with_saturation(options, b)
-        if isinstance(kernel, str):
-            kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), options)
-        blur, cropped = read_blur(kernel, options.get("boundary", "unknown"), data.device)
-        batch = as_batch(data, blur.kernel_size)
+        solver = SolverOptions(
+            **{f.name: options.pop(f.name) for f in fields(SolverOptions) if f.name in options}
+        )
+        weight = Weight(mu, options.pop("smoothing", 1.0), options.pop("noise_level", None))
+        boundary, x0 = options.pop("boundary", "unknown"), options.pop("x0", None)
+        data, model = (
+            as_real_tensor(b, "the image"),
+            with_tensor_maps(read_model(with_saturation(options, b))),
+        )
+        batch, blur, cropped, sharp = read_batch(data, kernel, boundary, model)
         if blur.as_convolution(batch) is None:
             name = type(blur).__name__
             raise TypeError(f"tiles need a plain convolution, but {name} has a forward of its own")
-        options = with_tensors(options | {"boundary": "unknown" if cropped else blur.boundary, "mu": mu})
-        taps = blur.kernel_for(batch)
-        exposures = find_exposures(batch, moved(taps, where), options, options.get("fused", True))
-        whole = Whole(batch, taps, options, where, exposures)
-        solved = solve_in_tiles(whole, Limits(tile, overlap, memory), team, progress)
+        taps, boundary = blur.kernel_for(batch), "unknown" if cropped else blur.boundary
+        measures = measure_series(batch, taps, boundary, model, weight, team, fused=solver.fused)
+        if sharp is not None and weight.is_automatic:
+            measures = [
+                replace(one, mu=0.0) if flag else one for one, flag in zip(measures, sharp, strict=True)
+            ]
+        problem = TiledProblem(
+            b=batch,
+            kernel=taps,
+            boundary=boundary,
+            model=model,
+            measures=measures,
+            device=where,
+            solver=solver,
+            mu=None if weight.is_automatic or weight.number is not None else as_real_tensor(mu, "mu"),
+            x0=None if x0 is None else as_real_tensor(x0.x if isinstance(x0, Restoration) else x0, "x0"),
+        )
+        solved = solve_in_tiles(problem, Limits(tile, overlap, memory), team, progress)
 
     status, iterations, residual, mus = (
         torch.tensor(solved.of_samples(name), dtype=data.dtype, device=data.device)
@@ -90,20 +106,10 @@ def deblur_tiled(
         metric=METRICS[solved.facts["metric"].max()],
         kernel=blur.kernel,
     )
-    if sharp is not None and isinstance(mu, str):
-        result = keeping_sharp(replace(result, mu=result.mu * ~sharp), batch, sharp)
-    warn_unless_converged(result.status, result.residual, options.get("tol", 1e-4))
+    if sharp is not None and weight.is_automatic:
+        result = keeping_sharp(result, batch, model, sharp)
+    warn_unless_converged(result.status, result.residual, solver.tol)
     return in_callers_form(result, batch.ndim - data.ndim, not isinstance(b, Tensor))
-
-
-def with_tensors(options: dict[str, Any]) -> dict[str, Any]:
-    """The options with a tensor for every map."""
-    maps = {name: value for name, value in options.items() if name in MAPS}
-    return options | {
-        name: as_real_tensor(value.x if isinstance(value, Restoration) else value, name)
-        for name, value in maps.items()
-        if not isinstance(value, Tensor | str | int | float | None)
-    }
 
 
 @dataclass(frozen=True)
@@ -123,41 +129,37 @@ class Solved:
 
 @torch.no_grad()
 def solve_in_tiles(
-    whole: Whole,
+    problem: TiledProblem,
     limits: Limits,
     team: Team,
     progress: Callable[[int, int], object] | None = None,
     *,
-    series: Sequence[int] | None = None,
     folder: Path | None = None,
 ) -> Solved:
-    """Samples with the same number in `series` share an automatic mu. Finished tiles may lie in `folder`."""
+    """Solve every tile of every sample, and blend them. Finished tiles may wait in `folder`."""
     budgets = default_memory(team.device) if limits.memory is None else (limits.memory,) * 2
     usual, most = np.min(team.gather(budgets), 0).tolist()
-    planner, samples = Planner(whole, limits, usual, most, team.size), range(len(whole.b))
+    planner, samples = Planner(problem, limits, usual, most, team.size), range(len(problem.b))
     tiles = planner.tiles()
     done, total, resumed = 0, len(samples) * len(tiles), 0
     report = progress or (lambda done, total: None)
     report(done, total)
-    whole = with_shared_choices(whole, tiles, samples if series is None else series, team)
-    batches = replace(planner, whole=whole).batches(tiles)
+    batches = planner.batches(tiles)
 
-    sheet = Canvas(whole, team.size > 1) if folder is None else Shelf(whole, tiles, folder)
+    store = MemoryStore(problem, team.size > 1) if folder is None else FolderStore(problem, tiles, folder)
     facts, numbers = np.zeros((len(samples), len(tiles)), FACTS), {tile: i for i, tile in enumerate(tiles)}
-    step = team.size * sheet.turns
+    step = team.size * store.turns
     for first in range(0, len(batches), step):
         turn, mine = batches[first : first + step], []
         for own in range(team.rank, len(turn), team.size):
             if own >= team.size:  # the other ranks are about as far
                 report(done + sum(map(len, turn[: own - team.rank])), total)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # the facts tell, once for all tiles
-                mine.append(sheet.finish([whole.cut(part) for part in turn[own]]))
+            mine.append(store.finish([problem.cut(part) for part in turn[own]]))
         by_rank = team.gather(mine)
         for i, batch in enumerate(turn):
-            sheet.add(batch, finished := by_rank[i % team.size][i // team.size])
+            store.add(batch, finished := by_rank[i % team.size][i // team.size])
             facts[[part.sample for part in batch], [numbers[part.tile] for part in batch]] = finished.facts
             done, resumed = done + len(batch), resumed + len(batch) * finished.was_found
         del mine, by_rank, finished
         report(done, total)
-    return Solved(sheet.result(), facts, resumed)
+    return Solved(store.result(), facts, resumed)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from torch_qnfbs.tuning.detector import background_map, estimate_background, estimate_detector
+from torch_qnfbs.calibration.detector import background_map, estimate_background, estimate_detector
 
 
 def blobs(shape, peak, seed=0):

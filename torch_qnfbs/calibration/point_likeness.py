@@ -3,12 +3,28 @@
 import torch
 from torch import Tensor
 
-from ..operators.padding import pad
+from ..formulations.observation import Observation
+from ..operators.padding import crop, pad
 from ..points import sample_sum
+from ..regularizers.roughness import Roughness, Starlight
 
 STEPS = (1, 2, 4, 8, 16)
 WIDER, POINTS = 0.90, 0.97
 """The picture's steepness over the PSF's. Blobs of 0.6 pixels give about 0.92, and filaments under 0.9."""
+
+
+def points_of(observation: Observation) -> Tensor:
+    """`point_likeness` of the first image. Starlight takes everything for points."""
+    guess, operator = observation.guess.detach(), observation.operator
+    if isinstance(observation.prior, Starlight):
+        return guess.new_ones(len(guess))
+    if operator.convolution is None or operator.sampled or guess.ndim > 5:
+        return guess.new_zeros(len(guess))
+    # Past the frame the guess only repeats the edge.
+    sides = zip(guess.shape[2:], operator.convolution.taps, Roughness.margins[2 - guess.ndim :], strict=True)
+    rims = [min(n // 4, taps // 2, margin) for n, taps, margin in sides]
+    size = [n - 2 * rim for n, rim in zip(guess.shape[2:], rims, strict=True)]
+    return point_likeness(crop(guess, size, rims), operator.convolution.kernel.detach())
 
 
 def point_likeness(image: Tensor, kernel: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..formulations.problem import Problem
 from ..points import per_sample
 from ..regularizers.tv import TV
 
-SKETCH_STEPS = 25
+WARM_START_STEPS = 25
 WEIGHT = 3.5
 """Puts mu a little above TV's best. With less, noise is left, and the prior takes it for detail."""
 
@@ -18,6 +18,6 @@ WEIGHT = 3.5
 def with_variation(problem: Problem) -> Problem:
     """TV in place of a regulariser whose mu is the noise level, with a weight for that noise."""
     setting, noise, prior = problem.setting, problem.regularizer.mu, TV()
-    gain = per_sample(((setting.group or setting.guess.shape[1]) * setting.passed()).sqrt(), noise)
+    gain = per_sample(((setting.group or setting.guess.shape[1]) * setting.noise_gain()).sqrt(), noise)
     setting = replace(setting, mu=WEIGHT * gain * noise**1.5, spacing=(1.0,) * len(setting.spacing))
     return replace(problem, regularizer=prior.term(setting), prior=prior, setting=setting)

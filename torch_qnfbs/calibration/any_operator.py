@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import readable
-from ..formulations.problem import Problem
+from ..formulations.observation import Observation
 from ..operators.probing import chirp
 from ..points import sample_sum, sample_variance
 
@@ -21,9 +21,10 @@ LOUDEST = 0.6
 """Of the data's spread. Data whose quietest places reach this hides its noise."""
 
 
-def weigh_any(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+def weigh_any(observation: Observation, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     """TV's mu and the noise's level for each sample, in the problem's units."""
-    fit, setting, x = problem.fidelity, problem.setting, problem.guess
+    fit, x, spacing = observation.fidelity, observation.guess, observation.spacing
+    channels = x.shape[1] if observation.model.couple_channels else 1 + observation.operator.is_complex
     if noise is None:
         if not readable(fit.data):
             raise ValueError(
@@ -34,10 +35,10 @@ def weigh_any(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Tensor]:
             [_quiet_level(*sample) for sample in zip(fit.data, measured, strict=True)]
         ).clamp_min(1e-3)
     v = chirp(x).contiguous()
-    passed = sample_sum(fit.weighted(problem.operator.maps().forward(v).square())) / sample_sum(v * v)
+    passed = sample_sum(fit.weighted(observation.operator.maps().forward(v).square())) / sample_sum(v * v)
     contrast = sample_variance(x).sqrt() + noise
-    pitch = (sum(h**-2 for h in setting.spacing) / len(setting.spacing)) ** -0.5
-    force = noise * (passed * (setting.group or x.shape[1])).sqrt() * setting.curvature
+    pitch = (sum(h**-2 for h in spacing) / len(spacing)) ** -0.5
+    force = noise * (passed * channels).sqrt() * fit.curvature()
     return FACTOR * force * (noise / contrast) ** NOISE_POWER * pitch, noise
 
 

@@ -11,6 +11,7 @@ from ..formulations.problem import Problem
 from ..operators import Blur, LinearMap, LinearOperator
 from ..operators.fourier import Fourier
 from ..operators.pairs import from_pairs
+from ..regularizers.tv import fusable_variation
 from .backend import Backend
 
 
@@ -29,7 +30,7 @@ class Traits(NamedTuple):
 
 def traits_of(problem: Problem, backend: Backend) -> Traits:
     convolution, x, formula = problem.operator.convolution, problem.guess, problem.fidelity.formula()
-    dims, taps, boundary, variation = x.ndim - 2, None, "", problem.regularizer.variation()
+    dims, taps, boundary, variation = x.ndim - 2, None, "", fusable_variation(problem.regularizer)
     if convolution is not None:
         boundary = convolution.boundary
         taps = (2, 2, 3) if math.prod(convolution.taps) > 4 else (1, 1, min(max(convolution.taps), 2))
@@ -48,7 +49,7 @@ def traits_of(problem: Problem, backend: Backend) -> Traits:
     )
 
 
-def miniature(traits: Traits, like: Tensor) -> Problem:
+def trial_problem(traits: Traits, like: Tensor) -> Problem:
     """Two samples of two channels, which span more than one tile or vector of every backend."""
     b, weights = _pattern((2, 2, 2, *traits.size), like)
     operator: LinearOperator

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..formulations.problem import Problem
+from ..functions.poisson import Divergence
 from ..graphs import replayed
 from ..points import sample_mean, sample_sum
 
@@ -38,7 +39,9 @@ class ErrorEstimate:
         x, fit = problem.guess.detach(), problem.fidelity
         # What rounding the image to its dtype adds to the objective.
         jitter = torch.finfo(x.dtype).eps * (sample_sum(x * x) / x[0].numel()).sqrt()
-        slope = sample_mean(problem.regularizer.mu.detach()) * _gain(problem) + 4 * fit.linear_share()
+        slope = sample_mean(problem.regularizer.mu.detach()) * _gain(problem)
+        if isinstance(fit, Divergence):  # where nothing was counted, it has a slope at its minimum
+            slope = slope + 4 * sample_mean((fit.data == 0).to(x.dtype))
         curvature = (torch.ones_like(jitter) * fit.curvature()).detach().clamp_max(1)
         # The last part is what the divergence comes to where there are no counts at all.
         self.rounding = x[0].numel() * (jitter * (slope + 64 * jitter * curvature) + 1e-30)
@@ -103,5 +106,5 @@ def _look(
 
 
 def _gain(problem: Problem) -> float:
-    """That of differences, which stands for any regulariser's."""
+    """The norm of the differences, which stands for that of any regulariser's operator."""
     return math.sqrt(sum(4 / h**2 for h in problem.setting.spacing))

@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from ..checks import without_reading
-from ..formulations.building import build_problem
+from ..formulations.building import observe, read_data
 from ..formulations.formulation import Tuning
 from ..formulations.guesses import fill_missing
-from ..formulations.problem import Problem
+from ..formulations.observation import Observation
+from ..functions.camera import Photograph
+from ..functions.poisson import Divergence
 from ..fused.steppers import start_stepper
 from ..graphs import replayed
 from ..operators import Blur
+from ..options import Model
 from ..points import Scalar, per_sample, sample_sum
 from . import rule
 from .noise import NoiseMeter
@@ -36,32 +39,32 @@ FILL_SMOOTHING = 0.1
 """Small, since the rough fill overstates the noise and the good one must meet the measured pixels."""
 
 
-def weigh_blur(problem: Problem, fused: bool, noise_level: Tensor | None) -> tuple[Tensor, Tensor]:
+def weigh_blur(observation: Observation, fused: bool, noise_level: Tensor | None) -> tuple[Tensor, Tensor]:
     """TV's mu and the noise's level for each sample, in the problem's units."""
-    evidence, light = gather_evidence(problem, fused, noise_level)
+    evidence, light = gather_evidence(observation, fused, noise_level)
     if noise_level is None:
         noise_level = _level(*evidence)
-    return _variation_weight(problem, evidence) / light, noise_level
+    return _variation_weight(observation, evidence) / light, noise_level
 
 
 def gather_evidence(
-    problem: Problem, fused: bool, noise_level: Tensor | None = None
+    observation: Observation, fused: bool, noise_level: Tensor | None = None
 ) -> tuple[Evidence, Scalar]:
     """What the data shows, and the inverse of the data term's typical curvature."""
-    convolution, fidelity = problem.operator.convolution, problem.fidelity
+    convolution, fidelity = observation.operator.convolution, observation.fidelity
     assert convolution is not None
-    counts = fidelity.steepest is None and fidelity.formula() is not None
+    counts = isinstance(fidelity, Divergence)
     mask = fidelity.mask if fidelity.weights is None else fidelity.weights.sign()
     patches = cut_patches(
         fidelity.data if mask is None else fidelity.data * mask, mask, convolution.taps, counts
     )
     if patches.mask is not None:
-        patches = _fill(problem, patches, convolution.kernel, fused)
-    return _examine(problem, patches, convolution.kernel, counts, noise_level)
+        patches = _fill(observation, patches, convolution.kernel, fused)
+    return _examine(observation, patches, convolution.kernel, counts, noise_level)
 
 
-def _variation_weight(problem: Problem, evidence: Evidence) -> Tensor:
-    spacing = problem.setting.spacing
+def _variation_weight(observation: Observation, evidence: Evidence) -> Tensor:
+    spacing = observation.spacing
     pitch = (sum(h**-2 for h in spacing) / len(spacing)) ** -0.5
     return pitch * _variation(*evidence)
 
@@ -77,14 +80,24 @@ def _level(*evidence: Tensor) -> Tensor:
 
 
 def _examine(
-    problem: Problem, patches: Patches, kernel: Tensor, counts: bool, noise_level: Tensor | None = None
+    observation: Observation,
+    patches: Patches,
+    kernel: Tensor,
+    counts: bool,
+    noise_level: Tensor | None = None,
 ) -> tuple[Evidence, Scalar]:
     meter = NoiseMeter(patches)
-    blur, scene, noise = meter.split_spectrum(kernel, problem.setting.spacing)
+    blur, scene, noise = meter.split_spectrum(kernel, observation.spacing)
     brightness, light = _brightness(meter) if counts else (1.0, 1.0)
     quiet = meter.quiet_variance(brightness) if noise_level is None else noise_level.square()
-    channels = patches.values.shape[2] if problem.setting.coupled else 1
-    facts = noise_level is not None, counts, channels, meter.dims == 3, problem.fidelity.is_encoded
+    channels = patches.values.shape[2] if observation.model.couple_channels else 1
+    facts = (
+        noise_level is not None,
+        counts,
+        channels,
+        meter.dims == 3,
+        isinstance(observation.fidelity, Photograph),
+    )
     return _evidence(blur, scene, noise, quiet, meter.contrast, meter.fineness, meter.probe, *facts), light
 
 
@@ -142,19 +155,19 @@ def _brightness(meter: NoiseMeter) -> tuple[Tensor, Tensor]:
     return light / per_sample(mean + 1e-20, light), square.sqrt().clamp_min(1e-3)
 
 
-def _fill(problem: Problem, patches: Patches, kernel: Tensor, fused: bool) -> Patches:
+def _fill(observation: Observation, patches: Patches, kernel: Tensor, fused: bool) -> Patches:
     """Put a short solve's prediction where pixels are missing, since a rough fill would pass for noise."""
     assert patches.mask is not None
     shape = patches.values.shape
     data, mask = patches.values.flatten(1, 2), patches.mask.flatten(1, 2)
     blur = Blur(kernel if kernel.shape[1] == 1 else torch.cat([kernel] * shape[1], 1), "valid")
-    spacing = problem.setting.spacing
+    spacing = observation.spacing
     with without_reading():
-        trial = build_problem(data, blur, 0.0, mask=mask, spacing=spacing, couple_channels=False)
+        trial = observe(read_data(data, blur, Model(mask=mask, spacing=spacing, couple_channels=False)))
     rough = replace(patches, values=fill_missing(data, mask).view(shape))
-    evidence = _examine(problem, rough, kernel, counts=False)[0]
-    mu = FILL_SMOOTHING * _variation_weight(problem, evidence) / trial.units.mu.flatten()
-    stepper = start_stepper(trial.with_mu(mu), "auto", "auto", fused, measuring=False)
+    evidence = _examine(observation, rough, kernel, counts=False)[0]
+    mu = FILL_SMOOTHING * _variation_weight(observation, evidence)
+    stepper = start_stepper(trial.problem(mu, checked=True), "auto", "auto", fused, measuring=False)
     stepper.advance(FILL_ITERATIONS, Tuning())
     filled = torch.where(mask > 0, data, blur(stepper.image() * trial.units.image))
     return replace(patches, values=filled.reshape(shape))

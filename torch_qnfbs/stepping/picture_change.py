@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..formulations.problem import Problem
+from ..functions.camera import Photograph
 from ..points import per_sample, sample_mean, sample_sum
 from ..solvers.methods import Method
 from ..solvers.step import State
@@ -13,8 +14,8 @@ SLOWNESS = 10.0
 """On the squared change, for a method that does not scale its steps as BFGS does, and so moves less."""
 
 
-class Settling:
-    """The mean squared change since the last look, over the regulariser's yardstick for it."""
+class PictureChange:
+    """The mean squared change since the last look, over the regulariser's `change_scale`."""
 
     def __init__(self, problem: Problem, x: Tensor, method: Method) -> None:
         self._caution = 1.0 if method.metric is not None and method.metric.root is None else SLOWNESS
@@ -33,19 +34,20 @@ class Settling:
             # In the root, points sharpen far past the first contrast, so the whole way from the data counts.
             way = x - self.problem.seen(self.problem.guess.detach())
             variance = sample_mean(way.square()) + 4e-5
-        yardstick = term.yardstick(variance, state.iteration - self._looked)
+        change_scale = term.change_scale(variance, state.iteration - self._looked)
         self._last, self._looked = x, state.iteration
         if state.search is None:
-            return change / yardstick, change < (4 * torch.finfo(x.dtype).eps) ** 2 * self._variance
+            return change / change_scale, change < (4 * torch.finfo(x.dtype).eps) ** 2 * self._variance
         # A picture that stands still because its steps are refused or cut short has not settled.
         wanted = sample_sum((state.search.aim[0] - state.z[0]).detach().square()) / x[0].numel()
         # Long and short steps take turns, so the look before counts too.
-        earlier, self._change = self._change, change / yardstick
-        relative = torch.maximum(change.maximum(wanted) / yardstick, earlier / 3)
+        earlier, self._change = self._change, change / change_scale
+        relative = torch.maximum(change.maximum(wanted) / change_scale, earlier / 3)
         return self._caution * relative, state.search.length < SHORTEST_STEP
 
     def _picture(self, x: Tensor) -> Tensor:
-        return self.problem.fidelity.visible(self.problem.seen(x.detach()))
+        x, fit = self.problem.seen(x.detach()), self.problem.fidelity
+        return x.minimum(1 / fit.contrast) if isinstance(fit, Photograph) else x  # nothing shows past white
 
 
 def _centred(x: Tensor) -> Tensor:

@@ -8,16 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..calibration import Weight
+from ..calibration.blind import find_kernels
 from ..checks import as_real_tensor, with_batch_axes, with_saturation
 from ..devices import moved
+from ..formulations.measurement import with_missing_as_nan
+from ..functions.projections import clip
 from ..operators import Blur, LinearOperator
-from ..options import BOUNDARIES, Bounds, require_choice, takes_model
-from ..solvers.loop import Progress, warn_unless_converged
+from ..options import BOUNDARIES, Bounds, Model, read_bounds, read_model, require_choice, takes_model
+from ..points import per_sample
+from ..solvers.loop import Progress, Status, warn_unless_converged
 from ..solvers.methods import Method
-from .blind import find_kernels, keeping_sharp
-from .minimise import Settings
-from .reconstruction import Weight, in_callers_form, restore
-from .result import Restoration as Restoration
+from ..stepping.minimise import SolverOptions
+from .reconstruction import calibrate_and_solve, in_callers_form
+from .result import Restoration
 
 
 @takes_model
@@ -65,23 +69,17 @@ def deblur(
         fused: Whether fused kernels may stand in for the plain step when no gradient is needed.
         callback: Called now and then with an object that has `iteration` and `residual`.
     """
-    settings, weight = (
-        Settings(method, metric, tol, max_iter, fused, callback),
-        Weight(mu, smoothing, noise_level),
-    )
-    data, is_array = as_real_tensor(b, "the image"), not isinstance(b, Tensor)
-    sharp, model = None, with_saturation(model, b)
-    if isinstance(kernel, str):
-        kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), model | {"noise": noise})
-        weight.factor = weight.factor * ~sharp
-    blur, cropped = read_blur(kernel, boundary, data.device)
-    batch = as_batch(data, blur.kernel_size)
+    solver = SolverOptions(method, metric, tol, max_iter, fused, callback)
+    weight, is_array = Weight(mu, smoothing, noise_level), not isinstance(b, Tensor)
+    data = as_real_tensor(b, "the image")
+    stated = read_model(with_saturation(model, b) | {"bounds": bounds, "noise": noise})
+    batch, blur, cropped, sharp = read_batch(data, kernel, boundary, stated)
     with torch.no_grad() if is_array else contextlib.nullcontext():
-        result = restore(
-            batch, blur, weight, settings, x0, cropped=cropped, bounds=bounds, noise=noise, **model
+        result = calibrate_and_solve(
+            batch, blur, stated, weight, solver, x0, cropped=cropped, unweighted=sharp
         )
     if sharp is not None and weight.is_automatic:
-        result = keeping_sharp(result, batch, sharp)
+        result = keeping_sharp(result, batch, stated, sharp)
     warn_unless_converged(result.status, result.residual, tol)
     return in_callers_form(replace(result, kernel=blur.kernel), batch.ndim - data.ndim, is_array)
 
@@ -94,6 +92,27 @@ def denoise(b: Any, mu: Any = "auto", **options: Any) -> Restoration:
     spacing = options.get("spacing")
     volume = as_real_tensor(b, "the image").ndim == 5 or (spacing is not None and len(spacing) == 3)
     return deblur(b, torch.ones((1,) * (3 if volume else 2)), mu, **options)
+
+
+def read_batch(
+    data: Tensor, kernel: Any, boundary: str, model: Model
+) -> tuple[Tensor, Blur, bool, Tensor | None]:
+    """The batch, its blur, whether its borders are unknown, and the samples in which "auto" found no blur."""
+    sharp = None
+    if isinstance(kernel, str):
+        kernel, sharp = find_kernels(kernel, as_batch(data, (1, 1)), model)
+    blur, cropped = read_blur(kernel, boundary, data.device)
+    return as_batch(data, blur.kernel_size), blur, cropped, sharp
+
+
+def keeping_sharp(result: Restoration, batch: Tensor, model: Model, sharp: Tensor) -> Restoration:
+    """Sharp samples get their measured pixels back, free of rounding, unless the model changes those."""
+    has_background = not isinstance(model.background, int | float) or model.background != 0
+    if result.x.shape != batch.shape or has_background or model.anchor is not None:
+        return result
+    kept = per_sample(sharp, batch) & with_missing_as_nan(batch, model).isfinite()
+    x = torch.where(kept, clip(batch, *read_bounds(model.bounds)), result.x)
+    return replace(result, x=x, status=result.status.masked_fill(sharp, Status.CONVERGED))
 
 
 def read_blur(kernel: Any, boundary: str, device: torch.device) -> tuple[Blur, bool]:

@@ -8,14 +8,15 @@ from torch import Tensor
 
 from ..formulations.choice import check_method
 from ..formulations.problem import Problem
+from ..formulations.stepper import Stepper
 from ..formulations.straight import straightened
-from ..fused.steppers import Stepper, start_stepper
+from ..fused.steppers import start_stepper
 from ..points import Point
 from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
 from ..solvers.methods import Method
-from .accuracy import ErrorEstimate, Reading
-from .settling import Settling
-from .sketch import SKETCH_STEPS, with_variation
+from .objective_error import ErrorEstimate, Reading
+from .picture_change import PictureChange
+from .warm_start import WARM_START_STEPS, with_variation
 
 WARM_AGE = 20
 HEAVY_BATCH = 2**17
@@ -23,7 +24,7 @@ HEAVY_BATCH = 2**17
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverOptions:
     method: str | Method = "auto"
     metric: str = "auto"
     tol: float = 1e-4
@@ -37,18 +38,18 @@ class Settings:
 
 
 def minimise(
-    problem: Problem, settings: Settings, x: Tensor | None = None, dual: Tensor | None = None
+    problem: Problem, settings: SolverOptions, x: Tensor | None = None, dual: Tensor | None = None
 ) -> tuple[Outcome, Stepper]:
     """The outcome's point is the image and any dual variable of the regulariser, in the problem's units."""
     tol, max_iter, guess = settings.tol, int(settings.max_iter), problem.guess
     if x is None and problem.is_smooth and problem.prior.mu_is_noise_level:
-        x = sketch(problem, settings.fused)
+        x = tv_warm_start(problem, settings.fused)
     stepper = start_stepper(problem, settings.method, settings.metric, settings.fused, x, dual)
     term = None if problem.is_smooth else problem.regularizer.as_dual()
     iteration = (
-        ToAnError(stepper, warm=x is not None)
+        StopOnObjectiveError(stepper, warm=x is not None)
         if term and term.has_value
-        else ToRest(stepper, guess if x is None else x)
+        else StopOnChange(stepper, guess if x is None else x)
     )
     # Samples are independent, so a few slow ones can start again without the weight of the rest.
     heavy = guess.is_cpu and guess.numel() >= HEAVY_BATCH and tol > 0 and settings.callback is None
@@ -74,14 +75,16 @@ def minimise(
     return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:])), stepper
 
 
-def sketch(problem: Problem, fused: bool) -> Tensor:
+def tv_warm_start(problem: Problem, fused: bool) -> Tensor:
     """A first picture, for a problem whose mu is the noise level."""
-    straight, back = straightened(problem)
-    outcome, _ = minimise(with_variation(straight), Settings(tol=0, max_iter=SKETCH_STEPS, fused=fused))
+    surrogate, back = straightened(problem)
+    outcome, _ = minimise(
+        with_variation(surrogate), SolverOptions(tol=0, max_iter=WARM_START_STEPS, fused=fused)
+    )
     return back(outcome.point[0])
 
 
-class ToAnError:
+class StopOnObjectiveError:
     """An iteration for the loop, whose state is the count. It depends on neither `tol` nor other samples."""
 
     def __init__(self, stepper: Stepper, warm: bool) -> None:
@@ -119,13 +122,13 @@ class ToAnError:
         return self._reading
 
 
-class ToRest:
-    """The same for the smooth route, and for a regulariser that has no value."""
+class StopOnChange:
+    """An iteration for the smooth route, and for a regulariser that has no value. It watches the picture."""
 
     first_look = 4
 
     def __init__(self, stepper: Stepper, x: Tensor) -> None:
-        self.stepper, self.settling = stepper, Settling(stepper.form.problem, x, stepper.method)
+        self.stepper, self.change = stepper, PictureChange(stepper.form.problem, x, stepper.method)
 
     def advance(self, state: int, count: int) -> int:
         self.stepper.advance(count)
@@ -133,5 +136,5 @@ class ToRest:
 
     def inspect(self, state: int) -> Report:
         x = self.stepper.image()
-        change, stalled = self.settling(x, self.stepper.state)
+        change, stalled = self.change(x, self.stepper.state)
         return Report((x, *self.stepper.estimate[1:2]), change, max(2, state // 5), stalled)

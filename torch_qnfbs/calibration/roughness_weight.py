@@ -6,17 +6,16 @@ its detail tell apart. The camera's gain is measured, so it need not be known.
 
 import math
 from collections.abc import Callable
-from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..formulations.problem import Problem
+from ..formulations.observation import Observation
 from ..operators.fourier import Fourier
 from ..operators.padding import crop
 from ..points import per_sample, sample_mean, sample_sum
-from ..regularizers.roughness import RootCurvature
 from .patches import CELL, cut_patches
+from .point_likeness import points_of
 
 EXPONENTS = {
     "constant": -0.141,
@@ -43,27 +42,29 @@ LEAST_WEIGHT, LEAST_FOR_POINTS = 5e-4, 6e-3
 galaxy breaks up into specks. The simulations have no such errors, so these are not fitted."""
 
 
-def weigh_roughness(problem: Problem, noise_level: Tensor | None, tv_weight: Callable[[], Tensor]) -> Tensor:
+def weigh_roughness(
+    observation: Observation, noise_level: Tensor | None, tv_weight: Callable[[], Tensor]
+) -> Tensor:
     """One mu for each sample, in the problem's units."""
-    light = sample_mean(problem.guess.clamp_min(0)) + 0.1
-    if problem.operator.convolution is None or problem.operator.sampled:
+    light = sample_mean(observation.guess.clamp_min(0)) + 0.1
+    if observation.operator.convolution is None or observation.operator.sampled:
         return 8 * light.sqrt() * tv_weight()
-    noise, terms = describe(problem, noise_level)
+    noise, terms = describe(observation, noise_level)
     factor = (
         torch.as_tensor(sum(EXPONENTS[name] * term for name, term in terms.items())).exp().clamp(*FACTORS)
     )
     factor = factor * (MOST_PASSED / terms["passed"].exp()).clamp_max(1) ** 1.3
     least = LEAST_WEIGHT + LEAST_FOR_POINTS * terms["points"]
     # For photon counts, the last two cancel.
-    return (factor * noise).maximum(least) * light * problem.fidelity.curvature()
+    return (factor * noise).maximum(least) * light * observation.fidelity.curvature()
 
 
-def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tensor, dict[str, Tensor]]:
+def describe(observation: Observation, noise_level: Tensor | None = None) -> tuple[Tensor, dict[str, Tensor]]:
     """The root of the noise's variance per unit of light, and the terms of the factor on it."""
-    fit, convolution = problem.fidelity, problem.operator.convolution
+    fit, convolution = observation.fidelity, observation.operator.convolution
     assert convolution is not None
     frame, dims = fit.data.shape[2:], len(convolution.taps)
-    signal = crop(problem.guess, frame, [before for before, _ in convolution.overhang])
+    signal = crop(observation.guess, frame, [before for before, _ in convolution.overhang])
     patches = cut_patches(signal, None, convolution.taps, counts=True).values
     light = (patches + per_sample(sample_mean(fit.data - fit.signal()), patches)).clamp_min(0)
     mean = sample_mean(light) + 1e-6
@@ -88,10 +89,11 @@ def describe(problem: Problem, noise_level: Tensor | None = None) -> tuple[Tenso
         for m, w in zip(moments(power), white, strict=True)
     ]
     detail = fourier.inverse(spectrum * (blur * fineness).sqrt(), side).square()
+    points = points_of(observation) if observation.points is None else observation.points
     return gain.sqrt(), {
         "constant": torch.ones_like(mean),
         "volume": torch.full_like(mean, dims == 3),
-        "points": cast(RootCurvature, problem.regularizer).points,
+        "points": 1 - (1 - points) ** 2,
         "passed": white[0].log().expand_as(mean),
         "sharpness": (point[1] / point[0]).log().expand_as(mean),
         "photons": (1 / gain).log().clamp(-2, 10),

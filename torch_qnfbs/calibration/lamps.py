@@ -1,0 +1,45 @@
+"""Where the blur reaches both a lamp and darkness, the kernel's least error rings. Such pixels count less."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..checks import readable
+from ..formulations.observation import Observation
+from ..functions.camera import Photograph
+from ..fused.steppers import fast_transform
+
+LAMP, DARK = (0.95, 0.6), 0.25
+"""Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
+SHARES_IN_REACH = (0.08, 0.02)
+"""A pixel gets its lowest weight once 8% of the kernel's footprint is lamp and 2% is dark."""
+
+
+def lamps_and_darkness(value: Tensor) -> tuple[Tensor, Tensor]:
+    """1 where a batch of pictures with white at 1 shows each, and 0 elsewhere."""
+    grey = value.mean(1, keepdim=True)
+    lamps = (value.amax(1, keepdim=True) > LAMP[0]) & (grey > LAMP[1])
+    return lamps.to(value.dtype), (grey < DARK).to(value.dtype)
+
+
+def with_lamps(observation: Observation, fused: bool = False) -> Observation:
+    """A photograph with its map of lamps. The map is local, so a tile's is that part of the whole one."""
+    fit = observation.fidelity
+    assert isinstance(fit, Photograph)
+    lamps, darkness = lamps_and_darkness((fit.contrast * fit.data).detach())
+    darkness = darkness if fit.mask is None else darkness * fit.mask
+    if readable(lamps) and not (lamps.any() and darkness.any()):
+        return observation
+    operator = observation.operator
+    maps = operator.maps(fast_transform(lamps)) if fused and lamps.ndim in (4, 5) else operator.maps()
+
+    def spread(marks: Tensor) -> Tensor:
+        return maps.forward(maps.adjoint(marks.expand(fit.data.shape).contiguous()))
+
+    everything = spread(torch.ones_like(lamps)).clamp_min(1e-6)
+    near_lamp, near_darkness = (
+        (spread(marks) / (share * everything)).clamp(0, 1)
+        for marks, share in zip((lamps, darkness), SHARES_IN_REACH, strict=True)
+    )
+    return replace(observation, fidelity=replace(fit, near_lamps=near_lamp * near_darkness))

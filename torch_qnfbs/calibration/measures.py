@@ -1,0 +1,85 @@
+"""What calibration finds in one sample, as plain numbers, and how they are put to any data."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+from torch import Tensor
+
+from ..formulations.building import CheckedData, observe
+from ..formulations.observation import Observation
+from .lamps import with_lamps
+from .page import Paper, with_paper
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measures:
+    """Each is in the data's units, and is `None` where the model has no use for it."""
+
+    mu: float | None = None
+    unit: float | None = None
+    """The data's scale, if the objective depends on it."""
+    gamma: str | float | None = None
+    white: float | None = None
+    read_noise: float | None = None
+    """What negative counts show, if none is stated."""
+    paper: tuple[tuple[float, float, float], ...] | None = None
+    """For each channel of a page: its paper's level in the middle, and its rise down and across the frame."""
+    lamps: bool = False
+    """Whether the pixels between a lamp and darkness count less."""
+    points: float | None = None
+    """For roughness: 1 for point sources, down to 0 for wider things."""
+    edge_energy: float | None = None
+    """For "infconv": the mean squared gradient, against which edges are judged."""
+
+    def record(self) -> dict[str, Any]:
+        """The values that apply, for JSON."""
+        found = {name: value for name, value in asdict(self).items() if value is not None}
+        return found | ({"paper": list(map(list, self.paper))} if self.paper else {})
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Measures":
+        if unknown := record.keys() - {field.name for field in fields(cls)}:
+            raise ValueError(f"this release does not know the measure {min(unknown)!r}")
+        found = cls(**record)
+        return replace(found, paper=tuple((a, b, c) for a, b, c in found.paper)) if found.paper else found
+
+    def __str__(self) -> str:
+        parts = [
+            f"{name.replace('_', ' ')} {value if isinstance(value, str) else format(value, '.4g')}"
+            for name, value in self.record().items()
+            if name not in ("paper", "lamps")
+        ]
+        return ", ".join(
+            parts + ["held below its paper"] * bool(self.paper) + ["lamps count less"] * self.lamps
+        )
+
+
+def observe_with(
+    data: CheckedData, measures: Sequence[Measures], fused: bool, places: Sequence[Tensor] | None = None
+) -> Observation:
+    """The observation under each sample's measures. Nothing is measured.
+
+    The samples must agree on which measures apply. `places` are as for `with_paper`.
+    """
+    like = data.measurement.data
+    observation = observe(stating(data, measures), centred=True)
+    observation = replace(observation, points=_column(measures, "points", like))
+    if (energy := _column(measures, "edge_energy", like)) is not None:
+        observation = replace(observation, edge_energy=energy / observation.units.image.flatten().square())
+    if (planes := _column(measures, "paper", like)) is not None:
+        observation = with_paper(observation, Paper(planes, planes.new_ones(len(planes)) > 0), places)
+    return with_lamps(observation, fused) if measures[0].lamps else observation
+
+
+def stating(data: CheckedData, measures: Sequence[Measures]) -> CheckedData:
+    """The data with those measures in its model that the data term reads."""
+    like = data.measurement.data
+    stated: dict[str, Any] = {name: _column(measures, name, like) for name in ("unit", "white", "read_noise")}
+    stated["gamma"] = measures[0].gamma and [one.gamma for one in measures]
+    return data.stating(**{name: value for name, value in stated.items() if value is not None})
+
+
+def _column(measures: Sequence[Measures], name: str, like: Tensor) -> Tensor | None:
+    values = [getattr(one, name) for one in measures]
+    return None if values[0] is None else like.new_tensor(values)

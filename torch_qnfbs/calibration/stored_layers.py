@@ -1,0 +1,21 @@
+"""The layer's calibration. Stored layers keep their output, so it does not follow `stage.py`."""
+
+import torch
+
+from ..formulations.building import CheckedData, observe
+from ..formulations.observation import Observation
+from .exposure import usual_white
+from .lamps import with_lamps
+from .page import find_paper, with_paper
+from .stage import has_camera_rules, with_points, with_scale
+
+
+def calibrate_layer(data: CheckedData) -> Observation:
+    """White is always a usual one, the curve is never searched for, and a picture with a mask is no page."""
+    b = data.measurement.data.detach()
+    if data.data_term.is_encoded and isinstance(data.model.white, str):
+        data = data.stating(white=usual_white(torch.amax(b.flatten(1), 1)))
+    observation = with_points(observe(with_scale(data)))
+    if has_camera_rules(data.model) and data.model.page and data.measurement.mask is None:
+        observation = with_paper(observation, find_paper(b))
+    return with_lamps(observation) if has_camera_rules(data.model) and data.model.lamps else observation
