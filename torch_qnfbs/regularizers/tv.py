@@ -39,6 +39,16 @@ class InfimalConvolution(TV):
         return replace(super().term(setting), softness=softness)
 
 
+class NoPrior(TV):
+    """No regulariser, whatever mu is. It is TV of weight zero, so that its steps have fused kernels."""
+
+    def term(self, setting: Setting) -> "Variation":
+        return super().term(setting).scaled(0.0)
+
+    def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
+        return setting.guess.new_zeros(len(setting.guess))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Variation(Lengths):
     gradient: Gradient
