@@ -1,4 +1,4 @@
-"""From what a picture shows to its weight. scripts/fit_weight.py fits the tables; docs/mu.md explains them.
+"""From what a picture shows to its weight. scripts/fit_weight.py fits the tables; see docs/calibration.md.
 
 A weight answers two things, which add as independent errors do. One is the noise. The other is the error of
 the model: a kernel that is a little off, gamma, clipping, JPEG. That error is a share of the scene itself,
