@@ -1,9 +1,11 @@
 """Measure the project and print Markdown tables. The peers come with `pip install '.[benchmark]'`.
 
-usage: benchmark.py NAME [options]. `benchmark.py NAME --help` lists the options.
+usage: benchmark.py [--checkout PATH] NAME [options]. `benchmark.py NAME --help` lists the options.
+With --checkout, the package in that folder is measured in place of this one.
 """
 
 import importlib
+import os
 import sys
 
 BENCHMARKS = {
@@ -27,6 +29,10 @@ def main(arguments: list[str]) -> None:
     if arguments[:1] in (["-h"], ["--help"]):
         print(__doc__, *(f"  {name:13} {meaning}" for name, meaning in BENCHMARKS.items()), sep="\n")
         return
+    if arguments[:1] == ["--checkout"]:
+        path, arguments = os.path.abspath(arguments[1]), arguments[2:]
+        sys.path.insert(0, path)
+        os.environ["PYTHONPATH"] = path  # for the processes that a benchmark starts
     # The parts of "tv" can be named without it.
     name, *options = arguments if arguments and arguments[0] in BENCHMARKS else ["tv", *arguments]
     sys.argv[0] += f" {name}"

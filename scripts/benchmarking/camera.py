@@ -1,9 +1,6 @@
 """The PSNR of `qnfbs deblur` on photographs, given only the kernel. None took part in any training or fit."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -32,7 +29,6 @@ WRONG_KERNELS = (
     ("motion:15,30", "motion:17,30"),
     ("motion:15,30", "motion:15,40"),
 )
-IN_ONE_PROCESS = "import sys; from torch_qnfbs.cli import main; [main(a.split('|')) for a in sys.argv[1:]]"
 
 
 def colour_scenes(side: int) -> list[np.ndarray]:
@@ -68,21 +64,15 @@ def levin(args: argparse.Namespace) -> Iterator[tuple[str, list[Case]]]:
     yield "Levin's photographs", list(photographs(args.data))
 
 
-def restored(cases: Sequence[Case], checkout: Path | None = None) -> np.ndarray:
-    """The scores of this command, or of that of another version's checkout."""
+def restored(cases: Sequence[Case]) -> np.ndarray:
+    """The scores of the command's outputs."""
     with tempfile.TemporaryDirectory() as name:
-        outputs, commands = [Path(name, f"{i}_out.png") for i in range(len(cases))], []
+        outputs = [Path(name, f"{i}_out.png") for i in range(len(cases))]
         for case, output in zip(cases, outputs, strict=True):
             source, kernel = output.with_suffix(".in.png"), output.with_suffix(".npy")
             Image.fromarray(to_pixels(case.blurred.reshape(-1, *case.blurred.shape[-2:]))).save(source)
             np.save(kernel, case.kernel)
-            commands.append(["deblur", str(source), "-k", str(kernel), "-o", str(output), "--quiet"])
-        if checkout is None:
-            for command in commands:
-                cli.main(command)
-        else:
-            line = [sys.executable, "-c", IN_ONE_PROCESS, *map("|".join, commands)]
-            subprocess.run(line, cwd=checkout, env=os.environ | {"PYTHONPATH": ""}, check=True)
+            cli.main(["deblur", str(source), "-k", str(kernel), "-o", str(output), "--quiet"])
         return np.array([case.score(read(path).squeeze()) for case, path in zip(cases, outputs, strict=True)])
 
 
@@ -93,7 +83,6 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, required=True, help="a folder with levin09/")
-    parser.add_argument("--against", type=Path, help="a checkout of another version, to score as well")
     parser.add_argument("--quick", action="store_true", help="one small picture for each row")
     args = parser.parse_args(argv)
     if unknown := set(args.parts) - set(PARTS):
@@ -101,11 +90,10 @@ def main(argv: list[str]) -> None:
     if not (args.data / "levin09").is_dir():
         parser.error(f"{args.data} must hold levin09/")
     args.side = 72 if args.quick else 256
-    columns = ["Pictures", "Input", "Restored", "Least gain", *["Other version"] * bool(args.against)]
+    columns = ["Pictures", "Input", "Restored", "Least gain"]
     print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
     for name, cases in (row for part in args.parts or PARTS for row in PARTS[part](args)):
         cases = cases[:1] if args.quick else cases
         before, after = np.array([case.score(case.blurred) for case in cases]), restored(cases)
         values = [before.mean(), after.mean(), (after - before).min()]
-        values += [restored(cases, args.against).mean()] if args.against else []
         print(f"| {name} | {' | '.join(f'{value:.2f}' for value in values)} |", flush=True)
