@@ -21,6 +21,7 @@ REGULARIZERS = {
     "learned": "filter_bank.Learned",
     "roughness": "roughness.Roughness",
     "starlight": "roughness.Starlight",
+    "none": "tv.NoPrior",
 }
 """Each short name, and what makes its object, within `regularizers`."""
 NOISES = {
