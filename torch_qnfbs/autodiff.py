@@ -74,9 +74,10 @@ def value_and_gradient(function: Callable[[X], Tensor], x: X) -> tuple[Tensor, X
     with torch.enable_grad():
         value = function(points[0] if isinstance(x, Tensor) else points)
         total = value.sum() if value.ndim else value
-    if not total.requires_grad:
-        raise ValueError("the function has no gradient: compute it from its argument by torch operations")
-    gradients = torch.autograd.grad(total, points, materialize_grads=True)
+    if total.requires_grad:
+        gradients = torch.autograd.grad(total, points, materialize_grads=True)
+    else:
+        gradients = tuple(map(torch.zeros_like, points))
     return value.detach(), gradients[0] if isinstance(x, Tensor) else gradients
 
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torch_qnfbs as qn
+from torch_qnfbs.functions.shrinkage import GroupThreshold
 
 N = 12
 RANK_ONE_FINDERS = [qn.Newton(), qn.Bisection(), qn.NewtonBisection(), qn.ExactRoot()]
@@ -164,3 +165,39 @@ def test_bad_input_names_its_cause(options, cause):
 def test_only_symmetric_matrices_split():
     with pytest.raises(ValueError, match="symmetric"):
         qn.split_low_rank([[1.0, 2.0], [0.0, 1.0]])
+
+
+@pytest.mark.parametrize("root", [None, qn.Bisection()])
+@pytest.mark.parametrize("apart", [0.0, 0.3])
+def test_a_minus_term_that_only_the_plus_term_makes_up_for(root, apart):
+    z, step, minus = randn(N), diagonal(), 2 * randn(N)
+    plus = 1.5 * minus + apart * randn(N) / N
+    x = qn.low_rank_resolvent(qn.SoftThreshold(0.4), z, step=step, plus=plus, minus=minus, root=root)
+    expected = cvxpy_prox(
+        lambda v: 0.4 * cp.norm1(v), z, (1 / step).diag() + plus.outer(plus) - minus.outer(minus)
+    )
+    torch.testing.assert_close(x, expected, atol=1e-5, rtol=0)
+
+
+def test_one_search_is_global_for_both_signs():
+    z, minus = randn(200, N), 3 * randn(200, N, 3)
+    plus = torch.cat([minus + 0.02 * randn(200, N, 3), 0.5 * minus @ randn(200, 3, 3), minus / 2], 2)
+    x = qn.low_rank_resolvent(qn.Box(-0.3, 0.3), z, plus=plus, minus=minus, batched=True)
+    shift = ((plus @ plus.mT - minus @ minus.mT) @ (x - z)[..., None])[..., 0]
+    torch.testing.assert_close(x, (z - shift).clamp(-0.3, 0.3), atol=1e-7, rtol=0)
+
+
+def test_both_signs_take_few_calls_of_the_prox_and_have_gradients():
+    calls, inputs = [], [randn(N), randn(N, 2), 0.15 * randn(N, 2)]
+
+    class Counted(GroupThreshold):
+        def forward(self, v, step):
+            calls.append(1)
+            return super().forward(v, step)
+
+    def resolvent(z, plus, minus):
+        return qn.low_rank_resolvent(Counted(0.5, 3), z, plus=plus, minus=minus)
+
+    resolvent(*inputs)
+    assert len(calls) <= 10
+    assert torch.autograd.gradcheck(resolvent, [t.requires_grad_() for t in inputs], fast_mode=True)

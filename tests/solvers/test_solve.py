@@ -233,7 +233,6 @@ def same(x):
 @pytest.mark.parametrize(
     ("problem", "options", "cause"),
     [
-        (qn.Inclusion(None, same), {}, "needs its cocoercivity"),
         (qn.Inclusion(None, same, cocoercivity=-1), {}, "cocoercivity must be positive"),
         (qn.Inclusion(None, same, cocoercivity=1, step=2), {}, "step must be below"),
         (qn.Inclusion(None, lambda z: z[:2], step=1), {}, "keep the shape"),
@@ -248,7 +247,9 @@ def same(x):
         (qn.Inclusion(), {"method": qn.Method(metric=qn.LimitedMemory())}, "needs a smooth term"),
         (qn.SaddlePoint(same), {}, "needs an adjoint"),
         (qn.SaddlePoint(torch.eye(2)), {}, "3 columns"),
-        (qn.SaddlePoint(torch.eye(3), grad_G=same), {}, "lipschitz_G"),
+        (qn.SaddlePoint(torch.eye(3)), {"x0": (torch.ones(3),) * 2}, "needs an adjoint"),
+        (qn.SaddlePoint(torch.full((3, 3), torch.nan).to_sparse()), {}, "not finite"),
+        (qn.Inclusion(None, same, step=torch.ones(3)), {"x0": torch.ones(3) + 0j}, "cannot be a diagonal"),
         (qn.SaddlePoint(torch.eye(3), tau=2, sigma=1), {}, "must not exceed 1"),
         (qn.SaddlePoint(torch.eye(3), tau=3, grad_G=same, lipschitz_G=1), {}, "tau must be below"),
         (qn.SaddlePoint(torch.eye(3)), {"dual0": torch.ones(2)}, "dual0 must have"),

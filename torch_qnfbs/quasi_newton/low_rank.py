@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..points import Point, Scalar, per_sample
+from ..points import Point, Scalar
 
 
 class LowRank(NamedTuple):
@@ -14,7 +14,7 @@ class LowRank(NamedTuple):
     columns: Point
     """`U`. Each block has the shape `(B, rank, ...)`."""
     sign: Scalar
-    """`s`: 1 or -1, for all samples or for each."""
+    """`s`: 1 or -1, for all samples, for each, or for each column of each."""
     limit: Tensor | None = None
     """A bound for each sample on the length of the root that a step may use."""
 
@@ -34,7 +34,10 @@ class LowRank(NamedTuple):
         return tuple((u * xi.reshape(*xi.shape, *(1,) * (u.ndim - 2))).sum(1) for u in self.columns)
 
     def signed(self, x: Tensor) -> Tensor:
-        return x * (per_sample(self.sign, x) if isinstance(self.sign, Tensor) else self.sign)
+        """`x` times `s` along its last axis."""
+        if isinstance(self.sign, Tensor):
+            return x * self.sign.reshape(len(self.sign), *(1,) * (x.ndim - 2), -1)
+        return x * self.sign
 
     def limited(self, xi: Tensor) -> Tensor:
         if self.limit is None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, require
-from ..points import Point, add
+from ..devices import precise, product
 from .batching import Batching
 from .equation import ProxResponse, RootEquation
 from .low_rank import LowRank
@@ -34,31 +34,28 @@ def low_rank_resolvent(
         prox: `prox(v, step)`, the resolvent of `A` in the metric `step^-1`.
         z: The point.
         step: A number, a diagonal that broadcasts against `z`, or an `OperatorStep`.
-        plus, minus: Factors of shape `(*z.shape, rank)`, or `z.shape` for rank 1. Both together take a root
-            search within a root search.
+        plus, minus: Factors of shape `(*z.shape, rank)`, or `z.shape` for rank 1.
         forward: `Bz`, which makes this a forward-backward step.
-        root: The root finder, `Newton()` by default.
+        root: The root finder, `Newton()` by default. No other takes terms of both signs.
         batched: Whether the first axis of `z` runs over separate problems.
     """
     batching = Batching(batched)
     point = batching.tensor(z, "z")
     base = batching.step(step, "step", point)
-    factors = ((plus, "plus", 1.0), (minus, "minus", -1.0))
-    terms = [
-        LowRank((_columns(u, name, point, batching),), sign) for u, name, sign in factors if u is not None
-    ]
-    terms = [term for term in terms if term.rank > 0]
-    _require_definite(terms, base)
+    plus, minus = (_columns(u, name, point, batching) for u, name in ((plus, "plus"), (minus, "minus")))
+    term = _joined(plus, minus, base)
     start = point
     if forward is not None:
         force = batching.tensor(forward, "forward").to(point)
         if force.shape != point.shape:
             raise ValueError(f"forward must have the shape of z, not {tuple(batching.drop(force).shape)}")
         start = point - times(base, force)
-    respond: Callable[[Point], Point] = ProxResponse(start, base, batching.prox(prox, step, "prox"))
-    for term in terms:
-        respond = _perturbed(respond, term, (point,), root or Newton())
-    return batching.drop(respond(())[0])
+    respond = ProxResponse(start, base, batching.prox(prox, step, "prox"))
+    if term.rank == 0:
+        return batching.drop(respond(())[0])
+    if root is None or (plus.numel() and minus.numel() and not isinstance(root, Newton)):
+        root = Newton()
+    return batching.drop(respond(term.shift(root(RootEquation(term, (point,), respond))))[0])
 
 
 def split_low_rank(matrix: Any, basis: Any = None) -> tuple[Tensor, Tensor]:
@@ -82,21 +79,9 @@ def split_low_rank(matrix: Any, basis: Any = None) -> tuple[Tensor, Tensor]:
     return plus, minus
 
 
-def _perturbed(
-    respond: Callable[[Point], Point], term: LowRank, z: Point, root: RootFinder
-) -> Callable[[Point], Point]:
-    """The response in the metric that has `term` added."""
-
-    def perturbed(outer: Point) -> Point:
-        shifted: Callable[[Point], Point] = lambda shift: respond(add(outer, shift))  # noqa: E731
-        if isinstance(respond, ProxResponse):
-            shifted = ProxResponse(respond.argument(outer), respond.step, respond.prox)
-        return shifted(term.shift(root(RootEquation(term, z, shifted))))
-
-    return perturbed
-
-
 def _columns(factor: Any, name: str, z: Tensor, batching: Batching) -> Tensor:
+    if factor is None:
+        return z.unsqueeze(1)[:, :0]
     u = batching.lift(as_real_tensor(factor, name).to(z))
     require(u, torch.isfinite, f"{name} has values that are not finite (NaN or infinity)")
     if u.shape == z.shape:
@@ -107,15 +92,31 @@ def _columns(factor: Any, name: str, z: Tensor, batching: Batching) -> Tensor:
     return u.movedim(-1, 1).contiguous()
 
 
-def _require_definite(terms: list[LowRank], step: Step) -> None:
-    """`V` is positive definite exactly if `diag(signs) + U^T step U` has the signature of `diag(signs)`."""
-    if not terms or terms[-1].sign == 1:
-        return
-    both = LowRank((torch.cat([term.columns[0].detach() for term in terms], 1),), 1.0)
-    gram = torch.stack([both.coordinates((times(step, u),)) for u in both.columns[0].unbind(1)], 2)
-    signs = torch.cat([gram.new_full((term.rank,), float(term.sign)) for term in terms])
+def _joined(plus: Tensor, minus: Tensor, step: Step) -> LowRank:
+    """One term `U diag(signs) U^T` for both, with columns that are orthogonal in the step's inner product.
+
+    The root equation is then strongly monotone whenever `V` is positive definite, so `Newton` is global.
+    """
+    if minus.numel() == 0:
+        return LowRank((plus,), 1.0)
+    both = LowRank((torch.cat([minus, plus], 1),), 1.0)
+    with torch.no_grad():
+        gram = torch.stack([both.coordinates((times(step, u),)) for u in both.columns[0].unbind(1)], 2)
+    signs = torch.cat([-gram.new_ones(minus.shape[1]), gram.new_ones(plus.shape[1])])
     require(
         gram + signs.diag(),
-        lambda matrix: (torch.linalg.eigvalsh(matrix) < 0).sum(1) == terms[-1].rank,
+        lambda matrix: (torch.linalg.eigvalsh(matrix) < 0).sum(1) == minus.shape[1],
         "the metric is not positive definite: minus is too large for this step",
     )
+    if plus.numel() == 0:
+        return LowRank((minus,), -1.0)
+    # With gram = L L^T and L^T diag(signs) L = P D P^T, the mix |D|^(1/2) P^T L^-1 keeps the term as it is.
+    # The ridge is for columns that depend on each other.
+    ridge = torch.finfo(gram.dtype).eps ** 0.5 * (gram.diagonal(0, 1, 2) + 1e-3)
+    factor = torch.linalg.cholesky_ex(precise(gram + ridge.diag_embed()))[0]
+    values, vectors = torch.linalg.eigh(factor.mT @ (precise(signs)[:, None] * factor))
+    mix = torch.linalg.solve_triangular(
+        factor, values.abs().sqrt()[..., None] * vectors.mT, upper=False, left=False
+    )
+    columns = product(mix.to(gram), both.columns[0].reshape(*gram.shape[:2], -1))
+    return LowRank((columns.view(both.columns[0].shape),), signs.expand(len(gram), -1))

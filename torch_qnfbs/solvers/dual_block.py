@@ -1,18 +1,24 @@
 """The checked settings of one dual variable of a saddle-point problem."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, readable, require
+from ..checks import as_tensor, readable, require_finite
 from ..operators import LinearOperator
 from ..operators.maps import Maps
+from ..operators.pairs import complex_dtype
 from ..operators.probing import check_adjoint, estimate_norm
 from ..points import Scalar
-from ..quasi_newton.batching import Batching
+from ..quasi_newton.batching import Batching, Flat, Variable, batching_for
+
+LARGEST_SVD = 500
+"""The smaller side of a matrix beyond which its norm is estimated, as the exact one takes too long."""
 
 
 class DualBlock:
@@ -29,10 +35,19 @@ class DualBlock:
         sigma: Any,
         start: Any,
     ) -> None:
-        self.x, self.batching, self.operator = x, batching, _linear_operator(operator, x)
-        self.forward = batching.function(self.operator, "operator")
-        self.adjoint = batching.function(self.operator.adjoint, "the adjoint")
-        self.start = torch.zeros_like(self.forward(x))
+        self.x, self.primal, variable = x, batching, batching.drop(x)
+        self.operator = _linear_operator(operator, variable)
+        image = self.operator(variable)
+        self.batching = batching = batching_for(image, "Kx", batching.batched)
+        self.forward = self.primal.function(self.operator, "operator", batching)
+        real = isinstance(variable, Tensor) and not variable.is_complex()
+        adjoint = (
+            (lambda y: self.operator.adjoint(y).real)
+            if real and isinstance(batching, Flat)
+            else self.operator.adjoint
+        )
+        self.adjoint = batching.function(adjoint, "the adjoint", self.primal)
+        self.start = torch.zeros_like(batching.lift(image))
         if not self.operator.exact_adjoint:
             check_adjoint(Maps(self.forward, self.adjoint), x)
         if start is not None:
@@ -48,48 +63,69 @@ class DualBlock:
     def squared_norm(self) -> Scalar:
         """An upper bound."""
         if self.operator.has_norm_bound:
-            bound = self.operator.norm_bound_for(torch.atleast_1d(self.batching.drop(self.x)))
+            variable = self.primal.drop(self.x)
+            bound = self.operator.norm_bound_for(
+                torch.atleast_1d(variable) if isinstance(variable, Tensor) else self.x
+            )
         else:
             bound = estimate_norm(Maps(self.forward, self.adjoint), self.x)
         squared = bound.square().clamp_min(1e-30)
         return squared if self.batching.batched else self.batching.one_for_all(squared.max())
 
 
-def _linear_operator(operator: Any, x: Tensor) -> LinearOperator:
+def _linear_operator(operator: Any, x: Variable) -> LinearOperator:
     if isinstance(operator, LinearOperator):
         return operator
-    if callable(operator):
+    if callable(operator) or not isinstance(x, Tensor):
         raise TypeError("the operator needs an adjoint: wrap both callables in a LinearMap")
-    matrix = as_real_tensor(operator, "the operator").to(x)
-    if matrix.ndim != 2 or matrix.shape[1] != x.shape[-1]:
-        raise ValueError(
-            f"a matrix operator needs {x.shape[-1]} columns, but its shape is {tuple(matrix.shape)}"
+    if hasattr(operator, "tocoo"):  # SciPy's, without its import
+        entries = operator.tocoo()
+        indices, values = (
+            torch.from_numpy(np.stack([entries.row, entries.col])),
+            as_tensor(entries.data, "the operator"),
         )
-    require(matrix, torch.isfinite, "the operator has values that are not finite (NaN or infinity)")
-    return _Matrix(matrix)
+        operator = torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
+    matrix = as_tensor(operator, "the operator")
+    if matrix.ndim != 2 or matrix.shape[1:] != x.shape[-1:]:
+        columns = x.shape[-1] if x.ndim else 1
+        raise ValueError(f"a matrix operator needs {columns} columns, but its shape is {tuple(matrix.shape)}")
+    return _Matrix(matrix.to(x.device, complex_dtype(x.dtype) if matrix.is_complex() else x.dtype))
 
 
 class _Matrix(LinearOperator):
-    """It acts on the last axis."""
+    """A dense or sparse matrix that acts on the last axis."""
 
     exact_adjoint = True
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
-        self.matrices = (matrix,)
+        self.dense = matrix.layout == torch.strided
+        if self.dense:
+            self.matrices = (matrix, matrix.mH)
+        else:
+            with warnings.catch_warnings(action="ignore"):  # that the fast layout is in beta
+                matrix = matrix.to_sparse_coo()
+                self.matrices = (matrix.to_sparse_csr(), matrix.t().conj_physical().to_sparse_csr())
+        require_finite(matrix if self.dense else self.matrices[0].values(), "the operator")
 
     @property
     def has_norm_bound(self) -> bool:
-        return readable(self.matrices[0])
+        return self.dense and min(self.matrices[0].shape) <= LARGEST_SVD and readable(self.matrices[0])
 
     def forward(self, x: Tensor) -> Tensor:
-        return x @ self.matrices[0].T
+        return self._times(self.matrices[0], x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return y @ self.matrices[0]
+        return self._times(self.matrices[1], y)
 
     def norm_bound(self, shape: Sequence[int]) -> Scalar:
         return torch.linalg.matrix_norm(self.matrices[0], 2)
+
+    def _times(self, matrix: Tensor, x: Tensor) -> Tensor:
+        x = x if x.dtype == matrix.dtype else x.to(matrix.dtype)
+        if x.ndim == 1:
+            return matrix @ x
+        return x @ matrix.T if self.dense else (matrix @ x.flatten(0, -2).T).T.reshape(*x.shape[:-1], -1)
 
 
 def read_lipschitz(gradient: Any, value: Any, name: str, x: Tensor, batching: Batching) -> Scalar | None:

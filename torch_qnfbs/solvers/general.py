@@ -1,55 +1,38 @@
 """`solve`: any monotone inclusion or saddle-point problem."""
 
 import math
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..devices import full_precision
+from ..functions.proxes import has_jacobian
+from ..operators.probing import chirp
 from ..points import Point, dot, subtract
-from ..quasi_newton.batching import Batching
+from ..quasi_newton.batching import Variable, batching_for
+from .adaptation import RETUNINGS
+from .descent import Descent
 from .inertia import Nesterov
-from .loop import Progress, Report, Solution, check_limits, run, warn_unless_converged
-from .methods import Method, named_method
-from .problems import Inclusion, SaddlePoint
-from .splitting import PrimalDual
+from .loop import Report, warn_unless_converged
+from .methods import WEIGHTS, Method, named_method
+from .problems import Inclusion, SaddlePoint, Setup
+from .results import Iterate, Monitor, Result
+from .splitting import Composite
 from .step import State, init, step
 
-
-class Iterate(NamedTuple):
-    """What `solve` shows to a callback."""
-
-    iteration: int
-    residual: Tensor
-    x: Tensor
-    dual: Any
-
-
-@dataclass(frozen=True)
-class History:
-    """One entry in each list for each look at the iterates."""
-
-    iterations: list[int] = field(default_factory=list)
-    seconds: list[float] = field(default_factory=list)
-    """The time spent in steps so far, without the looks."""
-    residuals: list[Tensor] = field(default_factory=list)
-    values: list[Any] = field(default_factory=list)
-    """What the callback returned."""
-
-
-@dataclass(frozen=True)
-class Result(Solution):
-    history: History | None = field(default=None, repr=False)
+RESTARTED_CAP, RESTART_AGE = 0.99, 10
+"""Inertia that restarts may grow to this cap. A restart sets it back to what it was at this iteration."""
+DESCENT_STEPS = 2000
+"""The BFGS steps after which a minimisation goes on by a method that is sure to converge."""
 
 
 def solve(
     problem: Inclusion | SaddlePoint,
-    x0: Any,
-    dual0: Any = None,
+    x0: Variable,
+    dual0: Variable = None,
     *,
     method: str | Method = "auto",
     tol: float = 1e-6,
@@ -63,9 +46,11 @@ def solve(
 
     Args:
         problem: An `Inclusion` or a `SaddlePoint`.
-        x0: The starting point. It sets the shape, dtype and device.
+        x0: The starting point: a real or complex tensor, or a tuple of them. It sets the shape, dtype and
+            device.
         dual0: The starting dual variable of a saddle-point problem, zero by default.
-        method: "fbs", "ifbs", "qn", "iqn", "rqn", "auto", or a `Method`.
+        method: "fbs", "ifbs", "qn", "iqn", "rqn", "auto", or a `Method`. The result's `method` says what
+            ran.
         tol: Stop when a plain step would move the point by this fraction of its length (or of the first such
             move, if that is longer). This is not the objective's error, as `reconstruct`'s `tol` is: on an
             ill-conditioned problem that error can be hundreds of times larger. 0 runs exactly `max_iter`
@@ -80,66 +65,121 @@ def solve(
     """
     if not isinstance(problem, Inclusion | SaddlePoint):
         raise TypeError(f"problem must be an Inclusion or a SaddlePoint, not {type(problem).__name__}")
-    check_limits(tol, max_iter)
-    watched = history or callback is not None
-    every = (1 if watched else 10) if check_every is None else check_every
+    monitor: Monitor[State] = Monitor(tol, max_iter, batched, callback, history)
+    every = (1 if monitor.watched else 10) if check_every is None else check_every
     if not (isinstance(every, int) and every >= 1):
         raise ValueError(f"check_every must be a whole number of at least 1, got {every}")
-    batching = Batching(batched)
+    batching = batching_for(x0, "x0", batched)
     x = batching.tensor(x0, "x0")
 
-    def unpack(z: Point) -> tuple[Tensor, Any]:
-        x, *dual = (batching.drop(block) for block in z)
-        if isinstance(problem, Inclusion):
-            return x, None
-        return x, tuple(dual) if problem.stacked else dual[0]
+    def unpack(z: Point) -> tuple[Variable, Variable]:
+        if isinstance(problem, Inclusion) or isinstance(iteration.running, Descent):
+            return batching.drop(z[0]), None
+        duals = tuple(b.drop(block) for b, block in zip(iteration.running.duals, z[1:], strict=True))
+        return batching.drop(z[0]), duals if problem.stacked else duals[0]
 
-    def watch(progress: Progress) -> None:
-        residual = batching.drop(progress.residual)
-        value = callback and callback(Iterate(progress.iteration, residual, *unpack(iteration.seen)))
-        if history:
-            record.iterations.append(progress.iteration)
-            record.seconds.append(iteration.seconds)
-            record.residuals.append(residual)
-            record.values.append(value)
+    def splitting_from(x: Tensor) -> _Splitting:
+        return _Splitting(problem.set_up(x, dual0, batching), method, problem.has_steps, every)
 
     with full_precision(x.device):
-        splitting, start, is_gradient = problem.set_up(x, dual0, batching)
-        if not isinstance(method, Method):
-            smooth, known_slack = splitting.gradient is not None, splitting.slack is not None
-            method = named_method(method, smooth=smooth, known_slack=known_slack, is_gradient=is_gradient)
-        elif not problem.has_steps:
-            method = method.for_chosen_steps()
-        iteration, record = _Iteration(splitting, method, start, every), History()
-        state = init(splitting, method, start)
-        outcome = run(
-            iteration,
-            state,
-            tol=tol,
-            max_iter=int(max_iter),
-            first_look=every,
-            callback=watch if watched else None,
-        )
+        descent = _descent(problem, x0, method, batched, every) if tol > 0 and dual0 is None else None
+        iteration = _Iteration(descent, splitting_from, x)
+        outcome = monitor.run(iteration, iteration.start, every, unpack)
     warn_unless_converged(outcome.status, outcome.residual, tol)
-    status, iterations, residual = (batching.drop(values) for values in outcome[1:])
-    return Result(*unpack(outcome.point), status, iterations, residual, history=record if history else None)
+    return monitor.result(outcome, iteration.running.method.name)
+
+
+def _descent(
+    problem: Inclusion | SaddlePoint, x0: Variable, method: str | Method, batched: bool, every: int
+) -> Descent | None:
+    """The steps of `minimize`, for a minimisation with no step given through which no gradient is to flow."""
+    if not (
+        isinstance(problem, Inclusion) and problem.is_gradient and problem.operator and problem.step is None
+    ):
+        return None
+    batching = batching_for(x0, "x0", batched, flat=True)
+    x, gradient = batching.tensor(x0, "x0"), batching.function(problem.operator, "operator")
+    prox = batching.prox(problem.resolvent, None, "resolvent")
+    # An unknown prox may be costly, and its finite differences take many calls.
+    known = prox is None or has_jacobian(prox)
+    if not (isinstance(method, str) and (method in WEIGHTS or (method == "auto" and known))):
+        return None
+    if problem.cocoercivity is not None:
+        batching.constant(problem.cocoercivity, "cocoercivity", x)
+    if prox is not None and not known:
+        # Under a vanishing step a true prox is a projection. A denoiser is not, and needs a fixed step.
+        once = prox(x + chirp(x), torch.finfo(x.dtype).eps ** 2)
+        if (prox(once, torch.finfo(x.dtype).eps ** 2) - once).norm() > 1e-4 * once.norm():
+            return None
+    zero = x.new_zeros(len(x))
+    descent = Descent(Composite(lambda x: (zero, gradient(x)), prox), x, has_values=False, every=every)
+    assert descent.start.local is not None
+    return (
+        None if any(t.requires_grad for t in (x, *descent.start.z, descent.start.local.gradient)) else descent
+    )
 
 
 class _Iteration:
-    def __init__(self, splitting: PrimalDual, method: Method, start: Point, every: int) -> None:
+    """Splitting from `x`, or first `DESCENT_STEPS` of a descent if there is one."""
+
+    def __init__(
+        self, descent: Descent | None, splitting_from: Callable[[Tensor], "_Splitting"], x: Tensor
+    ) -> None:
+        self.splitting_from, self.shape = splitting_from, x.shape
+        self.running = descent or splitting_from(x)
+        self.start = self.running.start
+
+    def advance(self, state: State, count: int) -> State:
+        if isinstance(self.running, Descent) and state.iteration >= DESCENT_STEPS:
+            self.running = self.splitting_from(self.inspect(state).point[0])
+            state = self.running.start
+        return self.running.advance(state, count)
+
+    def inspect(self, state: State) -> Report:
+        report = self.running.inspect(state)
+        if isinstance(self.running, Descent):
+            return report._replace(point=(report.point[0].view(self.shape),))
+        return report
+
+
+class _Splitting:
+    """Forward-backward steps, with the adaptation of any that the caller left open."""
+
+    def __init__(self, setup: Setup, method: str | Method, has_steps: bool, every: int) -> None:
+        splitting, start, (is_gradient, self.duals, self.adaptation) = setup
+        # A restart changes the step, on which the fixed point depends if the prox is really a denoiser.
+        known = splitting.prox_g is None or has_jacobian(splitting.prox_g)
+        self.restarts = isinstance(method, str) and self.adaptation is not None and known
+        if not isinstance(method, Method):
+            smooth, known_slack = splitting.gradient is not None, splitting.slack is not None
+            method = named_method(method, smooth=smooth, known_slack=known_slack, is_gradient=is_gradient)
+            if self.restarts and isinstance(method.inertia, Nesterov):
+                method = replace(method, inertia=Nesterov(cap=RESTARTED_CAP))
+        elif not has_steps:
+            method = method.for_chosen_steps()
         self.splitting, self.method, self.every = splitting, method, every
-        self.seen, self.seconds = start, 0.0
         value = splitting.forward(start)
         _require_shapes(value, start, "operator or gradient")
         stepped = splitting.resolve(start, value)
         _require_shapes(stepped, start, "resolvent, prox or adjoint")
-        self.first_move = self._length(subtract(start, stepped))
+        self.first_move, self.start = self._length(subtract(start, stepped)), init(splitting, method, start)
 
     def advance(self, state: State, count: int) -> State:
-        began = time.perf_counter()
+        adaptation = self.adaptation
         for _ in range(count):
-            state = step(self.splitting, self.method, state)
-        self.seconds += time.perf_counter() - began
+            if adaptation is None:
+                state = step(self.splitting, self.method, state)
+                continue
+            state = step(adaptation.observed(self.splitting), self.method, state)
+            if state.iteration in RETUNINGS:
+                adaptation.retune(state.iteration, state.estimate)
+                if self.restarts:
+                    state = state._replace(restarted=state.iteration - RESTART_AGE)
+                if self.method.is_stationary and adaptation.balances:
+                    # A relaxed point oscillates in a way that only its own metric ignores.
+                    state = state._replace(z=state.estimate)
+            if adaptation.estimates or state.iteration in RETUNINGS:
+                self.splitting = adaptation.with_steps(self.splitting)
         return state
 
     def inspect(self, state: State) -> Report:
@@ -149,8 +189,8 @@ class _Iteration:
         residual = self._length(subtract(z, stepped)) / size.clamp_min(precision.tiny)
         residual = torch.where(size.isfinite() & residual.isfinite(), residual, math.nan)
         # An average has lost the exact zeros and active bounds that a prox gives.
-        self.seen = stepped if isinstance(self.method.inertia, Nesterov) else z
-        return Report(self.seen, residual, self.every, stalled=residual < precision.eps)
+        seen = stepped if isinstance(self.method.inertia, Nesterov) else z
+        return Report(seen, residual, self.every, stalled=residual < precision.eps)
 
     def _length(self, v: Point) -> Tensor:
         return dot(v, self.splitting.diagonal(v)).detach().sqrt()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff import has_other_leaves, value_and_gradient
+from ..checks import require
 from ..devices import full_precision
 from ..functions.proxes import takes_step
 from ..quasi_newton.batching import Variable, batching_for
@@ -111,5 +112,7 @@ class _Values:
             each = f" for each of the {self.count} samples" if self.count > 1 else ""
             raise ValueError(f"{self.name} must give a tensor with one real value{each}, but gave {found}")
         if self.has_parameters is None:
+            if self.name == "f" and not value.requires_grad:
+                require(value, lambda v: ~v.isfinite(), "f has no gradient: compute it by torch operations")
             self.has_parameters = has_other_leaves(value, *(x if isinstance(x, tuple) else (x,)))
         return value if value.dtype == self.rows.dtype else value.to(self.rows.dtype)

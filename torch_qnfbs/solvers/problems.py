@@ -9,16 +9,25 @@ from torch import Tensor
 
 from ..points import Point
 from ..quasi_newton.batching import Batching
-from ..quasi_newton.steps import OperatorStep
+from ..quasi_newton.steps import OperatorStep, Step
+from .adaptation import Adaptation, Lipschitz
 from .dual_block import DualBlock, read_lipschitz
 from .splitting import PrimalDual
-from .step_sizes import SLACK, against, choose_steps, require_short
+from .step_sizes import SLACK, against, choose_steps, couplings, require_short
+
+
+class Details(NamedTuple):
+    is_gradient: bool
+    duals: tuple[Batching, ...]
+    """The conversion of each dual variable."""
+    adaptation: Adaptation | None
+    """None if the caller gave the primal step."""
 
 
 class Setup(NamedTuple):
     splitting: PrimalDual
     start: Point
-    is_gradient: bool
+    details: Details
 
 
 @dataclass(frozen=True)
@@ -30,9 +39,10 @@ class Inclusion:
             None is `A = 0`.
         operator: `B`. None is `B = 0`.
         cocoercivity: `beta` with `<Bu - Bv, u - v> >= beta ||Bu - Bv||^2`. For a gradient it is one over the
-            Lipschitz constant.
+            Lipschitz constant. By default it is estimated.
         step: A number, a diagonal or an `OperatorStep`, below `2 beta`. By default just below.
-        is_gradient: Whether `B` is the gradient of a convex function, which allows much more inertia.
+        is_gradient: Whether the problem is a minimisation, with `B` the gradient of a convex function. That
+            allows much faster methods.
         affine: Whether `B` is affine, which saves `SR1` with inertia a second evaluation per step.
     """
 
@@ -52,14 +62,20 @@ class Inclusion:
         if dual is not None:
             raise ValueError("an Inclusion has no dual variable to start from")
         beta = None if self.cocoercivity is None else batching.constant(self.cocoercivity, "cocoercivity", x)
+        operator = None if self.operator is None else batching.function(self.operator, "operator")
+        adaptation = None
+        step: Step = 1.0
         if self.step is not None:
             step = batching.step(self.step, "step", x)
             require_short(step, None if beta is None else 1 / beta, "step must be below 2 * cocoercivity")
-        elif beta is None and self.operator is not None:
-            raise ValueError("an Inclusion with an operator needs its cocoercivity, or a step")
-        else:
-            step = 1.0 if beta is None else against(beta / SLACK, x)
-        operator = None if self.operator is None else batching.function(self.operator, "operator")
+        elif beta is not None:
+            step, adaptation = against(beta / SLACK, x), Adaptation((x,), batching, [1 / beta])
+        elif operator is not None:
+            estimate = Lipschitz(operator, x, self.is_gradient)
+            step, adaptation = (
+                against(1 / (SLACK * estimate.value), x),
+                Adaptation((x,), batching, [estimate]),
+            )
         splitting = PrimalDual(
             operator=lambda _: (),
             adjoint=lambda _: torch.zeros_like(x),
@@ -71,7 +87,7 @@ class Inclusion:
             slack=None if operator is None or isinstance(step, OperatorStep) else 1 / step,
             affine=self.affine,
         )
-        return Setup(splitting, (x,), self.is_gradient)
+        return Setup(splitting, (x,), Details(self.is_gradient, (), adaptation))
 
 
 @dataclass(frozen=True)
@@ -82,12 +98,14 @@ class SaddlePoint:
     `lipschitz_F` and `sigma`.
 
     Args:
-        operator: `K`: a `LinearOperator` such as a `LinearMap`, or a matrix that acts on the last axis.
+        operator: `K`: a `LinearOperator` such as a `LinearMap`, or a dense or sparse matrix, from torch
+            or SciPy, that acts on the last axis.
         prox_g, prox_f: `prox(v, step)`. A projection may take `v` alone.
         grad_G, grad_F: The gradients.
-        lipschitz_G, lipschitz_F: Their Lipschitz constants, from which steps are chosen.
+        lipschitz_G, lipschitz_F: Their Lipschitz constants, from which steps are chosen. By default they are
+            estimated.
         tau, sigma: The primal and dual steps: numbers, diagonals or `OperatorStep`s. Either follows from the
-            other, except for operators.
+            other, except for operators. Without both, they are balanced as the iterates move.
         affine: Whether the gradients are affine, which saves `SR1` with inertia a second evaluation per step.
     """
 
@@ -121,13 +139,25 @@ class SaddlePoint:
         grad_G = None if self.grad_G is None else batching.function(self.grad_G, "grad_G")
         lipschitz = read_lipschitz(self.grad_G, self.lipschitz_G, "lipschitz_G", x, batching)
         given = None if self.tau is None else batching.step(self.tau, "tau", x)
+        start, balances = (x, *(block.start for block in blocks)), all(b.sigma is None for b in blocks)
+        gradients = [grad_G, *(block.gradient for block in blocks)]
+        constants: list[Any] = [lipschitz, *(block.lipschitz for block in blocks)]
+        if given is None or balances:
+            for i, (function, point) in enumerate(zip(gradients, start, strict=True)):
+                if function is not None and constants[i] is None:
+                    constants[i] = Lipschitz(function, point)
+            lipschitz, *dual_constants = (c.value if isinstance(c, Lipschitz) else c for c in constants)
+            for block, constant in zip(blocks, dual_constants, strict=True):
+                block.lipschitz = constant
         tau, sigma, slack = choose_steps(given, lipschitz, blocks, x, batching)
+        adaptation = None
+        if given is None:
+            adaptation = Adaptation(start, batching, constants, blocks, couplings(blocks) or (), balances)
 
         def adjoint(y: Point) -> Tensor:
             terms = [block.adjoint(part) for block, part in zip(blocks, y, strict=True)]
             return sum(terms[1:], terms[0])
 
-        gradients = [grad_G, *(block.gradient for block in blocks)]
         while gradients and gradients[-1] is None:
             gradients.pop()
 
@@ -145,7 +175,7 @@ class SaddlePoint:
             slack=None if grad_G is None else slack,
             affine=self.affine,
         )
-        return Setup(splitting, (x, *(block.start for block in blocks)), is_gradient=True)
+        return Setup(splitting, start, Details(True, tuple(block.batching for block in blocks), adaptation))
 
     def _each(self, name: str, value: Any = None) -> Sequence[Any]:
         """A setting's value for each dual block."""

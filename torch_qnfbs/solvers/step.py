@@ -67,6 +67,8 @@ class State(NamedTuple):
     last_call: Point = ()
     """The primal prox's last argument and its last two results, if the root is sought without calling it."""
     local: LocalModel | None = None
+    restarted: int = 0
+    """The iteration from which `Nesterov` inertia counts."""
 
 
 def init(splitting: PrimalDual, method: Method, z: Point) -> State:
@@ -91,10 +93,8 @@ def step(splitting: PrimalDual | Composite, method: Method, state: State) -> Sta
     if splitting.evaluate is not None:
         return _descend(splitting, method, state)
     k, z, inertia = state.iteration, state.z, method.inertia
-    if isinstance(inertia, Nesterov):
-        splitting = splitting.holding(min(method.hessian_share, inertia.share(k)))
-    else:
-        splitting = splitting.holding(method.hessian_share)
+    share = inertia.share(k - state.restarted) if isinstance(inertia, Nesterov) else None
+    splitting = splitting.holding(min(method.hessian_share, share or math.inf))
     centre, w, secant_end = _forward_step(splitting, method, state)
 
     term, memory = None, state.memory
@@ -114,8 +114,8 @@ def step(splitting: PrimalDual | Composite, method: Method, state: State) -> Sta
         following = _project(splitting, method.relaxation, centre, add(w, shift), resolved)
     else:
         following = resolved if method.relaxation == 1 else lerp(centre, resolved, method.relaxation)
-    estimate = lerp(state.estimate, resolved, inertia.share(k)) if isinstance(inertia, Nesterov) else resolved
-    return State(k + 1, following, z, estimate, memory, None, last_call)
+    estimate = resolved if share is None else lerp(state.estimate, resolved, share)
+    return State(k + 1, following, z, estimate, memory, None, last_call, restarted=state.restarted)
 
 
 def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
@@ -216,7 +216,7 @@ def _forward_step(
     z, inertia = state.z, method.inertia
     centre = probe = z
     if isinstance(inertia, Nesterov):
-        probe = lerp(state.estimate, z, inertia.share(state.iteration))
+        probe = lerp(state.estimate, z, inertia.share(state.iteration - state.restarted))
     elif inertia is not None:
         alpha = inertia(state.iteration, subtract(z, state.previous)) if callable(inertia) else inertia
         centre = probe = lerp(z, state.previous, -alpha)

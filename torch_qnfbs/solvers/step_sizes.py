@@ -26,8 +26,7 @@ def choose_steps(
         return tau, tuple(given), _slack(tau, lipschitz, blocks, x)
     if any(isinstance(step, OperatorStep) for step in (tau, *given)) or 0 < len(given) < len(blocks):
         raise ValueError("give every step if one is an OperatorStep, and every sigma if one is given")
-    if lipschitz is None or any(block.lipschitz is None for block in blocks):
-        raise ValueError("give lipschitz_G and lipschitz_F for the gradients that you pass, or both steps")
+    assert lipschitz is not None
     if not given:
         squared_norm = sum(block.squared_norm for block in blocks)
         if tau is None:
@@ -40,31 +39,31 @@ def choose_steps(
             lipschitz_F = 0.0 if block.lipschitz is None else block.lipschitz
             block.sigma = against(1 / (squared_norm / room + lipschitz_F), block.start)
     if tau is None:
-        coupling = _coupling(blocks)
-        if coupling is None:
+        taken = couplings(blocks)
+        if taken is None:
             raise ValueError("sigma must be below 1 / lipschitz_F for tau to follow from it")
-        tau = against(1 / (1.01 * coupling + SLACK * lipschitz), x)
+        tau = against(1 / (1.01 * sum(taken) + SLACK * lipschitz), x)
     return tau, tuple(b.sigma for b in blocks if b.sigma is not None), _slack(tau, lipschitz, blocks, x)
 
 
-def _coupling(blocks: list[DualBlock]) -> Scalar | None:
-    """What the dual blocks take from `1/tau`, if that can be bounded."""
-    total: Scalar = 0.0
+def couplings(blocks: list[DualBlock]) -> list[Scalar] | None:
+    """What each dual block takes from `1/tau`, if that can be bounded."""
+    taken: list[Scalar] = []
     for block in blocks:
         if block.lipschitz is None or block.sigma is None or isinstance(block.sigma, OperatorStep):
             return None
         room = 1 / block.batching.largest(block.sigma, block.start) - block.lipschitz
         if not _holds(room > 0):
             return None
-        total = total + block.squared_norm / room
-    return total
+        taken.append(block.squared_norm / room)
+    return taken
 
 
 def _slack(tau: Step, lipschitz: Scalar | None, blocks: list[DualBlock], x: Tensor) -> Scalar | None:
-    coupling = None if isinstance(tau, OperatorStep) else _coupling(blocks)
-    if coupling is None or isinstance(tau, OperatorStep):
+    taken = None if isinstance(tau, OperatorStep) else couplings(blocks)
+    if taken is None or isinstance(tau, OperatorStep):
         return None
-    slack = 1 / tau - against(coupling, x)
+    slack = 1 / tau - against(sum(taken), x)
     if _holds(slack > against(0.0 if lipschitz is None else lipschitz / 2, x)):
         return slack
     for block in blocks:
