@@ -76,7 +76,7 @@ def test_paths_count_from_the_file(tmp_path):
 @pytest.mark.parametrize("name", PRESETS)
 def test_presets_run_from_any_folder(qnfbs, sharp, name):
     assert read_config(name) == read_config(str(ROOT / "configs" / f"{name}.toml"))
-    assert ", converged" in qnfbs(f"deblur photo.png -k gaussian:1 --config {name}").out
+    assert ", converged" in qnfbs(f"deblur photo.png -k gaussian:1 --config {name} --verbose").out
 
 
 def test_the_manual_names_every_flag():

@@ -38,7 +38,7 @@ def test_light_that_does_not_fit_is_counted(qnfbs, name, dtype, light):
     bead = ndimage.gaussian_filter(np.pad([[float(light)]], 16), 2)
     qn.write_image(name, qn.Picture(bead.round().astype(dtype), "YX"))
     line = f"deblur {name} -k gaussian:2 --mu 1e-7 --bounds 0 none --tol 0 --max-iter 300"
-    warning = qnfbs(f"{line} -o a.tif").err
+    warning = qnfbs(f"{line} -o a.tif --dtype same").err
     assert not qnfbs(f"{line} -o b.tif --dtype float32").err
     lost = 1 - pixels("a.tif").sum() / pixels("b.tif").sum()
     # Rounding to whole counts loses a little more, which is no fault of the type's range.

@@ -1,5 +1,7 @@
 """Photographs from phones and cameras, from file to file."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
@@ -9,7 +11,6 @@ from scipy import ndimage
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.pictures.files import read_pictures
 from torch_qnfbs.pictures.options import Options
 from torch_qnfbs.pictures.subject import subject_of
 
@@ -56,7 +57,26 @@ def test_a_dark_raw_file_is_restored_as_linear_data(qnfbs):
 
 def test_a_phones_heic_is_a_photograph(shared_data):
     path = shared_data / "camera/IMG_5195.HEIC"
-    outline = qn.Picture(
-        np.zeros((8, 8), np.uint16), "YX", metadata=read_pictures(path, Options())[0].metadata
-    )
+    outline = qn.Picture(np.zeros((8, 8), np.uint16), "YX", metadata=qn.read_image(path).metadata)
     assert subject_of(outline, Options()) == "photo"
+
+
+def test_only_the_region_is_restored_with_a_soft_edge(qnfbs):
+    np.save("a.npy", b := np.random.default_rng(0).random((48, 64)))
+    line = "deblur a.npy -k gaussian:0.7 --mu 0.001 --tol 0 --max-iter 5"
+    qnfbs(f"{line} -o whole.npy")
+    qnfbs(f"{line} -o part.npy --region 20 0 40 36 --only-region")
+    share = (np.load("part.npy") - b) / (np.load("whole.npy") - b)
+    assert not share[36:].any() and not share[:, :20].any() and not share[:, 60:].any()
+    np.testing.assert_allclose(share[:26, 30:50], 1)
+    assert max(np.abs(np.diff(share, axis=axis)).max() for axis in (0, 1)) < 0.25
+    qnfbs(f"{line} --only-region", fails="--only-region needs --region")
+    qnfbs(f"{line} --only-region --region 40 0 40 36", fails="reaches past the picture")
+
+
+def test_a_folder_counts_its_unchanged_files_and_says_what_to_try(qnfbs):
+    Path("in").mkdir()
+    for name in "ab":
+        Image.new("L", (64, 64), 90).save(f"in/{name}.png")
+    last = qnfbs("deblur in").out.splitlines()[-1]
+    assert last.startswith("0 done, 2 unchanged, 0 skipped, 0 failed") and "--kernel shake" in last

@@ -14,7 +14,6 @@ import torch_qnfbs as qn
 from torch_qnfbs.cli.arguments import parse
 from torch_qnfbs.imaging.presets import PRESETS, preset_file
 from torch_qnfbs.pictures.config import read_config
-from torch_qnfbs.pictures.files import read_pictures
 from torch_qnfbs.pictures.options import Options
 from torch_qnfbs.pictures.subject import subject_of
 
@@ -151,7 +150,7 @@ def test_the_picked_preset_is_named_and_is_the_one_that_ran(qnfbs, counts):
 def test_what_each_kind_of_file_gets(tmp_path, name, dtype, axes, facts, expected):
     shape = [{"S": 3, "Y": 9, "X": 9}.get(axis, 5) for axis in axes]
     qn.write_image(path := tmp_path / name, qn.Picture(np.ones(shape, dtype), axes, **facts))
-    assert subject_of(read_pictures(path, Options())[0], Options()) == expected
+    assert subject_of(qn.read_image(path), Options()) == expected
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,8 @@ def error(actual, expected):
 
 def test_the_main_job(qnfbs, sharp):
     out = qnfbs("deblur photo.png --kernel gaussian:1").out
+    assert re.fullmatch(r"photo_deblurred.png: restored in [\d.]+ s; .*\n", out) and " mu " not in out
+    out = qnfbs("deblur photo.png --kernel gaussian:1 --verbose --overwrite").out
     assert re.fullmatch(r"photo_deblurred.png: mu [\d.e-]+, \d+ iterations, converged, [\d.]+ s; .*\n", out)
     assert error(pixels("photo_deblurred.png"), sharp) < 0.8 * error(pixels("photo.png"), sharp)
 
@@ -259,6 +261,7 @@ def test_other_types_on_request(qnfbs, stored, flags, expected):
 def test_not_converging_is_said_even_when_quiet(qnfbs, sharp):
     result = qnfbs("deblur photo.png -k gaussian:1 --mu 0.001 --max-iter 2 --quiet")
     assert not result.out and "2 iterations, not converged" in result.err
+    assert "not converged" in qnfbs("deblur photo.png -k gaussian:1 --max-iter 1 -o b.png").out
 
 
 def test_comparison_and_report(qnfbs, sharp):

@@ -16,7 +16,7 @@ from ..team import Team, join_team
 from .arguments import Request
 from .console import Console, ProgressBar
 from .ledger import Ledger
-from .lines import closing_line
+from .lines import closing_line, folder_line
 
 
 def run(request: Request, console: Console) -> bool:
@@ -52,15 +52,14 @@ def run(request: Request, console: Console) -> bool:
             records = mine if shares_tiles else [record for part in team.gather(mine) for record in part]
         finally:
             ledger.close(records)
-    counts = Counter(record["status"] for record in records)
+    counts = Counter(
+        "unchanged" if one.get("unchanged") and "error" not in one else one["status"] for one in records
+    )
     counts.update(skipped=len(finished), failed=len(plan.unreadable))
     if team.rank == 0:
         counts["failed"] += sum(not worker.finish_skipped(task) for task in skipped)
         if counts.total() > 1 or finished or plan.passed_over:
-            line = ", ".join(f"{counts[kind]} {kind}" for kind in ("done", "skipped", "failed"))
-            console.result(
-                line + f"; {len(plan.passed_over)} passed over as not images" * bool(plan.passed_over)
-            )
+            console.result(folder_line(counts, len(plan.passed_over)))
     return not counts["failed"]
 
 
@@ -78,6 +77,7 @@ class Worker:
         record: Record = {}
 
         def note(facts: Record) -> None:
+            facts["advice"] = facts.get("advice") and self.console.as_flags(facts["advice"])
             record.update(self.ledger.note(task, facts) if self.team.rank == 0 else facts)
 
         try:
@@ -92,7 +92,8 @@ class Worker:
         if self.team.rank == 0:
             is_unfinished = not record["converged"] and record["settings"]["tol"] > 0
             self.console.result(
-                counter + closing_line(record), is_notable=record["unchanged"] or is_unfinished
+                counter + closing_line(record, verbose=self.options.verbose),
+                is_notable=record["unchanged"] or is_unfinished,
             )
         return record
 

@@ -1,4 +1,6 @@
-"""The line that closes each file."""
+"""The lines that close each file and each folder."""
+
+from collections import Counter
 
 from ..pictures.report import Record
 from ..pictures.values import counted
@@ -11,17 +13,21 @@ ENDINGS = {
 }
 
 
-def closing_line(record: Record) -> str:
-    seconds = f"{record['seconds']:.2f} s"
+def closing_line(record: Record, *, verbose: bool = False) -> str:
+    """For a photograph it leaves out mu and the iterations, unless it is `verbose`."""
+    seconds, notes = f"{record['seconds']:.2f} s", [*record["notes"], *filter(None, [record["advice"]])]
     if record["unchanged"]:
-        return f"{record['output']}: " + "; ".join([f"written unchanged, {seconds}", *record["notes"]])
+        return f"{record['output']}: " + "; ".join([f"written unchanged, {seconds}", *notes])
     low, high = (f"{extreme(record['mu_by_page']):.3g}" for extreme in (min, max))
+    is_checked = record["settings"]["tol"] > 0
     parts = [
         f"mu {low}" if low == high else f"mu {low} to {high}",
         counted(record["iterations"], "iteration"),
-        ENDINGS[record["stopped"]] if record["settings"]["tol"] > 0 else "convergence not checked",
+        ENDINGS[record["stopped"]] if is_checked else "convergence not checked",
         seconds,
     ]
+    if record["preset"] == "photo" and not verbose:
+        parts = [f"restored in {seconds}", *[parts[2]] * (is_checked and not record["converged"])]
     if "images" in record:
         parts.append(counted(len(record["images"]), "image"))
     if record["tiles"] > 1:
@@ -30,4 +36,14 @@ def closing_line(record: Record) -> str:
         parts.append(f"an earlier run had finished {counted(record['resumed_tiles'], 'tile')}")
     if record["missing_pixels"]:
         parts.append(f"{counted(record['missing_pixels'], 'pixel')} treated as missing")
-    return f"{record['output']}: {'; '.join([', '.join(parts), *record['notes']])}"
+    return f"{record['output']}: {'; '.join([', '.join(parts), *notes])}"
+
+
+def folder_line(counts: Counter[str], passed_over: int) -> str:
+    kinds = ("done", *["unchanged"] * bool(counts["unchanged"]), "skipped", "failed")
+    parts = [", ".join(f"{counts[kind]} {kind}" for kind in kinds)]
+    if passed_over:
+        parts.append(f"{passed_over} passed over as not images")
+    if counts["unchanged"]:
+        parts.append("if an unchanged one is blurred, try --kernel shake or disk, or --region on its subject")
+    return "; ".join(parts)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from ..devices import choose_device
 from ..io import Picture
+from ..io.formats import ALL_TYPES
 from ..io.stored import is_lazy
 from ..solvers import ConvergenceWarning
 from ..team import Team
@@ -24,7 +25,6 @@ from .plan import is_finished, is_folder, make_plan
 from .progress import OnProgress
 from .report import Restored, fingerprint, write_report
 from .restoring import solve
-from .storing import output_type
 from .subject import renamed
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -61,15 +61,15 @@ def restore(
     for name in keywords.keys() & ONLY_FOR_FILES:
         raise TypeError(f"`{name}=` is a keyword of restore_file, not of restore")
     started, stated = time.perf_counter(), read_options(**keywords)
-    calibration = calibration or stated.calibration
-    earlier, *others = read_calibrations(calibration) if calibration else [None]
+    calibration = stated.calibration if calibration is None else calibration
+    earlier, *others = [None] if calibration is None else read_calibrations(calibration)
     if others:
         raise ValueError(f"the calibration is of {1 + len(others)} images; give one of `.calibrations`")
     options = on_top_of(earlier.options, stated) if earlier else stated
     picture, team = renamed(picture, options), Team(choose_device(options.device))
     check_picture(picture, stated, earlier)
     found = calibrate(picture, stated, team, earlier)
-    outcome = solve(picture, found, output_type(picture, options.dtype), team, progress)
+    outcome = solve(picture, found, ALL_TYPES, team, progress)
     if warning := clipping_warning([outcome.clipping]):
         warnings.warn(warning, stacklevel=2)
     facts = {"device": str(team.device), "seconds": round(time.perf_counter() - started, 3)}
@@ -119,6 +119,9 @@ def restore_file(
 
 
 def _checked(done: Restored) -> Restored:
+    if all(one.is_unchanged for one in done.outcomes):
+        record = done.report()
+        warnings.warn("; ".join(filter(None, [*record["notes"], record["advice"]])), stacklevel=3)
     if done.calibration.options.tol > 0 and any(one.figures.status.any() for one in done.outcomes):
         message = (
             f"the solve stopped before it converged ({done.report()['stopped']}); raise `max_iter=` or `tol=`"

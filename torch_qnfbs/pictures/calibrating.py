@@ -33,7 +33,11 @@ def options_for(picture: Picture, options: Options, earlier: Calibration | None 
     """With the earlier calibration's options, or else the picture's preset. An outline will do."""
     if earlier is not None:
         return on_top_of(earlier.options, options)
-    chosen = picked(options, subject_of(picture, options))
+    return _with_preset(options, subject_of(picture, options))
+
+
+def _with_preset(options: Options, preset: str | None) -> Options:
+    chosen = picked(options, preset)
     high, lowest = (chosen.bounds or (None, None))[1], as_data_term(chosen.noise).lowest
     if chosen is not options and high is not None and lowest is not None and high < lowest:
         reason = f"its light is not negative, but the upper bound is {high:g}"
@@ -62,6 +66,8 @@ def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibrati
     channels: list[Channel] = []
     if not (psf and psf.is_none):
         arranged = Arrangement(picture, psf, options)
+        if psf and len(arranged.layout.space) == len(psf.shape) == 3 and not (options.preset or earlier):
+            arranged = Arrangement(picture, psf, options := _with_preset(options, "microscopy"))
         warn_of_false_depth(picture, arranged.layout)
         count = arranged.layout.channel_count
         if earlier and earlier.channels and "axes" not in changed and len(earlier.channels) != count:

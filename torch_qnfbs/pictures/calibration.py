@@ -91,7 +91,7 @@ def read_calibrations(given: object, source: Path | None = None) -> list[Calibra
     """One for each image of the file `source`, from a `Calibration`, a list of them, a report or its path."""
     if isinstance(given, Calibration):
         return [given]
-    if isinstance(given, list | tuple):
+    if isinstance(given, list | tuple) and given:
         return [one for part in given for one in read_calibrations(part, source)]
     if not isinstance(given, Mapping | str | os.PathLike):
         raise TypeError(f"`calibration=` takes a Calibration or a report, not a {type(given).__name__}")

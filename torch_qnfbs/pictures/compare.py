@@ -1,18 +1,30 @@
 """The before-and-after picture."""
 
+import textwrap
+from dataclasses import replace
+
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from ..devices import choose_device
 from ..io import Picture
+from ..io.kernel import unit_sum
 from ..io.picture import sizes_of
 from ..io.records.colour import srgb_of
+from ..team import Team
+from .calibrating import calibrate
+from .calibration import Calibration
+from .excerpts import telling_region
+from .floats import crop
+from .kernels.psf import Psf
+from .layout import channels_first
 from .options import Options
-from .restoring import Outcome
+from .restoring import Outcome, solve
 from .storing import conversion_gain
 from .subject import has_pages
-from .views import Greys, finite_sample, views
+from .views import Greys, busiest_cut, finite_sample, residual, shown_block, views
 
-PANEL, SMALLEST_PANEL, KERNEL_PANEL, GAP, HEADING = 900, 256, 192, 8, 30
+PANEL, SMALLEST_PANEL, KERNEL_PANEL, GAP, HEADING, LETTER = 900, 256, 192, 8, 30, 9
 
 Row = list[tuple[str, Image.Image]]
 
@@ -20,12 +32,21 @@ Row = list[tuple[str, Image.Image]]
 def comparison(before: Picture, after: Picture, options: Options, outcome: Outcome | None) -> Picture:
     """Both side by side on one grey scale, with the kernel beside the row that is at full size.
 
-    A large image gets a second row with the part that changed most. Of several pages, the middle one shows.
+    A large image gets a second row with the part that changed most, and a measurement one with the residual.
+    Of several pages, the middle one shows. If no blur was found, it shows why, and what the best guess gives.
     """
     psf, depth_axis = (outcome.calibration.psf, outcome.depth_axis) if outcome else (None, None)
-    old, new = views(before, depth_axis), views(after, depth_axis)
-    gain = conversion_gain(before, after.pixels.dtype)
-    new = {name: view if gain == 1 else view / np.float32(gain) for name, view in new.items()}
+    label, caption = "After", ""
+    if outcome and psf and psf.is_none:
+        caption, psf = f"Left unchanged; {psf.description}", psf.guess
+        if psf:
+            before, after = _with_guess(before, outcome.calibration, psf)
+            label, caption = "Best guess, not applied", f"{caption}. The best guess: {psf.description}"
+    first, second = shown_block(before, depth_axis), shown_block(after, depth_axis)
+    if (gain := conversion_gain(before, after.pixels.dtype)) != 1:
+        second = second / np.float32(gain)
+    cut = busiest_cut(first) if len(first) > 1 else (0, 0)
+    old, new = views(first, cut), views(second, cut)
     main = next(iter(old))
     for side, picture in ((old, before), (new, after)):
         if "raw" in before.metadata and picture.transfer == "linear":
@@ -48,34 +69,76 @@ def comparison(before: Picture, after: Picture, options: Options, outcome: Outco
     rows, crops = [], []
     for name in old:
         panels = [greys.show(side[name]) for side in (old, new)]
-        aspect = sizes["Z"] / sizes["X"] if name == "from the side" and "Z" in sizes else 1
+        aspect = sizes["Z"] / sizes["X"] if name.endswith("from the side") and "Z" in sizes else 1
         tall = min(zoom * aspect, max(PANEL / panels[0].height, zoom))
         note = ", ".join(filter(None, [name, "stretched" * greys.is_stretched]))
-        rows.append(_pair([_resized(panel, zoom, tall) for panel in panels], note))
+        rows.append(_pair([_resized(panel, zoom, tall) for panel in panels], note, label))
         if name == main and zoom < 1:
-            crops = [_pair(_most_changed(panels, rows[0][0][1].size), "at full size")]
+            crops = [_pair(_most_changed(panels, rows[0][0][1].size), "at full size", label)]
     if psf is not None:
-        kernels = _kernel_panels(psf.picture)
-        for row, panel in zip([*crops, *rows[len(crops) :]], kernels, strict=False):
+        for row, panel in zip([*crops, *rows[len(crops) :]], _kernel_panels(psf.picture), strict=False):
             row.append(panel)
-    sheet = _sheet(rows + crops)
+    is_plain = options.noise != "camera" and first.shape == second.shape and not before.mosaic
+    if (
+        outcome
+        and not outcome.is_unchanged
+        and _is_measurement(before, options)
+        and is_plain
+        and first.shape[1] > 1
+    ):
+        kernels = _shown_kernels(psf, before, depth_axis)
+        crops.append(
+            [
+                _residual_panel(
+                    residual(first, second, kernels, cut[0]), zoom, cut[0] if len(first) > 1 else None
+                )
+            ]
+        )
+    sheet = _sheet(rows + crops, caption)
     return Picture(np.array(sheet), "YXS", icc_profile=before.icc_profile if before.size("S") > 2 else None)
 
 
+def _is_measurement(picture: Picture, options: Options) -> bool:
+    return has_pages(picture) or options.preset in ("microscopy", "astronomy")
+
+
+def _with_guess(picture: Picture, refused: Calibration, guess: Psf) -> tuple[Picture, Picture]:
+    """An excerpt of the picture, and the same restored with the kernel that was refused."""
+    names = ("preset", "regularizer", "noise", "gamma", "tol", "max_iter")
+    options = Options(**{name: getattr(refused.options, name) for name in names})
+    picture, team = crop(picture, telling_region(picture)), Team(choose_device(refused.options.device))
+    calibration = calibrate(picture, Options(), team, replace(refused, psf=guess, options=options))
+    return picture, solve(picture, calibration, [picture.pixels.dtype.name], team).picture
+
+
+def _shown_kernels(psf: Psf | None, picture: Picture, depth_axis: int | None) -> np.ndarray:
+    """(1 or channels, depth, h, w), for the channels of `shown_block`."""
+    kernels = channels_first(psf.picture, picture, depth_axis is not None) if psf else np.ones((1, 1, 1))
+    if picture.size("C") == picture.size("S") == 1:  # of spectral bands the middle one shows
+        kernels = kernels[[len(kernels) // 2]]
+    return unit_sum(kernels if kernels.ndim == 4 else kernels[:, None], per_channel=True)
+
+
+def _residual_panel(rest: np.ndarray, zoom: float, plane: int | None) -> tuple[str, Image.Image]:
+    """Grey is no error. Black and white are four standard deviations."""
+    reach = 4 * np.array([finite_sample(one).std() or 1 for one in rest.T])
+    panel = _resized(Greys(-reach, reach).show(np.nan_to_num(rest)), zoom, zoom)
+    return "Residual" + f": plane {plane}" * (plane is not None), panel
+
+
 def _greys(picture: Picture, before: np.ndarray, after: np.ndarray, options: Options) -> Greys:
-    is_measured = has_pages(picture) or options.preset in ("microscopy", "astronomy")
     is_shown = picture.pixels.dtype == np.uint8 or (
         picture.scale > 1 and picture.transfer not in (None, "linear")
     )
-    if is_shown and not is_measured:
+    if is_shown and not _is_measurement(picture, options):
         return Greys(0.0, picture.scale)
     return Greys.fitting(before, after, each_channel=picture.size("S") == 1)
 
 
-def _pair(panels: list[Image.Image], note: str) -> Row:
+def _pair(panels: list[Image.Image], note: str, second: str) -> Row:
     return [
         (f"{label}: {note}" if note else label, panel)
-        for label, panel in zip(("Before", "After"), panels, strict=True)
+        for label, panel in zip(("Before", second), panels, strict=True)
     ]
 
 
@@ -83,7 +146,7 @@ def _kernel_panels(kernel: Picture) -> Row:
     """The square root of the light, which shows a faint tail too."""
     depth_axis = kernel.pixels.ndim - 3 if kernel.pixels.ndim > 2 + (kernel.axes[0] == "S") else None
     panels: Row = []
-    for name, view in views(kernel, depth_axis).items():
+    for name, view in views(shown_block(kernel, depth_axis)).items():
         panel = Greys(0.0, 1.0).show(np.sqrt(view.clip(0) / view.max((0, 1))))
         zoom = KERNEL_PANEL // max(*panel.size, 9) or KERNEL_PANEL / max(panel.size)
         label = f"Kernel, {panel.width} x {panel.height}" if not panels else f"Kernel {name}"
@@ -104,15 +167,18 @@ def _resized(panel: Image.Image, across: float, down: float) -> Image.Image:
     return panel.resize(size, Image.Resampling.LANCZOS if across < 1 else Image.Resampling.NEAREST)
 
 
-def _sheet(rows: list[Row]) -> Image.Image:
+def _sheet(rows: list[Row], caption: str) -> Image.Image:
     width = max(SMALLEST_PANEL, *(panel.width for row in rows for _, panel in row[:2]))
     heights = [HEADING + max(panel.height for _, panel in row) for row in rows]
     more = (KERNEL_PANEL + GAP) * any(len(row) > 2 for row in rows)
-    sheet = Image.new("RGB", (2 * width + 3 * GAP + more, sum(heights) + GAP), "white")
+    full = 2 * width + 3 * GAP + more
+    lines = textwrap.wrap(caption, full // LETTER)
+    sheet = Image.new("RGB", (full, sum(heights) + GAP + HEADING * len(lines)), "white")
     draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(16)
     for number, row in enumerate(rows):
         for column, (label, panel) in enumerate(row):
             left, top = GAP + column * (width + GAP), sum(heights[:number])
             draw.text((left, top + 6), label, fill="black", font=font)
             sheet.paste(panel, (left, top + HEADING))
+    draw.multiline_text((GAP, sum(heights) + 6), "\n".join(lines), fill="black", font=font)
     return sheet

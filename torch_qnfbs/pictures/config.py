@@ -18,6 +18,8 @@ Layer = dict[str, Any]
 
 NOT_IN_FILES = ("output", "input", "inputs", "config")
 STATING_A_MODEL = ("mu", "regularizer", "noise", "metric")
+FOR_MEASUREMENTS = ("roughness", "starlight", "fisher", "clean")
+"""Naming one of these priors alone keeps a microscope's or a telescope's preset."""
 LEFT_OPEN = {"mu": "auto", "boundary": "unknown"}
 """Every preset sets these."""
 WITH_TV: dict[str, Layer] = {
@@ -46,7 +48,10 @@ def read_options(
 
 def picked(options: Options, preset: str | None) -> Options:
     """As if the caller had named the preset, unless they stated a model."""
-    if preset is None or options.configs or options.stated.intersection(STATING_A_MODEL):
+    stated = options.stated.intersection(STATING_A_MODEL)
+    if preset != "photo" and options.regularizer in FOR_MEASUREMENTS:
+        stated -= {"regularizer"}
+    if preset is None or options.configs or stated:
         return options
     return replace(_combined((str(preset_file(preset)),), options.keywords), is_picked=True, configs=())
 
@@ -158,6 +163,8 @@ def _check(options: Options) -> None:
             raise ValueError(f"`{name}=` takes the sizes along Z Y X, or along Y X")
     if options.region and not all(options.region[2:]):
         raise ValueError("`region=` is empty; it takes LEFT TOP WIDTH HEIGHT")
+    if options.only_region and (not options.region or options.boundary == "valid"):
+        raise ValueError("`only_region=True` needs `region=`, and a boundary that keeps the picture's size")
     if options.depth and not options.sample_index:
         raise ValueError("`depth=` matters only if the sample has its own index: add `sample_index=`")
     if way_of(options.kernel) not in ("auto", "optics") and options.has_optics:

@@ -8,6 +8,7 @@ import numpy as np
 from ..io import Picture
 from ..lazy import LazyArray, Region
 from .floats import crop
+from .layout import channel_axes
 
 MOST_VALUES = 2**22
 """In an excerpt. It is fixed, so that nothing measured depends on the memory budget."""
@@ -38,7 +39,9 @@ def telling_region(picture: Picture, factor: int = 1, box: Sequence[int] | None 
     most, lengths = factor * MOST_VALUES, dict(enumerate(picture.colour.shape))
     if picture.colour.size > most:
         limits = {
-            i: 2 if axis in "TR" else DEEPEST for i, axis in enumerate(picture.axes) if axis not in "YXCS"
+            i: 2 if axis in "TR" else DEEPEST
+            for i, axis in enumerate(picture.axes)
+            if axis not in "YX" + channel_axes(picture)
         }
         lengths |= {i: min(lengths[i], limit) for i, limit in limits.items()}
     region = [slice((n - lengths[i]) // 2, (n + lengths[i]) // 2) for i, n in enumerate(picture.colour.shape)]

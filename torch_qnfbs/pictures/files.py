@@ -13,7 +13,7 @@ import numpy as np
 from ..io import Picture, read_images, write_image, write_images
 from ..io.atomic import atomic_write, claim, tidy, tiles_folder
 from ..io.errors import warn
-from ..io.formats import FITS, ZARR, format_of, is_in_format, is_store, recognise
+from ..io.formats import FITS, ZARR, format_of, is_in_format
 from ..io.stored import blank, is_lazy
 from ..io.writer import check_fits, rehearse
 from ..team import Team
@@ -41,8 +41,8 @@ class FileJob:
         self, task: Task, plan: Plan, options: Options, team: Team, calibration: object = None
     ) -> None:
         self.task, self.plan, self.team, self.stated = task, plan, team, options
-        calibration = calibration or options.calibration
-        self.earlier = read_calibrations(calibration, task.source) if calibration else []
+        calibration = options.calibration if calibration is None else calibration
+        self.earlier = [] if calibration is None else read_calibrations(calibration, task.source)
         self.options = on_top_of(self.earlier[0].options, options) if self.earlier else options
         plan.inputs.add(
             path for one in self.earlier for path in helper_files(replace(one.options, configs=()))
@@ -65,7 +65,7 @@ class FileJob:
             is_streamed = format_of(task.output) is ZARR or is_lazy(pictures[0])
             folder = tiles_folder(task.output) if is_streamed else None
             outcomes = [
-                solve(picture, calibration, self._dtype(picture), team, progress, folder)
+                solve(picture, calibration, format_of(task.output).dtypes, team, progress, folder)
                 for picture, calibration in zip(pictures, calibrations, strict=True)
             ]
             tell(1, "writing")
@@ -172,21 +172,15 @@ class FileJob:
 def read_pictures(
     source: Path,
     options: Options,
-    check: Callable[[list[Picture]], object] | None = None,
+    check: Callable[[list[Picture]], object] = lambda outlines: None,
     lazy_from: float = np.inf,
 ) -> list[Picture]:
     """The chosen images with their axes as named. `check` sees their outlines, before the decoding."""
-    format = (
-        {"format": found.name}
-        if source.exists() and (source.is_file() or is_store(source)) and (found := recognise(source))
-        else {}
-    )
 
-    def prepared(pictures: list[Picture]) -> list[Picture]:
-        return [renamed(replace(one, metadata=one.metadata | format), options) for one in pictures]
-
-    on_header = (lambda outlines: check(prepared(outlines))) if check and not options.axes else None
-    pictures = prepared(read_images(source, options.image or (), check=on_header, lazy_from=lazy_from))
-    if check:
+    def named(pictures: list[Picture]) -> list[Picture]:
+        pictures = [renamed(one, options) for one in pictures]
         check(pictures)
-    return pictures
+        return pictures
+
+    on_header = None if options.axes else named  # an outline may lack an axis that decoding adds
+    return named(read_images(source, options.image or (), check=on_header, lazy_from=lazy_from))

@@ -132,7 +132,7 @@ def arrange(
     if is_section := picture.size("Y") == 1 < picture.size("Z"):  # an XZ scan, whose rows are depths
         axes, volume = axes.translate(str.maketrans("YZ", "ZY")), None
     stacks = [i for i, axis in enumerate(axes) if axis not in "YXS" and shape[i] > 1]
-    channels = tuple(i for i, axis in enumerate(axes) if axis in "CS")
+    channels = tuple(i for i, axis in enumerate(axes) if axis in channel_axes(picture))
     if kernel is None:
         weights = np.ones((1, 1, 1))
         volume = picture.size("Z") > 1 and not is_section if volume is None else volume
@@ -181,7 +181,7 @@ def plain_layout(picture: Picture, *, volume: bool) -> Layout:
         axes, volume = axes.translate(str.maketrans("YZ", "ZY")), False
     stacks = [i for i, axis in enumerate(axes) if axis not in "YXS" and shape[i] > 1]
     space = (*(_depth_axis(axes, stacks) if volume else ()), axes.index("Y"), axes.index("X"))
-    channels = tuple(i for i, axis in enumerate(axes) if axis in "CS" and i not in space)
+    channels = tuple(i for i, axis in enumerate(axes) if axis in channel_axes(picture) and i not in space)
     return Layout(
         tuple(i for i in range(len(axes)) if i not in channels + space), channels, space, shape, True
     )
@@ -193,8 +193,15 @@ def stack_axes(picture: Picture) -> str:
     return "".join(axis for axis, n in lengths if axis not in "YXS" and n > 1)
 
 
+def channel_axes(picture: Picture) -> str:
+    """The axes of channels, colours and spectral bands. A FITS cube's three nameless planes are colours."""
+    is_colour = picture.metadata.get("format") == "FITS" and picture.pixels.shape[:-2] == (3,)
+    return "CSE" + "Q" * (is_colour and not picture.mosaic)
+
+
 def channel_count(picture: Picture) -> int:
-    return picture.size("C") * (picture.size("S") - picture.alpha)
+    lengths = zip(picture.axes, picture.colour.shape, strict=True)
+    return math.prod(n for axis, n in lengths if axis in channel_axes(picture))
 
 
 def room_for(picture: Picture, dims: int) -> list[int]:
@@ -212,8 +219,8 @@ def channels_first(kernel: Picture, picture: Picture | None, volume: bool | None
         return weights
     if weights.ndim == 2 or first == "Z" or volume or picture is None:
         return weights[None]
-    channels, has_pages = channel_count(picture), bool(set(stack_axes(picture)) - {"C"})
-    if len(weights) == channels and (first == "C" or not has_pages):
+    channels, has_pages = channel_count(picture), bool(set(stack_axes(picture)) - set(channel_axes(picture)))
+    if len(weights) == channels and (first in "CE" or not has_pages):
         return weights
     if weights.shape[-1] == channels and picture.axes[-1] == "S" and not has_pages:
         return np.moveaxis(weights, -1, 0)

@@ -67,6 +67,7 @@ class Options:
         None, positive(), "SIZE", "a kernel file's voxel size as Z Y X, or Y X (default: its own)", "+")
     resample_kernel: bool = _switch(True, "bring a kernel file to the image's pixel size, as by default")
     centre_kernel: bool = _switch(False, "move a kernel file's core to its middle")
+    only_region: bool = _switch(False, "restore only the region, with a soft edge")
     boundary: str = _one_of("unknown", ("unknown", *BOUNDARIES), "at the edges")
 
     na: float | None = _option(None, positive(), "NUMBER", "the objective's numerical aperture")
@@ -145,6 +146,7 @@ class Options:
         False, values.path_or_switch, "PATH", "also write a before-and-after picture", "?")
     report: Path | bool = _option(
         False, values.path_or_switch, "PATH", "also write a JSON record of the run", "?")
+    verbose: bool = _switch(False, "give mu and the iterations for photographs too")
     quiet: bool = _switch(False, "print only warnings and errors")
 
     calibration: Path | None = _option(
@@ -202,7 +204,7 @@ def between(first: str, last: str) -> tuple[str, ...]:
 
 OPTICS = between("na", "excitation")
 BLUR_ONLY = between("kernel", "excitation")
-FOR_THE_PSF = tuple(name for name in BLUR_ONLY if name != "boundary")
+FOR_THE_PSF = tuple(name for name in BLUR_ONLY if name not in between("only_region", "boundary"))
 FOR_FILES = ("format", *between("recursive", "quiet"))
 FOR_ONE_RUN = (*FOR_FILES, "calibration", "device")
 """A calibration carries all options but these."""

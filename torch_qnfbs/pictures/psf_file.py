@@ -43,7 +43,9 @@ def write_psf(source: Path | None, wanted: str | None, options: Options) -> tupl
 
     def check(outlines: list[Picture]) -> Path:
         outline = outlines[0]
-        if not may_show_beads(outline, options):
+        if may_show_beads(outline, options):
+            check_kernel(outline, replace(options, kernel=("beads",)))
+        else:
             check_kernel(outline, options)
         is_fits, is_photo = (
             outline.metadata.get("format") == FITS.name,

@@ -18,6 +18,7 @@ from ..solvers import Status
 from .calibration import Calibration
 from .options import DEFAULTS, EACH, FOR_ONE_RUN, OPTIONS
 from .restoring import Outcome
+from .sources import OPEN_SHAPES
 from .values import as_json, as_tuple, collapsed, counted
 
 Record = dict[str, Any]
@@ -73,6 +74,7 @@ class Restored:
             "unchanged": not solved,
             "repeat": shlex.join(["--calibration", str(self.report_path or "REPORT")]),
             "notes": list(dict.fromkeys(note for one in outcomes for note in _notes(one))),
+            "advice": _advice((solved or outcomes)[0]),
             "tiles": max(one.tiles for one in outcomes),
             "resumed_tiles": sum(one.resumed_tiles for one in outcomes),
             "missing_pixels": sum(one.missing_pixels for one in outcomes),
@@ -156,6 +158,21 @@ def _measured(outcome: Outcome) -> dict[str, list[float | str]]:
     return {name: values for name, values in measured.items() if values}
 
 
+def _advice(outcome: Outcome) -> str | None:
+    """What to try next with a kernel that was looked for in the picture."""
+    psf, options = outcome.calibration.psf, outcome.calibration.options
+    if psf is None or psf.source != "picture":
+        return None
+    if options.preset == "microscopy":
+        return "for the microscope's own PSF, give `na=`, `wavelength=` and `immersion=`"
+    if not psf.is_none:
+        return "if edges show echoes, try `smoothing=2`, or `region=` on the subject"
+    if psf.guess is None:
+        return None
+    kind = next(word for word, shape in OPEN_SHAPES.items() if shape == psf.guess.facts["kind"])
+    return f"`kernel={kind!r}` applies the best guess, and `region=` looks at one part"
+
+
 def _notes(outcome: Outcome) -> list[str]:
     psf, options = outcome.calibration.psf, outcome.calibration.options
     notes = [psf.description] if psf and psf.description else []
@@ -169,6 +186,8 @@ def _notes(outcome: Outcome) -> list[str]:
         notes.append(f"measured {', '.join(measured)}")
     if outcome.negative_counts:
         notes.append(f"{counted(outcome.negative_counts, 'negative count')} taken for noise")
+    if outcome.is_widened:
+        notes.append(f"the result is {outcome.picture.pixels.dtype}, as the input's type cannot hold it")
     if options.preset:
         with_tv = " with TV, as a mu came without a regulariser" * options.is_bare_mu
         notes.append(f"{'picked ' * options.is_picked}the {options.preset} preset{with_tv}")

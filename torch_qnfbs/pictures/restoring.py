@@ -1,5 +1,6 @@
 """Solve a calibrated picture, and bring the result back to the picture's own axes and type."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from ..team import Team
 from ..tiling.planning import Limits
 from ..tiling.problem import FACTS
 from ..tiling.running import Solved
+from .blending import blended
 from .calibration import Calibration
 from .clipping import Clipping
 from .floats import crop, stored_values
@@ -20,9 +22,9 @@ from .groups import Arrangement
 from .options import Options
 from .progress import Meter, OnProgress
 from .solving import Group, Measures, solve_group
-from .storing import store
+from .storing import fits, output_type, store
 from .streaming import solver_memory
-from .subject import stated_curve
+from .subject import stated_curve, subject_of
 from .values import counted
 
 
@@ -50,6 +52,8 @@ class Outcome:
     missing_pixels: int = 0
     negative_counts: int = 0
     has_open_curve: bool = False
+    is_widened: bool = False
+    """Whether it became floats because the input's type could not hold it."""
 
     @property
     def is_unchanged(self) -> bool:
@@ -59,19 +63,19 @@ class Outcome:
 def solve(
     picture: Picture,
     calibration: Calibration,
-    dtype: np.dtype,
+    held: Sequence[str],
     team: Team,
     progress: OnProgress | None = None,
     folder: Path | None = None,
 ) -> Outcome:
-    """Measures nothing. If the tiles wait in a `folder`, the result's pixels are lazy and need it."""
+    """Measures nothing. `held` are the types that the output can have.
+
+    If the tiles wait in a `folder`, the result's pixels are lazy, and need that folder.
+    """
     if not calibration.channels:
         outcome = Outcome(picture, calibration, Figures(*np.zeros((4, 1, 1))))
-        return (
-            outcome
-            if dtype == picture.pixels.dtype
-            else _stored(outcome, stored_values(picture), dtype, folder)
-        )
+        is_same = output_type(picture, calibration.options.dtype, held) == picture.pixels.dtype
+        return outcome if is_same else _stored(outcome, stored_values(picture), held, folder)
     options, arranged = calibration.options, Arrangement(picture, calibration.psf, calibration.options)
     layout, solves = arranged.layout, []
     limits = Limits(options.tile, options.overlap, solver_memory(options, picture))
@@ -103,7 +107,7 @@ def solve(
     )
     x = stack([one.x.numpy() if isinstance(one.x, torch.Tensor) else one.x for one in solves])
     x = x.transpose([1, 0, *range(2, x.ndim)]).reshape(-1, *x.shape[2:])
-    return _stored(outcome, layout.from_batch(x), dtype, folder)
+    return _stored(outcome, blended(LazyArray.of(layout.from_batch(x)), picture, calibration), held, folder)
 
 
 def _for_each_page(measures: tuple[Measures, ...], group: Group) -> list[Measures]:
@@ -147,9 +151,15 @@ def _left_alone(group: Group) -> Solved:
     return Solved(b, np.zeros((len(b), 1), FACTS), resumed=0)
 
 
-def _stored(outcome: Outcome, x: LazyArray, dtype: np.dtype, folder: Path | None) -> Outcome:
-    clipping = Clipping.of(outcome.picture)
-    new: Any = store(x, outcome.picture, dtype, clipping)
-    return replace(
-        outcome, picture=new if folder else replace(new, pixels=new.pixels.load()), clipping=clipping
+def _stored(outcome: Outcome, x: LazyArray, held: Sequence[str], folder: Path | None) -> Outcome:
+    old, options = outcome.picture, outcome.calibration.options
+    dtype, clipping = output_type(old, options.dtype, held), Clipping.of(old)
+    is_measurement = (options.preset or subject_of(old, options)) != "photo" and not clipping.is_photograph
+    may_widen = (
+        options.dtype == "auto" and dtype == old.pixels.dtype and dtype.kind != "f" and "float32" in held
     )
+    if is_widened := may_widen and is_measurement and not fits(x, old):
+        dtype = np.promote_types(dtype, np.float32)
+    new: Any = store(x, old, dtype, clipping)
+    picture = new if folder else replace(new, pixels=new.pixels.load())
+    return replace(outcome, picture=picture, clipping=clipping, is_widened=is_widened)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..io import Picture
-from ..io.formats import ALL_TYPES, READ_ONLY
+from ..io.formats import READ_ONLY
 from ..io.picture import cast
 from ..io.records.colour import srgb_of
 from ..lazy import LazyArray, Region, blocks, extended
@@ -68,7 +68,7 @@ def store(colour: LazyArray, picture: Picture, dtype: np.dtype, clipping: Clippi
     return replace(grown, pixels=pixels, maximum=maximum, nodata=nodata, transfer=transfer)
 
 
-def output_type(picture: Picture, asked: str, held: Sequence[str] = ALL_TYPES) -> np.dtype:
+def output_type(picture: Picture, asked: str, held: Sequence[str]) -> np.dtype:
     """The type that `dtype=` means for this picture, in a format that holds the types `held`."""
     if asked not in ("auto", "same"):
         return np.dtype(asked)
@@ -77,6 +77,14 @@ def output_type(picture: Picture, asked: str, held: Sequence[str] = ALL_TYPES) -
         return np.dtype(usual)
     is_narrowed = picture.pixels.dtype == np.uint16 and held == ("uint8",)
     return np.dtype(np.uint8) if is_narrowed else picture.pixels.dtype
+
+
+def fits(colour: LazyArray, picture: Picture) -> bool:
+    """Whether the picture's own integer type holds these floats, to within a count."""
+    limits = np.iinfo(picture.pixels.dtype)
+    low, high = (limits.min - 1) / picture.scale, ((picture.maximum or limits.max) + 1) / picture.scale
+    parts = map(colour.read, blocks(colour.shape))
+    return not any(((part < low) | (part > high)).any() for part in parts)
 
 
 def conversion_gain(picture: Picture, dtype: np.dtype) -> float:

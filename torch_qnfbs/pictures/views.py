@@ -14,8 +14,8 @@ FAINT_PERCENTILE, FAINT, LIFTED = 90, 0.12, 0.3
 MOST_VALUES = 2**20
 
 
-def views(picture: Picture, depth_axis: int | None) -> dict[str, np.ndarray]:
-    """By name, (rows, columns, channels). A volume shows its brightest values from the top and the side."""
+def shown_block(picture: Picture, depth_axis: int | None) -> np.ndarray:
+    """The middle page as (depth, rows, columns, channels), with at most three channels."""
     axes = picture.axes
     if depth_axis is not None:
         axes = axes.replace("Z", "Q")[:depth_axis] + "Z" + axes.replace("Z", "Q")[depth_axis + 1 :]
@@ -27,11 +27,49 @@ def views(picture: Picture, depth_axis: int | None) -> dict[str, np.ndarray]:
     )
     left = [axis for axis in axes if axis in shown]
     block = picture.colour[index].transpose([left.index(axis) for axis in shown])
-    block = block[(*[None] * ("Z" not in axes), ..., slice(3) if channel else None)]
+    return block[(*[None] * ("Z" not in axes), ..., slice(3) if channel else None)]
+
+
+def views(block: np.ndarray, cut: tuple[int, int] | None = None) -> dict[str, np.ndarray]:
+    """By name, (rows, columns, channels).
+
+    A volume shows its brightest values from the top and the side, and sections at the plane and row `cut`.
+    """
     if len(block) == 1:
         return {"": block[0]}
     side = {"from the side": np.fmax.reduce(block, 1)}
-    return side if block.shape[1] == 1 else {"from the top": np.fmax.reduce(block, 0)} | side
+    if block.shape[1] == 1:
+        return side
+    sections = (
+        {f"plane {cut[0]}": block[cut[0]], f"row {cut[1]}, from the side": block[:, cut[1]]} if cut else {}
+    )
+    return {"from the top": np.fmax.reduce(block, 0)} | side | sections
+
+
+def busiest_cut(block: np.ndarray) -> tuple[int, int]:
+    """The plane with the most contrast, and the row with the most contrast in it."""
+    plane = int(np.argmax([finite_sample(one).std() for one in block]))
+    return plane, int(np.argmax(np.nan_to_num(block[plane].astype(np.float32)).std(1).sum(-1)))
+
+
+def residual(before: np.ndarray, after: np.ndarray, kernels: np.ndarray, plane: int) -> np.ndarray:
+    """One plane of `before - kernel * after`, less its median. `kernels` is (1 or channels, depth, h, w).
+
+    Past the frame the result is taken to go on as it ends.
+    """
+    from scipy.signal import fftconvolve
+
+    rest = before[plane].astype(np.float32)
+    depth, height, width = kernels.shape[1:]
+    margins = [((n - 1) // 2, n // 2) for n in (height, width)]
+    sources = (plane + depth // 2 - np.arange(depth)).clip(0, len(after) - 1)
+    for channel in range(rest.shape[-1]):
+        for source in np.unique(sources):
+            taps = kernels[channel % len(kernels), sources == source].sum(0).astype(np.float32)
+            light = np.pad(np.nan_to_num(after[source, ..., channel].astype(np.float32)), margins, "edge")
+            rest[..., channel] -= fftconvolve(light, taps, "valid")
+        rest[..., channel] -= np.median(finite_sample(rest[..., channel]))
+    return rest
 
 
 @dataclass(frozen=True)

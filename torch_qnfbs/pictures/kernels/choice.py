@@ -35,7 +35,7 @@ def check_kernel(outline: Picture, options: Options) -> None:
         read_optics(outline, options)
     elif options.kernel_size:
         check_kernel_room([options.kernel_size] * 2, [outline.size("Y"), outline.size("X")])
-    if options.region and way not in BUILDERS:
+    if options.region and (options.only_region or way not in BUILDERS):
         left, top, width, height = options.region
         if left + width > outline.size("X") or top + height > outline.size("Y"):
             raise ValueError(

@@ -1,5 +1,6 @@
 """Kernels that are found in the picture itself: from its edges, or from its beads or stars."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 
 from ...io import Picture
 from ..excerpts import telling_region
-from ..floats import measured_values
+from ..floats import measured_values, stored_limit
 from ..layout import channel_count, plain_layout, stack_axes
 from ..maps import Maps
 from ..options import Options
@@ -47,15 +48,25 @@ def from_points(picture: Picture, noun: str, options: Options) -> Psf:
 
     page = _page(picture, options, volume=is_volume(picture, noun, options), first=True)
     # A saturated source is left out whole, where a missing pixel is only passed over.
-    limit = options.saturation if isinstance(options.saturation, float) else None
+    limit = stored_limit(
+        picture, options.saturation if options.saturation is not None else options.clipped_at
+    )
     shape = None
     if options.kernel_size:
         side = options.kernel_size - 1 + options.kernel_size % 2
         shape = [min(side, len(page[0]) // 2 * 2 - 1)] * (page.ndim - 3) + [side, side]
-    try:
-        sources = [measure_point_sources(channel, shape, saturation=limit) for channel in page]
-    except ValueError as error:
-        raise ValueError(f"{error}; {OTHER_WAYS}") from error
+    found, failures = {}, []
+    for number, channel in enumerate(page):
+        try:
+            found[number] = measure_point_sources(channel, shape, saturation=limit)
+        except ValueError as error:
+            failures.append(error)
+    if not found:
+        raise ValueError(f"{failures[0]}; {OTHER_WAYS}") from failures[0]
+    if failures:
+        empty = ", ".join(str(number) for number in range(len(page)) if number not in found)
+        warnings.warn(f"channel {empty} shows no {noun}, and gets the nearest channel's PSF", stacklevel=1)
+    sources = [found[min(found, key=lambda other: abs(other - number))] for number in range(len(page))]
     kernel = by_channel([one.kernel.numpy() for one in sources])
     kernel = replace(kernel, **_pixel_sizes(picture, options, page.ndim - 1))
     steps = (kernel.voxel_size or kernel.pixel_size or ())[1 - page.ndim :]
@@ -85,7 +96,7 @@ def shows_points(picture: Picture) -> bool:
 
 def is_volume(picture: Picture, noun: str, options: Options) -> bool:
     stacks = set(stack_axes(picture))
-    is_deep = "Z" in stacks or (noun == "beads" and bool(stacks - set("TCR")))
+    is_deep = "Z" in stacks or (noun == "beads" and bool(stacks - set("TCRE")))
     if noun == "beads" and not is_deep and stacks - set("CR") and channel_count(picture) == 1:
         is_deep = picture.interval is None  # files often call their planes time points
     return is_deep if options.volume is None else options.volume

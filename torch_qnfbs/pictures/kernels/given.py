@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...io import Picture, read_kernel
-from ...io.kernel import _normalised as as_kernel
-from ...io.kernel import has_background
+from ...io.kernel import as_kernel, has_background
 from ...io.picture import sizes_of
 from ...io.shapes import Shape
 from ...psf.preparation import centre_psf, crop_psf, is_off_centre, psf_offset, resample_psf

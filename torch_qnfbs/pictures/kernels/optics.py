@@ -17,6 +17,8 @@ from ..values import each_channel
 from .psf import Psf, by_channel
 
 SCANNING = ("confocal", "spinning disk")
+COLOURS = (0.61, 0.54, 0.465)
+"""The wavelengths of a colour camera's red, green and blue, in micrometres."""
 USUAL_PINHOLE = 1.0
 WIDEST_PINHOLE = 20.0
 """In Airy units. Past this, a confocal sees as a widefield microscope does."""
@@ -66,6 +68,8 @@ def read_optics(picture: Picture | None, options: Options) -> tuple[list[Lens | 
     count = max(lists, default=1) if picture is None else channel_count(picture)
     stated = picture.optics if picture is not None else ()
     stated = stated if len(stated) == count else (stated[0] if len(stated) == 1 else Optics(),) * count
+    if picture is not None and count == picture.size("S") - picture.alpha == 3 and len(set(stated)) == 1:
+        stated = tuple(replace(stated[0], emission=colour) for colour in COLOURS)
     columns = {name: each_channel(value, count, name) for name, value in given.items()}
     lenses = [_lens(one, {name: columns[name][i] for name in OPTICS}) for i, one in enumerate(stated)]
     is_dark = [one.is_transmitted for one in stated]
@@ -120,7 +124,7 @@ def _spacing(picture: Picture | None, options: Options) -> tuple[list[float], in
     sizes = stated[: max(len(stated) - len(given), 0)] + given
     stacks = stack_axes(picture)
     # Pages of unknown meaning are planes, unless only a pixel's size is known.
-    is_deep = "Z" in stacks or (bool(set(stacks) - set("TCR")) and len(sizes) != 2)
+    is_deep = "Z" in stacks or (bool(set(stacks) - set("TCRE")) and len(sizes) != 2)
     is_section = picture.size("Y") == 1 and "Z" in stacks
     return sizes, 3 if is_section or (is_deep if options.volume is None else options.volume) else 2
 

@@ -28,6 +28,8 @@ class Psf:
     """The channels that have no blur to remove."""
     recipe: dict[str, Any] | None = field(default=None, compare=False, repr=False)
     """The options and the picture's outline that build it again, if no pixels went into it."""
+    guess: "Psf | None" = field(default=None, compare=False, repr=False)
+    """If no blur was found, the best kernel that was refused."""
 
     @classmethod
     def of(

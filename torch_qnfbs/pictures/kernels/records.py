@@ -26,6 +26,7 @@ def built(source: str, picture: Picture, options: Options) -> Psf:
         return psf
     outline = {name: getattr(picture, name) for name in ("axes", "alpha", "voxel_size", "pixel_size", "unit")}
     outline |= {"shape": picture.pixels.shape, "optics": [asdict(one) for one in picture.optics]}
+    outline["metadata"] = {"format": picture.metadata.get("format")}
     used = {name: settings[name] for name in (*FOR_THE_PSF, "volume", "spacing")}
     return replace(psf, recipe=as_json({"options": used, "picture": outline}))
 

@@ -1,0 +1,116 @@
+"""What the command does for microscopes and telescopes: types, presets, PSFs and comparisons."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from astropy.io import fits
+from scipy import ndimage
+
+import torch_qnfbs as qn
+from torch_qnfbs.pictures.views import residual
+
+FEW = "--tol 0 --max-iter 3"
+
+
+def record(name="b.json"):
+    return json.loads(Path(name).read_text())["files"][0]
+
+
+def stars(sigma, flux=2e5):
+    scene = np.zeros((76, 76))
+    scene[20::36, 20::36] = flux
+    return np.float32(np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, sigma) + 100))
+
+
+@pytest.mark.parametrize("output", ["b.fits", "b.tif", "b.zarr"])
+def test_a_result_that_does_not_fit_becomes_floats(qnfbs, output):
+    line = (
+        f"deblur a.fits -k gaussian:2 --mu 1e-7 --bounds 0 none --tol 0 --max-iter 40 -o {output} --overwrite"
+    )
+    for flux, dtype in ((1e6, "float32"), (1e4, "uint16")):
+        fits.writeto("a.fits", np.uint16(stars(2, flux)), overwrite=True)
+        assert ("is float32, as the input's type" in qnfbs(line).out) == (dtype == "float32")
+        x = qn.read_image(output).pixels
+        qnfbs(f"{line} --dtype float32")
+        assert x.dtype == dtype
+        np.testing.assert_allclose(x, qn.read_image(output).pixels, atol=0.501)
+
+
+def test_a_stack_of_floats_with_a_3d_kernel_gets_the_microscopy_preset(qnfbs):
+    np.save("a.npy", np.float32(np.random.default_rng(0).poisson(50, (8, 16, 16))))
+    line = f"deblur a.npy {FEW} --overwrite -k gaussian:"
+    assert "picked the microscopy preset" in qnfbs(f"{line}1,1,1").out
+    assert "preset" not in qnfbs(f"{line}1").out + qnfbs(f"{line}1,1,1 --regularizer tv").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "preset"), [("", "astronomy"), ("--config astronomy", "astronomy"), ("--mu 1", None)]
+)
+def test_another_prior_for_light_keeps_the_preset(qnfbs, flags, preset):
+    fits.writeto("a.fits", stars(1.5))
+    qnfbs(f"deblur a.fits -k gaussian:1.5 {flags} --regularizer roughness {FEW} -o b.fits --report")
+    made, noise = record()["calibration"], qn.preset(preset).get("noise") if preset else None
+    assert (made["preset"], made["regularizer"], made["noise"]) == (preset, "roughness", noise or "gaussian")
+
+
+def test_a_microscopes_plane_without_optics_is_pointed_to_them(qnfbs):
+    qn.write_image("a.tif", qn.Picture(stars(1)[:40, :40], "YX", pixel_size=(0.05, 0.05), unit="um"))
+    assert "give --na, --wavelength and --immersion" in qnfbs(f"deblur a.tif {FEW}").out
+
+
+@pytest.mark.parametrize(("sigmas", "cards"), [((1.2, 1.6, 2), {}), ((1.2, 2), {"CTYPE3": "WAVE"})])
+def test_each_colour_plane_and_band_gets_the_psf_of_its_own_stars(qnfbs, sigmas, cards):
+    fits.writeto("a.fits", np.stack([stars(sigma) for sigma in sigmas]), fits.Header(cards))
+    qnfbs(f"deblur a.fits --mu 1 {FEW} -o b.fits --report --compare")
+    np.testing.assert_allclose(
+        np.mean(record()["kernel"]["fwhm_pixels"], 1), 2.355 * np.array(sigmas), rtol=0.06
+    )
+    qnfbs("psf a.fits -o k.fits")
+    qnfbs(f"deblur a.fits -k k.fits --mu 1 {FEW} -o c.fits")
+    np.testing.assert_allclose(fits.getdata("c.fits"), fits.getdata("b.fits"), rtol=1e-3, atol=0.5)
+
+
+def test_a_band_without_stars_borrows_the_nearest_psf(qnfbs):
+    fits.writeto("a.fits", np.stack([stars(1.2), stars(2), stars(2, 0)]), fits.Header({"CTYPE3": "WAVE"}))
+    assert "channel 2 shows no stars" in qnfbs(f"deblur a.fits --mu 1 {FEW} -o b.fits --report").err
+    widths = record()["kernel"]["fwhm_pixels"]
+    assert widths[0] != widths[1] == widths[2]
+
+
+def test_a_colour_camera_gets_a_psf_for_each_colour(qnfbs):
+    qn.write_image("a.png", qn.Picture(np.full((24, 24, 3), 99, np.uint8), "YXS"))
+    qnfbs("psf a.png --na 0.9 --immersion air --spacing 0.1 0.1 -o k.tif")
+    red, green, blue = qn.read_kernel("k.tif").pixels.max((1, 2))
+    assert red < 0.9 * green and green < 0.9 * blue
+
+
+@pytest.mark.parametrize("taps", [(3, 5, 3), (4, 2, 6)])
+def test_the_residual_is_what_the_blurred_result_leaves_of_the_data(taps):
+    rng = np.random.default_rng(0)
+    x, noise, kernel = *rng.random((2, 7, 12, 13)), rng.random(taps)
+    b = qn.Blur(kernel, "replicate")(torch.from_numpy(x)[None, None])[0, 0].numpy() + noise
+    for plane in (0, 3):
+        rest = residual(b[..., None], x[..., None], kernel[None], plane)[..., 0]
+        np.testing.assert_allclose(rest, noise[plane] - np.median(noise[plane]), atol=1e-4)
+
+
+def test_a_comparison_shows_sections_and_the_residual(qnfbs):
+    volume = np.zeros((8, 32, 32), np.float32)
+    volume[2, 5, 8:24], volume[6, 20, 4] = 1000, 1000
+    qn.write_image("a.tif", qn.Picture(volume, "ZYX"))
+    qnfbs("denoise a.tif --mu 100 --compare seen.png")
+    sheet, zoom = qn.read_image("seen.png").pixels[..., 0], 16
+    tops = np.cumsum([30, *(30 + zoom * rows for rows in (32, 8, 32, 8))])
+    top, _, plane, row, rest = (sheet[start::zoom, 8::zoom] for start in tops)
+    assert (top[5, 9], top[20, 4], plane[5, 9], plane[20, 4], row[2, 9], row[6, 4]) == (
+        255,
+        255,
+        255,
+        0,
+        255,
+        0,
+    )
+    assert rest[5, 9] > 200 and 120 < rest[25, 25] < 135  # the line has lost light
