@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import re
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -24,7 +25,22 @@ def choose_device(name: str = "auto") -> torch.device:
     index, count = int(match[1] or os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
     if index >= count:
         raise ValueError(f"device 'cuda:{index}' is not available: PyTorch finds {count} CUDA devices")
-    return torch.device("cuda", index)
+    device = torch.device("cuda", index)
+    if fault := _fault_of(device):
+        if name != "auto":
+            raise ValueError(f"device '{device}' cannot be used: {fault}")
+        warnings.warn(f"the CPU is used, as device '{device}' cannot be: {fault}", stacklevel=2)
+        return torch.device("cpu")
+    return device
+
+
+def _fault_of(device: torch.device) -> str | None:
+    """PyTorch lists a card even if it was built without code for it. One operation tells."""
+    try:
+        torch.ones(1, device=device).add(1).item()
+    except RuntimeError as error:
+        return str(error).partition("\n")[0]
+    return None
 
 
 def switched_off(variable: str) -> bool:

@@ -1,10 +1,15 @@
 """CUDA graphs. Small operations take longer to launch than to run, and a graph launches many as one.
 
+They have never run on a GPU, so none is made unless `QNFBS_GRAPHS=1` asks for it.
+
 A graph here holds only our own operations, and all that outlives it lies in buffers made beforehand. The
 first of each kind is compared with the operations themselves. Where a graph may not be safe, they just run.
 """
 
+import contextlib
 import functools
+import gc
+import os
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -124,7 +129,8 @@ def may_replay(tensors: Point) -> bool:
         return False
     return (
         all(tensor.device == first.device and tensor.numel() <= LARGEST for tensor in tensors)
-        and not (switched_off("QNFBS_FUSED") or switched_off("QNFBS_GRAPHS"))
+        and os.environ.get("QNFBS_GRAPHS") == "1"
+        and not switched_off("QNFBS_FUSED")
         # Only one capture may be under way, and the deterministic forms of some operations read the device.
         and threading.current_thread() is threading.main_thread()
         and not torch.are_deterministic_algorithms_enabled()
@@ -158,7 +164,7 @@ def _capture(launch: Launch, device: torch.device) -> Launch:
     with torch.cuda.device(device):
         caller, graph = torch.cuda.current_stream(), torch.cuda.CUDAGraph()
         side, newest = _pools.get(caller) or (torch.cuda.Stream(), None)
-        with torch.cuda.stream(side):
+        with torch.cuda.stream(side), _without_collecting():
             # This makes tensors for the random generator, which later graphs write to in any mode.
             with torch.inference_mode(False):
                 graph.capture_begin(pool=newest and newest.pool(), capture_error_mode="thread_local")
@@ -173,6 +179,18 @@ def _capture(launch: Launch, device: torch.device) -> Launch:
             graph.replay()
 
     return replay
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Freeing an old graph during a capture breaks the caller's random numbers on torch 2.11."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _agrees(replay: Launch, launch: Launch, state: Point) -> bool:
@@ -195,7 +213,7 @@ def _give_up(device: torch.device, cause: str) -> None:
     _failed.add(device)
     warnings.warn(
         f"CUDA graphs do not work on {device}, so operations are launched one by one. "
-        f"Set QNFBS_GRAPHS=0 to skip them. The cause: {cause}",
+        f"Unset QNFBS_GRAPHS to skip them. The cause: {cause}",
         RuntimeWarning,
         stacklevel=2,
     )

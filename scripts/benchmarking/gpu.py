@@ -9,6 +9,8 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,6 +19,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,8 +32,8 @@ from .cases import make_case, median_times
 
 ROOT = Path(__file__).parents[2]
 MU, MOST_ITERATIONS = 1e-3, 3000
-COLUMNS = ("Work", "Ours, ms", "No graphs", "Plain torch", "Differs from plain by", "deepinv, ms", "Speed-up")
-VARIANTS = {"ours": {}, "no graphs": {"QNFBS_GRAPHS": "0"}, "plain": {"QNFBS_FUSED": "0"}}
+COLUMNS = ("Work", "First call, ms", "Ours", "Graphs", "Plain torch", "Differs by", "deepinv", "Speed-up")
+VARIANTS = {"ours": {}, "graphs": {"QNFBS_GRAPHS": "1"}, "plain": {"QNFBS_FUSED": "0"}}
 
 Call = Callable[[], Tensor]
 Work = Callable[[], tuple[Call, Call | None]]
@@ -98,13 +101,16 @@ def measure(work: Work, repeats: int) -> list[str]:
         with mock.patch.dict(os.environ, VARIANTS[variant]):
             return ours()
 
-    for _ in range(3):  # past first-use checks and captures
-        result = ours()
-    plain = run("plain")
+    started = time.perf_counter()  # The first call also plans, compiles and checks.
+    result = ours().cpu()
+    first, plain = 1e3 * (time.perf_counter() - started), run("plain").cpu()
+    for _ in range(3):  # past the captures
+        run("graphs")
     calls = {name: partial(run, name) for name in VARIANTS} | ({"deepinv": theirs} if theirs else {})
     ms = {name: 1e3 * seconds for name, seconds in median_times(calls, repeats).items()}  # type: ignore[arg-type]
     peer = [f"{ms['deepinv']:.1f}", f"{ms['deepinv'] / ms['ours']:.1f}x"] if theirs else ["", ""]
-    return [*(f"{ms[name]:.1f}" for name in VARIANTS), f"{(result - plain).norm() / plain.norm():.0e}", *peer]
+    times = [f"{value:.1f}" for value in (first, *(ms[name] for name in VARIANTS))]
+    return [*times, f"{(result - plain).norm() / plain.norm():.0e}", *peer]
 
 
 def works(device: torch.device, quick: bool) -> Iterator[tuple[str, Work]]:
@@ -115,6 +121,11 @@ def works(device: torch.device, quick: bool) -> Iterator[tuple[str, Work]]:
         yield f"`deblur(b, kernel)`, {shape}", partial(default, device, shape)
     for size in (small, large):
         yield f"The photo preset, {size} x {size}", partial(default, device, (1, 3, size, size), "photo")
+    yield f"Finding a kernel, {2 * small} x {2 * small}", partial(blind, device, 2 * small)
+    yield f"The command on a file of {2 * small} x {2 * small}", partial(command, device, 2 * small)
+    yield f"The microscopy preset, {batch} x {small} x {small}", partial(stack, device, (batch, small, small))
+    if not quick:
+        yield "A compiled training step", partial(compiled, device)
     yield "A training step, at equal PSNR", partial(training, device, quick)
 
 
@@ -145,6 +156,41 @@ def default(device: torch.device, shape: tuple[int, ...], preset: str | None = N
     b = b + 0.003 * torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(device)
     options = qn.preset(preset) if preset else {}
     return lambda: qn.deblur(b, kernel, **options).x, None
+
+
+def blind(device: torch.device, size: int) -> tuple[Call, None]:
+    b = torch.tensor(make_case("camera", "motion:9,30", MU, None, size, "valid").b, device=device).float()
+    return lambda: qn.estimate_kernel(b).square().sum(), None
+
+
+def command(device: torch.device, size: int) -> tuple[Call, None]:
+    grey = np.uint8(255 * make_case("camera", "motion:9,30", MU, None, size, "valid").b.clip(0, 1))
+
+    def run() -> Tensor:
+        with tempfile.TemporaryDirectory() as folder:
+            qn.write_image(source := Path(folder, "in.png"), qn.Picture(np.asarray(grey), "YX"))
+            return torch.tensor(qn.restore_file(source, device=str(device)).picture.pixels).float()
+
+    return run, None
+
+
+def stack(device: torch.device, shape: tuple[int, ...]) -> tuple[Call, None]:
+    random, kernel = torch.Generator().manual_seed(0), qn.gaussian_kernel((0.3, 1.5, 1.5))
+    light = qn.Blur(qn.gaussian_kernel((0.3, 3, 3)))(torch.rand(1, 1, *shape, generator=random) ** 50)
+    b = torch.poisson(10 + 3000 * light.clamp_min(0), random).to(device)
+    return lambda: qn.deblur(b, kernel, **qn.preset("microscopy")).x, None
+
+
+def compiled(device: torch.device) -> tuple[Call, None]:
+    layer = torch.compile(qn.QNPDHGLayer(qn.gaussian_kernel(2), 4, check_values=False).to(device))
+    b = torch.rand(8, 1, 128, 128, generator=torch.Generator().manual_seed(0)).to(device)
+
+    def train() -> Tensor:
+        x: Tensor = layer(b)
+        x.square().mean().backward()
+        return x.detach()
+
+    return train, None
 
 
 def training(device: torch.device, quick: bool) -> tuple[Call, Call]:

@@ -1,6 +1,7 @@
 """CUDA graphs give the results of their operations, on a GPU and on a stand-in, or are given up."""
 
 import contextlib
+import gc
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torch_qnfbs import graphs
 
 @pytest.fixture(autouse=True)
 def first_use(monkeypatch):
+    monkeypatch.setenv("QNFBS_GRAPHS", "1")
     monkeypatch.setattr(graphs, "_passed", set())
     monkeypatch.setattr(graphs, "_failed", set())
 
@@ -196,3 +198,17 @@ def test_a_replayed_step_is_one_operation_and_a_training_step_few(stand_in):
     layers = (qn.QNPDHGLayer(kernel, n) for n in (2, 3))
     few, many = (stand_in.count(lambda layer=layer: layer(b).sum().backward())[0] for layer in layers)
     assert many - few <= 27
+
+
+def test_no_graph_is_made_unless_it_is_asked_for(place, captures, monkeypatch):
+    monkeypatch.delenv("QNFBS_GRAPHS")
+    b = torch.rand(1, 1, 16, 16, device=place)
+    for _ in range(4):
+        qn.deblur(b, qn.gaussian_kernel(1.0), tol=0, max_iter=12)
+    assert captures == []
+
+
+def test_no_garbage_is_collected_during_a_capture(place):
+    collecting, x = [], torch.zeros(3, device=place)
+    graphs._capture(lambda: (collecting.append(gc.isenabled()), x.add_(1)), place)
+    assert collecting == [False] and gc.isenabled()
