@@ -162,7 +162,6 @@ def test_a_constant_stays_constant_across_a_nan():
         ({"backward": "implicit", "per_iteration": True}, "fixed point"),
         ({"operator": torch.zeros(3, 3)}, "zero everywhere"),
         ({"operator": (torch.clone, torch.clone), "boundary": "unknown"}, "needs a blur"),
-        ({"operator": torch.clone}, "adjoint"),
     ],
 )
 def test_bad_options_are_refused_when_the_layer_is_built(options, message):

@@ -1,9 +1,11 @@
-"""The layer's calibration. Stored layers keep their output, so it does not follow `stage.py`."""
+"""The layer's automatic choices. Stored layers keep their output, so these do not follow `stage.py`."""
 
 import torch
 
 from ..formulations.building import CheckedData, observe
 from ..formulations.observation import Observation
+from ..formulations.problem import Problem
+from ..solvers.methods import Method
 from .exposure import usual_white
 from .lamps import with_lamps
 from .page import find_paper, with_paper
@@ -19,3 +21,9 @@ def calibrate_layer(data: CheckedData) -> Observation:
     if has_camera_rules(data.model) and data.model.page and data.measurement.mask is None:
         observation = with_paper(observation, find_paper(b))
     return with_lamps(observation) if has_camera_rules(data.model) and data.model.lamps else observation
+
+
+def metric_before_format_3(problem: Problem, method: str | Method, metric: str) -> str:
+    """Naming a quasi-Newton method chose the scalar metric, for any operator but a convolution."""
+    is_named = metric == "auto" and isinstance(method, str) and method.endswith("qn")
+    return "scalar" if is_named and not problem.is_smooth and problem.operator.convolution is None else metric

@@ -2,6 +2,7 @@
 
 from ..operators.fourier import Fourier, Transform
 from ..options import METHODS, METRICS, require_choice, require_choice_or
+from ..regularizers.tv import fusable_variation
 from ..solvers.methods import Method
 from .formulation import Formulation
 from .problem import Problem
@@ -16,16 +17,16 @@ def check_method(method: str | Method, metric: str) -> None:
 
 
 def choose_metric(problem: Problem, method: str | Method, metric: str) -> str:
-    """The spectral metric, unless a method that was asked for has its use in the scalar one.
+    """The spectral metric, unless a caller's own `Method` has parts that work only in the scalar one."""
+    if metric != "auto":
+        return metric
+    return "spectral" if problem.is_smooth or _is_stationary(method) else "scalar"
 
-    With a convolution, a named quasi-Newton method would be ten times slower there, so it goes without its
-    term.
-    """
-    if metric != "auto" or problem.is_smooth:
-        return "spectral" if metric == "auto" else metric
-    if isinstance(method, str):
-        return "scalar" if method.endswith("qn") and problem.operator.convolution is None else "spectral"
-    return "spectral" if method.is_stationary else "scalar"
+
+def has_fused_prior(problem: Problem, method: str | Method) -> bool:
+    """Whether kernels can take the regulariser's part of a step, in inference and in training."""
+    is_variation = not problem.is_smooth and fusable_variation(problem.regularizer) is not None
+    return is_variation and _is_stationary(method)
 
 
 def formulate(
@@ -36,4 +37,9 @@ def formulate(
         return smooth_form(problem, transform, metric)
     if metric == "scalar":
         return ScalarSteps(problem, transform)
-    return Spectral(problem, transform, isometric=not (isinstance(method, str) or method.is_stationary))
+    return Spectral(problem, transform, isometric=not _is_stationary(method))
+
+
+def _is_stationary(method: str | Method) -> bool:
+    """Whether every step in the spectral metric is the same map. There a name adds no low-rank term."""
+    return isinstance(method, str) or method.is_stationary

@@ -1,6 +1,8 @@
 """A problem's operator as the solver sees it."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -8,12 +10,14 @@ from torch import Tensor
 from ..operators import Blur, LinearOperator
 from ..operators.convolution import Convolution
 from ..operators.fourier import Fourier, PairFourier, Transform, fast_size
-from ..operators.maps import Maps, Symbol
+from ..operators.maps import Map, Maps, Symbol
 from ..operators.padding import pad
-from ..operators.pairs import from_pairs
+from ..operators.pairs import from_pairs, to_pairs
 from ..points import Scalar, per_sample, sample_mean, sample_sum
 
 UNKNOWN_SHARPNESS = 0.05
+
+T = TypeVar("T")
 
 
 class ScaledOperator:
@@ -42,9 +46,9 @@ class ScaledOperator:
         self.convolution = convolution
         if convolution is not None:
             self.convolution = replace(
-                convolution, kernel=convolution.kernel / self.unit[: len(convolution.kernel)]
+                convolution, kernel=convolution.kernel / self.unit[: convolution.kernel.shape[0]]
             )
-        self._maps: dict[Transform, Maps] = {}
+        self._kept: dict[Hashable, Any] = {}
         self._symbol: Symbol | None = None
 
     def maps(self, transform: Transform = Fourier) -> Maps:
@@ -52,6 +56,13 @@ class ScaledOperator:
             return self.convolution.maps(self.like, transform)
         given, unit = self._given_maps(transform), self.unit
         return Maps(lambda x: given.forward(x / unit), lambda y: given.adjoint(y) / unit)
+
+    def normal(self) -> Map | None:
+        """`L* L`, if the operator has a cheap form of it."""
+        given, factor = self.operator.prepare_normal(self._callers_image()), self.unit**-2
+        if given is None:
+            return None
+        return lambda x: factor * (to_pairs(given(from_pairs(x))) if self.is_complex else given(x))
 
     def fourier(self, grid: tuple[int, ...] | list[int], transform: Transform) -> Fourier:
         return (PairFourier if self.is_complex or self.operator.pairs_channels else transform)(
@@ -111,10 +122,19 @@ class ScaledOperator:
         return ScaledOperator(Blur(kernel, form.boundary), form, self.unit[chosen], self.like[chosen])
 
     def _given_maps(self, transform: Transform) -> Maps:
-        if transform not in self._maps:
-            maps = self.operator.prepare_maps(self._callers_image(), transform)
-            self._maps[transform] = maps.real(*self.complex_sides)
-        return self._maps[transform]
+        def prepare() -> Maps:
+            return self.operator.prepare_maps(self._callers_image(), transform).real(*self.complex_sides)
+
+        return self._keep(transform, prepare)
+
+    def _keep(self, name: Hashable, make: Callable[[], T]) -> T:
+        """What may need a gradient is made anew, as the next stage may be under a checkpoint of its own."""
+        if self.unit.requires_grad and torch.is_grad_enabled():
+            return make()
+        key = name, torch.is_grad_enabled()
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]  # type: ignore[no-any-return]
 
     def _callers_image(self) -> Tensor:
         return from_pairs(self.like) if self.is_complex else self.like

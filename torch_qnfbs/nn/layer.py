@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..calibration.stored_layers import calibrate_layer
+from ..calibration.stored_layers import calibrate_layer, metric_before_format_3
 from ..checks import as_real_tensor, as_tensor, keep, readable, require, require_images, without_reading
 from ..devices import full_precision
 from ..formulations.building import read_data
@@ -212,7 +212,7 @@ class QNPDHGLayer(nn.Module):
             problem,
             problem.guess if x0 is None else problem.from_caller(x0),
             self.method,
-            choose_metric(problem, self.method, self.metric),
+            choose_metric(problem, self.method, metric_before_format_3(problem, self.method, self.metric)),
             self._tunings(problem.guess),
             self.iterations,
             self.fused,

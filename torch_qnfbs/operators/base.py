@@ -7,18 +7,20 @@ import torch
 from torch import Tensor, nn
 
 from ..autodiff import pull_back
+from ..checks import readable
 from ..points import Scalar
 from .convolution import Convolution
 from .fourier import Fourier, Transform
-from .maps import Maps, Symbol
-from .probing import estimate_norm, probe_symbol
+from .maps import Map, Maps, Symbol
+from .probing import check_adjoint, estimate_norm, find_image_shape, probe_symbol, recall
 
 
 class LinearOperator(nn.Module):
     """A linear map, real or complex, that acts on each sample of a batch. `A @ B` applies `B`, then `A`.
 
-    A subclass needs `forward` and `adjoint`. The other methods are abilities that make a solve faster, and
-    each has a general fallback.
+    A subclass needs `forward`, and should define `adjoint`. The other methods make a solve faster, and each
+    has a general fallback. What those find by probing is kept until the operator answers a test image
+    differently.
     """
 
     spatial_dims: int | None = None
@@ -34,7 +36,19 @@ class LinearOperator(nn.Module):
         return type(self).norm_bound is not LinearOperator.norm_bound
 
     def adjoint(self, y: Tensor) -> Tensor:
-        raise NotImplementedError(f"{type(self).__name__} has no adjoint: define adjoint(self, y)")
+        """By default autograd finds it, at the cost of a forward and a backward pass."""
+        return pull_back(self, y.new_zeros(find_image_shape(self, y)), y)
+
+    def check_maps(self, maps: Maps, like: Tensor) -> None:
+        """Require that it is linear and its adjoint right. `maps` and `like` are in their real form."""
+
+        def passed() -> Tensor:
+            check_adjoint(maps, like)
+            return like.new_ones(())
+
+        if not self.exact_adjoint and readable(like):
+            with torch.no_grad():
+                recall(self._owner, "check", maps.forward, like, passed)
 
     def norm_bound(self, shape: Sequence[int]) -> Scalar:
         """An upper bound on the norm for inputs of this shape: one for all samples, or one for each."""
@@ -43,13 +57,19 @@ class LinearOperator(nn.Module):
     def norm_bound_for(self, x: Tensor) -> Tensor:
         """The bound for each sample of `x`, in its precision and on its device."""
         if not self.has_norm_bound:
-            return estimate_norm(Maps(self, self.adjoint), x)
+            return recall(self._owner, "norm", self, x, lambda: estimate_norm(Maps(self, self.adjoint), x))
         bound, ones = self.norm_bound(x.shape), x.real.new_ones(x.shape[0])
         return ones * (bound.to(ones) if isinstance(bound, Tensor) else bound)
 
     def prepare_maps(self, like: Tensor, transform: Transform = Fourier) -> Maps:
         """The map and its adjoint for many calls on images like this one, with shared work done once."""
-        return Maps(self, self.adjoint)
+        if self._has_adjoint:
+            return Maps(self, self.adjoint)
+        return Maps(self, lambda y: pull_back(self, torch.zeros_like(like), y))
+
+    def prepare_normal(self, like: Tensor) -> Map | None:
+        """`A* A` for many calls on images like this one, if that is cheaper than one map after the other."""
+        return None
 
     def as_convolution(self, y: Tensor) -> Convolution | None:
         """The operator as a sampled convolution, for data like `y`, if it is one."""
@@ -57,7 +77,11 @@ class LinearOperator(nn.Module):
 
     def normal_symbol(self, maps: Maps, like: Tensor, fourier: Fourier) -> Symbol:
         """A Fourier multiplier that is at least `A* A`. `maps` and `like` are in their real form."""
-        return probe_symbol(maps, like, fourier)
+
+        def probe() -> Tensor:
+            return probe_symbol(maps, like, fourier).power
+
+        return Symbol(recall(self._owner, "symbol", maps.forward, like, probe), fourier.grid)
 
     def with_boundary(self, boundary: str) -> "LinearOperator":
         """The same blur with another rule for what lies past the frame."""
@@ -67,6 +91,15 @@ class LinearOperator(nn.Module):
 
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
         return Composition(self, inner) if isinstance(inner, LinearOperator) else NotImplemented
+
+    @property
+    def _has_adjoint(self) -> bool:
+        return "adjoint" in self.__dict__ or type(self).adjoint is not LinearOperator.adjoint
+
+    @property
+    def _owner(self) -> object:
+        """The object for whose lifetime the results of probing are kept."""
+        return self
 
 
 class StructuredOperator(LinearOperator):
@@ -82,6 +115,7 @@ class StructuredOperator(LinearOperator):
         "norm_bound",
         "norm_bound_for",
         "prepare_maps",
+        "prepare_normal",
         "as_convolution",
         "normal_symbol",
         "with_boundary",
@@ -127,26 +161,38 @@ class LinearMap(LinearOperator):
 
     `norm` is an upper bound on its norm. Without one, a solve that needs the norm estimates it by 20 power
     iterations and adds a tenth, which is nearly always enough but is not a proof.
+
+    Without an `adjoint`, autograd finds it. That needs the `shape` of one image, `(C, *size)`, unless
+    `forward` keeps the size, divides it or trims a margin.
     """
+
+    shape: tuple[int, ...] | None = None
 
     def __init__(
         self,
         forward: Callable[[Tensor], Tensor],
-        adjoint: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor] | None = None,
         norm: float | None = None,
+        *,
+        shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        if not (callable(forward) and callable(adjoint)):
+        if not (callable(forward) and (adjoint is None or callable(adjoint))):
             raise TypeError("forward and adjoint must be callable")
         if norm is not None and not 0 < norm < float("inf"):
             raise ValueError(f"norm must be positive and finite, not {norm}")
         self.map, self.adjoint_map, self.norm = forward, adjoint, norm
+        self.shape = None if shape is None else tuple(shape)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.map(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.adjoint_map(y)
+        if self.adjoint_map is not None:
+            return self.adjoint_map(y)
+        if self.shape is None:
+            return super().adjoint(y)
+        return pull_back(self, y.new_zeros((y.shape[0], *self.shape)), y)
 
     def norm_bound(self, shape: Sequence[int]) -> Scalar:
         return super().norm_bound(shape) if self.norm is None else self.norm
@@ -154,3 +200,7 @@ class LinearMap(LinearOperator):
     @property
     def has_norm_bound(self) -> bool:
         return self.norm is not None
+
+    @property
+    def _has_adjoint(self) -> bool:
+        return self.adjoint_map is not None or type(self).adjoint is not LinearMap.adjoint

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_tensor, keep, require_finite
+from ..checks import as_tensor, keep, readable, require_finite
 from ..points import outer
 from .base import StructuredOperator
 from .fourier import Fourier, Transform
-from .maps import Maps, Symbol
+from .maps import Map, Maps, Symbol
 from .pairs import complex_dtype
 
 
 class MaskedFourier(StructuredOperator):
-    """`mask * F(coils * x)`, where `F` is the centred orthonormal FFT. Images and data are complex.
+    """`mask * F(coils * x)`, where `F` is the centred orthonormal FFT. The data is complex.
 
     Args:
         mask: The factor on each frequency, with zero frequency at `size // 2`. It broadcasts against the
@@ -24,12 +24,14 @@ class MaskedFourier(StructuredOperator):
         coils: Sensitivities `(1 or B, N, *size)`. An image `(B, 1, *size)` then gives data `(B, N, *size)`.
         dims: How many of the last axes are transformed: by default 2, or 3 for coils with three spatial axes.
             An axis before those, as in a time series `(B, 1, T, H, W)`, may have its own mask at each index.
+        real: Whether images are real, which allows `bounds`. Otherwise they are complex.
     """
 
     mask: Tensor
     coils: Tensor | None
+    real = False
 
-    def __init__(self, mask: Any, coils: Any = None, *, dims: int | None = None) -> None:
+    def __init__(self, mask: Any, coils: Any = None, *, dims: int | None = None, real: bool = False) -> None:
         super().__init__()
         for name, value in (("mask", mask), ("coils", coils)):
             if value is not None:
@@ -43,6 +45,7 @@ class MaskedFourier(StructuredOperator):
         if self.coils is not None and self.coils.ndim < dims + 2:
             raise ValueError(f"coils must have the shape (1 or B, N, *size), not {tuple(self.coils.shape)}")
         self.dims = self.spatial_dims = dims
+        self.real = real
 
     def forward(self, x: Tensor) -> Tensor:
         return self._maps(x).forward(x)
@@ -54,6 +57,28 @@ class MaskedFourier(StructuredOperator):
 
     def prepare_maps(self, like: Tensor, transform: Transform = Fourier) -> Maps:
         return self._maps(like)
+
+    def prepare_normal(self, like: Tensor) -> Map | None:
+        """`A* A` needs no centring, and no FFT along an axis on which the mask is constant."""
+        coils, power = self._coils(like), _energy(self.mask).to(like.device, complex_dtype(like.dtype))
+        power, axes = power.reshape((1,) * (like.ndim - power.ndim) + power.shape), []
+        for axis in range(-self.dims, 0):
+            first, may_read = power.narrow(axis, 0, 1), readable(power) and not power.requires_grad
+            if power.shape[axis] == 1 or (may_read and (power == first).all()):
+                power = first
+            else:
+                axes.append(axis)
+        axes = axes or [-1]
+        power = torch.fft.ifftshift(power, axes)
+        conjugate = None if coils is None else coils.conj().resolve_conj()
+
+        def normal(x: Tensor) -> Tensor:
+            spectrum = torch.fft.fftn(x if coils is None else x * coils, dim=axes)
+            x = torch.fft.ifftn(spectrum.mul_(power), dim=axes)
+            x = x if conjugate is None else x.mul_(conjugate).sum(1, keepdim=True)
+            return x.real if self.real else x
+
+        return normal
 
     def norm_bound(self, shape: Sequence[int]) -> Tensor:
         bound = self.mask.abs().amax()
@@ -68,11 +93,22 @@ class MaskedFourier(StructuredOperator):
         others = list(range(2, like.ndim - self.dims))
         exact = all(power.shape[axis] == 1 for axis in others)
         power = power if exact else power.amax(others, keepdim=True)
-        return Symbol(torch.fft.ifftshift(power, axes).expand(-1, -1, *size), size, exact)
+        power = torch.fft.ifftshift(power, axes).expand(-1, -1, *size)
+        if self.real:
+            # Each frequency of a real image is also measured at its mirror image.
+            power = (power + power.flip(axes).roll([1] * self.dims, axes))[..., : size[-1] // 2 + 1] / 2
+        return Symbol(power, size, exact)
 
     def extra_repr(self) -> str:
         coils = "" if self.coils is None else f", coils={tuple(self.coils.shape)}"
-        return f"mask={tuple(self.mask.shape)}{coils}, dims={self.dims}"
+        return f"mask={tuple(self.mask.shape)}{coils}, dims={self.dims}" + ", real=True" * self.real
+
+    def _coils(self, like: Tensor) -> Tensor | None:
+        """The sensitivities, with the axes, the precision and the device of images like this one."""
+        if self.coils is None:
+            return None
+        coils = self.coils.to(like.device, complex_dtype(like.dtype))
+        return coils.reshape(*coils.shape[:2], *(1,) * (like.ndim - coils.ndim), *coils.shape[2:])
 
     def _maps(self, like: Tensor) -> Maps:
         """The shifts that centre the FFT are phase ramps here, which join the mask and cost no pass."""
@@ -82,11 +118,10 @@ class MaskedFourier(StructuredOperator):
             )
         dtype = complex_dtype(like.dtype)
         axes, shape = list(range(-self.dims, 0)), list(like.shape)
-        coils = None if self.coils is None else self.coils.to(like.device, dtype)
+        coils = self._coils(like)
         if coils is not None:
             if like.shape[1] != 1:
                 raise ValueError(f"with coils an image has one channel, but its shape is {tuple(like.shape)}")
-            coils = coils.reshape(*coils.shape[:2], *(1,) * (like.ndim - coils.ndim), *coils.shape[2:])
             shape[1] = coils.shape[1]
             _require_fit("coils", coils, shape)
         _require_fit("mask", self.mask, shape)
@@ -100,7 +135,8 @@ class MaskedFourier(StructuredOperator):
 
         def adjoint(y: Tensor) -> Tensor:
             x = torch.fft.ifftn(y * back_after, dim=axes, norm="ortho") * back_before
-            return x if coils is None else x.sum(1, keepdim=True)
+            x = x if coils is None else x.sum(1, keepdim=True)
+            return x.real.contiguous() if self.real else x
 
         return Maps(forward, adjoint)
 

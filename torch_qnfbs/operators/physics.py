@@ -1,7 +1,6 @@
 """The linear physics of deepinv as operators. One that does what an operator of ours does becomes that."""
 
-import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,19 +12,16 @@ from .blur import Blur
 from .convolution import Convolution, Sampling
 from .downsample import Downsample
 from .fourier import Fourier, Transform
-from .maps import Maps, Symbol
+from .maps import Map, Maps, Symbol
 from .masked_fourier import MaskedFourier
 from .pairs import from_pairs, to_pairs
-from .probing import check_adjoint, chirp
+from .probing import check_adjoint, probe_symbol, recall
 
 BOUNDARIES = {
     "constant": "zeros",
     **{name: name for name in ("zeros", "valid", "circular", "reflect", "replicate")},
 }
 METHODS = ("A", "A_adjoint", "U", "U_adjoint", "V", "V_adjoint")
-REMEMBERED_SHAPES = 8
-
-_known: "weakref.WeakKeyDictionary[Any, dict[Hashable, tuple[Any, Any]]]" = weakref.WeakKeyDictionary()
 
 
 def read_physics(physics: Any, y: Any, *, translated: bool = True) -> tuple[LinearOperator, Tensor]:
@@ -44,6 +40,14 @@ def read_physics(physics: Any, y: Any, *, translated: bool = True) -> tuple[Line
     return Physics(physics), y
 
 
+def read_noise_level(physics: Any) -> Tensor | None:
+    """The standard deviation of the physics' noise, if that is Gaussian."""
+    from deepinv.physics import GaussianNoise
+
+    noise = getattr(physics, "noise_model", None)
+    return torch.as_tensor(noise.sigma) if isinstance(noise, GaussianNoise) else None
+
+
 def acts_as(physics: Any, kind: type) -> bool:
     """Whether the physics has this kind's map, whatever else a subclass adds."""
     if not isinstance(physics, kind):
@@ -53,10 +57,7 @@ def acts_as(physics: Any, kind: type) -> bool:
 
 
 class Physics(LinearOperator):
-    """Any linear physics. `shapes` are those of a stack's measurements, which are joined into one vector.
-
-    What is found by probing is kept for as long as the physics answers a test image as it did then.
-    """
+    """Any linear physics. `shapes` are those of a stack's measurements, which are joined into one vector."""
 
     exact_adjoint = True
 
@@ -78,37 +79,16 @@ class Physics(LinearOperator):
             TensorList([p.unflatten(1, shape) for p, shape in zip(parts, self.shapes, strict=True)])
         )
 
-    def norm_bound_for(self, x: Tensor) -> Tensor:
-        return self._recall("norm", self, x, lambda: LinearOperator.norm_bound_for(self, x))
-
     def normal_symbol(self, maps: Maps, like: Tensor, fourier: Fourier) -> Symbol:
         def probe() -> Tensor:
             check_adjoint(maps, like)
-            return LinearOperator.normal_symbol(self, maps, like, fourier).power
+            return probe_symbol(maps, like, fourier).power
 
-        return Symbol(self._recall("symbol", maps.forward, like, probe), fourier.grid)
+        return Symbol(recall(self.physics, "symbol", maps.forward, like, probe), fourier.grid)
 
-    def _recall(
-        self, fact: str, forward: Callable[[Tensor], Tensor], like: Tensor, find: Callable[[], Tensor]
-    ) -> Tensor:
-        if not readable(like):
-            return find()
-        answer = forward(chirp(like).contiguous())
-        if answer.requires_grad:
-            return find()
-        memory, key = _known.setdefault(self.physics, {}), (fact, like.shape, like.dtype, like.device)
-        before, found = memory.pop(key, (None, None))
-        if (
-            before is None
-            or before.shape != answer.shape
-            or not (answer - before).norm() <= 1e-6 * before.norm()
-        ):
-            before, found = answer, find()
-        if len(memory) >= REMEMBERED_SHAPES:
-            del memory[next(iter(memory))]
-        memory[key] = before, found
-        # A copy, as it may have been found in inference mode.
-        return found.clone()
+    @property
+    def _owner(self) -> object:
+        return self.physics
 
 
 class _Mask(StructuredOperator):
@@ -152,6 +132,10 @@ class _PairedFourier(StructuredOperator):
             lambda x: torch.view_as_real(maps.forward(from_pairs(x))).movedim(-1, 1),
             lambda y: to_pairs(maps.adjoint(torch.complex(*y.unbind(1)))),
         )
+
+    def prepare_normal(self, like: Tensor) -> Map | None:
+        normal = self.complex_form.prepare_normal(like[:, :1])
+        return normal and (lambda x: to_pairs(normal(from_pairs(x))))
 
     def norm_bound(self, shape: Any) -> Tensor:
         return self.complex_form.norm_bound(shape)

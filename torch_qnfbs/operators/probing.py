@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
@@ -11,13 +12,19 @@ from ..checks import readable
 from ..devices import precise
 from ..points import outer, per_sample, safe_sqrt, sample_sum
 from .fourier import Fourier
-from .maps import Maps, Symbol
+from .maps import Map, Maps, Symbol
 
 POWER_ITERATIONS = 20
 LANCZOS_STEPS = 6
 WRONG_ADJOINT, ROUGH_ADJOINT = 0.05, 0.005
 FLOOR = 2.0
 """Of a probed symbol, relative to its mean. It covers what the impulse at the centre does not show."""
+NONLINEAR = 0.02
+REMEMBERED_FACTS = 8
+
+_known: "weakref.WeakKeyDictionary[object, dict[Hashable, tuple[Tensor, Tensor]]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def chirp(like: Tensor) -> Tensor:
@@ -25,6 +32,47 @@ def chirp(like: Tensor) -> Tensor:
     index = torch.arange(like[0].numel(), device=like.device)
     wave = torch.sin((index * index % 65521).to(like.real.dtype)).to(like.dtype)
     return wave.reshape(like.shape[1:]).expand(like.shape)
+
+
+def recall(owner: object, fact: str, forward: Map, like: Tensor, find: Callable[[], Tensor]) -> Tensor:
+    """`find()`, kept with `owner` for as long as `forward` answers a test image as it did then."""
+    if not readable(like):
+        return find()
+    answer = forward(chirp(like).contiguous())
+    if answer.requires_grad:
+        return find()
+    memory, key = _known.setdefault(owner, {}), (fact, like.shape, like.dtype, like.device)
+    known = memory.pop(key, None)
+    if known is None or known[0].shape != answer.shape or not _is_near(answer, known[0], 1e-6):
+        known = answer.clone(), find()
+    if len(memory) >= REMEMBERED_FACTS:
+        del memory[next(iter(memory))]
+    memory[key] = known
+    # A copy, as it may have been found in inference mode.
+    return known[1].clone()
+
+
+def find_image_shape(forward: Map, y: Tensor) -> tuple[int, ...]:
+    """The shape that `forward` turns into that of `y`, if it keeps the size, divides it or trims a margin."""
+
+    def result(shape: tuple[int, ...]) -> tuple[int, ...]:
+        try:
+            return tuple(forward(y.new_zeros(shape)).shape)
+        except RuntimeError:
+            return ()
+
+    data = tuple(y.shape)
+    if (got := result(data)) == data:
+        return data
+    if len(got) == len(data):
+        axes = list(zip(data, got, strict=True))
+        for shape in tuple(n * round(n / m) for n, m in axes), tuple(2 * n - m for n, m in axes):
+            if result(shape) == data:
+                return shape
+    raise ValueError(
+        f"the operator has no adjoint, and no image was found that it turns into the shape {data}: "
+        "pass LinearMap(forward, shape=(C, *size)), or the pair (forward, adjoint)"
+    )
 
 
 def estimate_norm(maps: Maps, like: Tensor) -> Tensor:
@@ -37,7 +85,7 @@ def estimate_norm(maps: Maps, like: Tensor) -> Tensor:
 
 @torch.no_grad()
 def check_adjoint(maps: Maps, like: Tensor, whose: str = "the operator's") -> None:
-    """Compare `<A* A v, v>` with `<A v, A v>`. Skipped where values cannot be read."""
+    """Require a linear map with `<A* A v, v> = <A v, A v>`. Skipped where values cannot be read."""
     if not readable(like):
         return
     v = chirp(like).contiguous()
@@ -50,6 +98,12 @@ def check_adjoint(maps: Maps, like: Tensor, whose: str = "the operator's") -> No
     energy, paired = float(precise(image).square().sum()), float((precise(back) * precise(v)).sum())
     if not math.isfinite(energy + paired):
         raise ValueError("the operator or its adjoint gives values that are not finite (NaN or infinity)")
+    u = 0.25 + 0.5 * v.square().roll(1, -1)
+    if not _is_near(maps.forward(u) - 2 * image, maps.forward(u - 2 * v), NONLINEAR):
+        raise ValueError(
+            f"{whose} map is not linear: A(u - 2 v) differs from A(u) - 2 A(v) for two test images. "
+            "A bias, a clamp or added noise does that"
+        )
     message = f"<A v, A v> is {energy:.4g} for a test image v, but <adjoint(A v), v> is {paired:.4g}"
     if abs(paired - energy) > WRONG_ADJOINT * energy:
         raise ValueError(f"{whose} adjoint is wrong: {message}")
@@ -99,7 +153,7 @@ def impulse_spectrum(normal: Callable[[Tensor], Tensor], like: Tensor, fourier: 
 def _largest_eigenvalue(matrix: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
     """For each sample, Lanczos's estimate plus what it may still lack. Nothing is read back to the host."""
     v, before = v / per_sample(_norm(v), v), 0.0 * v
-    diagonal, beside = [], [v.new_zeros(len(v))]
+    diagonal, beside = [], [v.new_zeros(v.shape[0])]
     for _ in range(LANCZOS_STEPS):
         w = matrix(v) - per_sample(beside[-1], v) * before
         diagonal.append(sample_sum(w * v))
@@ -116,6 +170,10 @@ def _largest_eigenvalue(matrix: Callable[[Tensor], Tensor], v: Tensor) -> Tensor
     vector = power.sum(2) / per_sample(_norm(power.sum(2)), power[:, 0])
     value = sample_sum(vector.unsqueeze(2) * small * vector.unsqueeze(1))
     return 1.02 * value + beside[-1] * vector[:, -1].abs()
+
+
+def _is_near(a: Tensor, b: Tensor, tolerance: float) -> bool:
+    return bool((a - b).norm() <= tolerance * b.norm())
 
 
 def _norm(v: Tensor) -> Tensor:

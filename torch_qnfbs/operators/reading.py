@@ -6,7 +6,7 @@ from .base import LinearMap, LinearOperator
 
 
 def read_operator(operator: Any, y: Any = None) -> tuple[LinearOperator, Any]:
-    """From an operator, a pair of callables or a physics: an operator, and the data in its form."""
+    """From an operator, a callable, a pair of them or a physics: an operator, and the data in its form."""
     if isinstance(operator, LinearOperator):
         return operator, y
     if isinstance(operator, tuple | list) and len(operator) == 2 and callable(operator[0]):
@@ -16,7 +16,7 @@ def read_operator(operator: Any, y: Any = None) -> tuple[LinearOperator, Any]:
 
         return read_physics(operator, y)
     if callable(operator):
-        raise TypeError("the operator needs its adjoint too: pass the pair (forward, adjoint)")
+        return LinearMap(operator), y
     raise TypeError(
         "the operator must be a LinearOperator, a pair (forward, adjoint) or a physics of deepinv, "
         f"not {type(operator).__name__}; for a kernel, pass Blur(kernel)"

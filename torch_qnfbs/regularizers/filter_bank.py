@@ -139,7 +139,10 @@ class Learned(Regularizer):
 @functools.cache
 def _shipped(device: torch.device) -> FilterBank:
     with torch.inference_mode(False), torch.device("cpu"), without_dispatch_modes():
-        return FilterBank.load().requires_grad_(False).to(device)
+        bank = FilterBank.load()
+        for weight in bank.parameters():
+            weight.requires_grad = False  # `torch.func` refuses `requires_grad_`.
+        return bank.to(device)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,6 +202,11 @@ class BankTerm(SmoothTerm):
         """Each sample's factor on each slicing, and the noise level that the bank is given."""
         energy = self.bank.network(self.setting.guess, self.setting.coupled)
         weight, level = energy.adapt(sample_mean(self.mu), self.passed)
+        if torch.is_grad_enabled() and self.needs_gradient():
+            # DistributedDataParallel waits for a gradient of every weight, the idle network's too.
+            weight = weight + 0 * torch.cat([one.flatten() for one in self.bank.parameters()]).sum().to(
+                weight
+            )
         return weight * self.setting.curvature / len(self._axes), per_sample(level, self.mu) * self.mu
 
 
