@@ -4,6 +4,10 @@ from .functions import L2Ball as L2Ball
 from .functions import TotalVariation as TotalVariation
 from .functions.camera import Camera as Camera
 from .functions.proxes import SoftThreshold as SoftThreshold
+from .functions.shrinkage import ElasticNet as ElasticNet
+from .functions.shrinkage import GroupThreshold as GroupThreshold
+from .functions.shrinkage import L1Ball as L1Ball
+from .functions.shrinkage import Simplex as Simplex
 from .imaging.deblurring import deblur as deblur
 from .imaging.deblurring import denoise as denoise
 from .imaging.gamma import estimate_gamma as estimate_gamma
@@ -59,6 +63,7 @@ from .solvers import SaddlePoint as SaddlePoint
 from .solvers import Solution as Solution
 from .solvers import Status as Status
 from .solvers import SummableInertia as SummableInertia
+from .solvers import minimize as minimize
 from .solvers import solve as solve
 from .tiling.running import deblur_tiled as deblur_tiled
 

@@ -15,6 +15,7 @@ from torch_qnfbs.cli import main
 def qnfbs(tmp_path, monkeypatch, capsys):
     """Runs a command line in an empty folder. It must succeed, or name the cause `fails` in a line."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # so that the automatic device is the CPU
 
     def run(line, *more, fails=None):
         status = main([*line.split(), *more])

@@ -99,7 +99,7 @@ def test_no_read_takes_more_than_an_excerpt(qnfbs, monkeypatch, flags):
     )
     monkeypatch.setattr(lazy, "BLOCK_VALUES", 2**16)
     monkeypatch.setattr(excerpts, "MOST_VALUES", 2**14)
-    monkeypatch.setattr(excerpts, "WINDOW", (1, 128, 128))
+    monkeypatch.setattr(excerpts, "WINDOW", {3: (1, 128, 128)})
     solve = SOLVE.removeprefix("-k gaussian:1") if "-k" in flags else SOLVE
     qnfbs(f"deblur in.tif {solve} {flags} --max-iter 2 --memory 8M -o out.tif --compare --dtype float32")
     assert max(sizes) <= 2**16 and tifffile.imread("out.tif").mean() > 1000

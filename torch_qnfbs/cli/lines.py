@@ -28,6 +28,8 @@ def closing_line(record: Record, *, verbose: bool = False) -> str:
     ]
     if record["preset"] == "photo" and not verbose:
         parts = [f"restored in {seconds}", *[parts[2]] * (is_checked and not record["converged"])]
+    if record["device"] != "cpu":
+        parts.append(f"on {record['device']}")
     if "images" in record:
         parts.append(counted(len(record["images"]), "image"))
     if record["tiles"] > 1:

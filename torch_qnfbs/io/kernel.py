@@ -167,9 +167,6 @@ def as_kernel(picture: Picture, background: float | str = 0.0) -> Picture:
     return Picture(weights, axes, **sizes)
 
 
-_normalised = as_kernel  # until pictures/ imports the public name
-
-
 def _remove_background(weights: np.ndarray, background: float | str) -> None:
     if background == "auto":
         border = _border(weights)

@@ -5,19 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..calibration import Measures
 from ..functions import as_data_term
-from ..imaging.gamma import estimate_gamma
 from ..io import Picture
 from ..team import Team
 from .calibration import Calibration, Channel
 from .config import on_top_of, picked
 from .detector import background_levels, measure_detector
-from .excerpts import some_windows
 from .groups import Arrangement
 from .kernels.choice import check_kernel, find_psf
 from .layout import warn_of_false_depth
 from .options import DEFAULTS, FOR_THE_PSF, OPTIONS, Options
-from .solving import Group, Measures, measure_group
+from .solving import Group, measure_group
 from .subject import subject_of
 from .values import collapsed, counted
 
@@ -99,10 +98,11 @@ def _channels(arranged: Arrangement, rows: slice, team: Team, earlier: Calibrati
         gain = float(np.median([one.gain or 0 for one in channels]))
         channels = [replace(one, gain=gain) for one in channels]
     mu, measures = arranged.each("mu")[rows.start], known[0].measures
+    is_known = measures and measures[0].mu is not None and not ("mu" in changed and mu == "auto")
     if arranged.is_left_alone(rows):
         measures = ()
-    elif not earlier or changed.intersection(FOR_THE_MEASURES) or ("mu" in changed and mu == "auto"):
-        measures = _measures(_with_curve(arranged.group(rows, channels), arranged.picture), team)
+    elif not earlier or not is_known or changed.intersection(FOR_THE_MEASURES):
+        measures = _measures(arranged.group(rows, channels), arranged.picture, team)
     elif mu != "auto":
         measures = tuple(replace(one, mu=mu) for one in measures)
     elif "smoothing" in changed:
@@ -133,20 +133,13 @@ def _levels(arranged: Arrangement, rows: slice, number: int, known: Channel, cha
     return replace(known, **values)
 
 
-def _with_curve(group: Group, picture: Picture) -> Group:
-    """An open curve becomes the file's, or sRGB, if the blur acted on light, and otherwise "linear"."""
-    if group.model.get("gamma") != "auto":
-        return group
-    curve, kernel = "srgb" if picture.transfer in (None, "linear") else picture.transfer, group.kernel[:1]
-    if kernel.size == 1 or estimate_gamma(some_windows(group.b)[:1], kernel, group.model["white"]) == [
-        "linear"
-    ]:
-        curve = "linear"
-    return replace(group, model=group.model | {"gamma": curve})
-
-
-def _measures(group: Group, team: Team) -> tuple[Measures, ...]:
+def _measures(group: Group, picture: Picture, team: Team) -> tuple[Measures, ...]:
     measures = measure_group(group, team)
+    usual = next((one for one in measures if one.mu is not None), measures[0])
+    if group.model.get("gamma") == "auto" and usual.gamma == "srgb" and isinstance(picture.transfer, float):
+        # The blur acted on light, and the file has a curve of its own for that.
+        return _measures(replace(group, model=group.model | {"gamma": picture.transfer}), picture, team)
+    measures = [usual if one.mu is None else one for one in measures]  # another picture's page may have data
     if group.mu == "auto":
         measures = list(dict(zip(group.series, measures, strict=True)).values())
     return tuple(measures[:1] if len(set(measures)) == 1 else measures)

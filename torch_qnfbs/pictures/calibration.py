@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..calibration import Measures
 from .config import read_layer
 from .kernels.psf import Psf
 from .kernels.records import psf_from_record, psf_record
 from .options import FOR_ONE_RUN, OPTIONS, Options
 from .paths import resolved
-from .solving import Measures
 from .values import as_json, as_tuple, times
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from ..imaging.presets import PRESETS, preset_file
 from ..options import require_choice, suggestion
-from .options import BLUR_ONLY, DEFAULTS, FOR_ONE_RUN, OPTICS, OPTIONS, Options, read_value
+from .options import BLUR_ONLY, DEFAULTS, FOR_ONE_RUN, OPTICS, OPTIONS, TAKING_ARRAYS, Options, read_value
 from .sources import file_of, way_of
-from .values import as_tuple
+from .values import AN_ARRAY, as_tuple
 
 Layer = dict[str, Any]
 
@@ -66,7 +66,11 @@ def on_top_of(earlier: Options, options: Options) -> Options:
         base["kernel"] = None
     if options.smoothing != 1:
         base["mu"] = "auto"
-    return _combined(options.configs, options.keywords, base)
+    options = _combined(options.configs, options.keywords, base)
+    for name in TAKING_ARRAYS:
+        if name != "kernel" and AN_ARRAY in as_tuple(getattr(options, name)):
+            raise ValueError(f"`{name}=` was an array, which a report does not hold; give it again")
+    return options
 
 
 def read_layer(given: Mapping[str, Any], label: str = "{}") -> Layer:

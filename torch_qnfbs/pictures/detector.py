@@ -8,7 +8,7 @@ import numpy as np
 
 from ..calibration.detector import Detector, background_map, estimate_background, estimate_detector
 from ..lazy import LazyArray
-from .excerpts import some_windows
+from .excerpts import some_planes
 from .options import Options
 
 
@@ -24,7 +24,7 @@ def background_maps(b: LazyArray, filters: int, options: Options) -> np.ndarray:
 
 def measure_detector(b: LazyArray, offset: float, scale: int, name: str, *, is_needed: bool) -> Detector:
     """In the solver's units. `name` is the option that asked for it. A picked preset can do without."""
-    planes = _planes(b)
+    planes = some_planes(b)
     try:
         if np.fmax.reduce(planes, None) > np.fmin.reduce(planes, None):
             return estimate_detector(planes, offset or None)
@@ -37,14 +37,10 @@ def measure_detector(b: LazyArray, offset: float, scale: int, name: str, *, is_n
 
 def _backgrounds(b: LazyArray, filters: int, options: Options, estimate: Callable[..., Any]) -> np.ndarray:
     pages = len(b) // filters
-    parts = [_planes(b[i * pages : (i + 1) * pages], estimate is background_map) for i in range(filters)]
+    parts = [
+        some_planes(b[i * pages : (i + 1) * pages], whole=estimate is background_map) for i in range(filters)
+    ]
     if any(np.isnan(part).all() for part in parts):
         return np.zeros(filters)
     levels = np.array([np.asarray(estimate(part)) for part in parts])
     return levels.clip(min=0) if options.noise == "poisson" else levels
-
-
-def _planes(b: LazyArray, whole: bool = False) -> np.ndarray:
-    """An excerpt, with pages and depths along one axis."""
-    windows = some_windows(b.reshape(len(b), 1, *b.shape[1:]), whole_planes=whole)
-    return windows.reshape(-1, *windows.shape[-2:])

@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..calibration.windows import busiest_windows, take, typical_windows
 from ..io import Picture
 from ..lazy import LazyArray, Region
 from .floats import crop
@@ -12,26 +16,18 @@ from .layout import channel_axes
 
 MOST_VALUES = 2**22
 """In an excerpt. It is fixed, so that nothing measured depends on the memory budget."""
-WINDOW = (32, 512, 512)
-DEEPEST, NARROWEST, PLACES, GLANCE = 64, 128, 5, 256
+WINDOW = {3: (1, 512, 512), 4: (1, 32, 128, 128)}
+DEEPEST, NARROWEST, GLANCE = 64, 128, 256
 
 
-def some_windows(b: LazyArray, *, whole_planes: bool = False) -> np.ndarray:
-    """The batch, or if it is large a batch of windows from all over it, the busiest first."""
+def some_planes(b: LazyArray, *, whole: bool = False) -> np.ndarray:
+    """The planes of one channel, `(pages, *size)`. Of a large one, windows that range from plain to busy."""
     if b.size <= MOST_VALUES:
-        return b.load()
-    size = b.shape[2:]
-    sides = (1, *size[-2:]) if whole_planes else WINDOW if len(size) == 2 else (WINDOW[0], *[NARROWEST] * 2)
-    sides = tuple(map(min, size, sides[-len(size) :]))
-    grid = (len(b), *(n // side for n, side in zip(size, sides, strict=True)))
-    count = min(max(MOST_VALUES // (b.shape[1] * math.prod(sides)), 1), math.prod(grid))
-    windows = []
-    for number in np.random.default_rng(0).choice(math.prod(grid), count, replace=False):
-        sample, *place = map(int, np.unravel_index(number, grid))
-        starts = (i * n // m for i, n, m in zip(place, size, grid[1:], strict=True))
-        window = (slice(start, start + side) for start, side in zip(starts, sides, strict=True))
-        windows.append(np.asarray(b[(sample, slice(None), *window)]))
-    return np.stack(sorted(windows, key=_contrast, reverse=True))
+        return b.load().reshape(-1, *b.shape[-2:])
+    sides = (1, 1, *b.shape[-2:])[-b.ndim :] if whole else tuple(map(min, b.shape, WINDOW[b.ndim]))
+    windows = typical_windows(partial(take, b), b.shape, sides, max(MOST_VALUES // math.prod(sides), 1))
+    parts = [b[one.region].load().reshape(-1, *sides[-2:]) for one in windows]
+    return np.concatenate(parts) if parts else np.full(sides[-3:], np.nan)
 
 
 def telling_region(picture: Picture, factor: int = 1, box: Sequence[int] | None = None) -> Region:
@@ -53,21 +49,17 @@ def telling_region(picture: Picture, factor: int = 1, box: Sequence[int] | None 
     height = min(max(math.isqrt(area), area // lengths[x], NARROWEST), lengths[y])
     width = min(max(area // height, NARROWEST), lengths[x])
 
-    def at(row: int, column: int) -> Region:
-        top, left = (lengths[y] - height) * row // (PLACES - 1), (lengths[x] - width) * column // (PLACES - 1)
-        places = {y: slice(top, top + height), x: slice(left, left + width)}
-        return tuple(places.get(i, part) for i, part in enumerate(region))
+    def glance(place: Region) -> Tensor:
+        """The middle of a place, in the middle page and channel."""
+        index: list[int | slice] = [(part.start + part.stop) // 2 for part in region]
+        for axis, part in zip((y, x), place, strict=True):
+            middle = (part.start + part.stop) // 2
+            index[axis] = slice(max(middle - GLANCE // 2, 0), middle + GLANCE // 2)
+        return torch.from_numpy(np.array(picture.colour[tuple(index)], np.float32))
 
-    def glance(place: Region) -> float:
-        middles = [(part.start + part.stop) // 2 for part in place]
-        index = [
-            slice(max(n - GLANCE // 2, 0), n + GLANCE // 2) if i in (y, x) else n
-            for i, n in enumerate(middles)
-        ]
-        return _contrast(np.asarray(picture.colour[tuple(index)]))
-
-    places = {str(place): place for place in (at(*one) for one in np.ndindex(PLACES, PLACES))}
-    return max(places.values(), key=glance)
+    found = busiest_windows(glance, (lengths[y], lengths[x]), (height, width), 1)
+    region[y], region[x] = found[0].region if found else (slice(0, height), slice(0, width))
+    return tuple(region)
 
 
 def same_excerpts(before: Picture, after: Picture) -> tuple[Picture, Picture]:
@@ -80,8 +72,3 @@ def same_excerpts(before: Picture, after: Picture) -> tuple[Picture, Picture]:
     )
     moved = zip(theirs, after.origin or [0] * len(theirs), strict=True)
     return crop(before, region), crop(after, tuple(slice(one.start + n, one.stop + n) for one, n in moved))
-
-
-def _contrast(values: np.ndarray) -> float:
-    finite = values[np.isfinite(values)]
-    return float(finite.std(dtype=np.float64)) if finite.size else 0.0

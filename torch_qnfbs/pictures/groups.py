@@ -68,7 +68,9 @@ class Arrangement:
         elif variance is not None:
             model["weights"] = maps.typical_variance / variance.clip(min=1e-3 * maps.typical_variance)
         if options.noise == "camera":
-            model["gamma"] = stated_curve(self.picture, options) or "auto"
+            model["gamma"] = stated_curve(self.picture, options) or (
+                "linear" if self.kernel.size == 1 else "auto"
+            )
             model["white"] = 1.0 if scale > 1 else "auto"
         if maps.edge_weights is not None:
             model["edge_weights"] = layout.map_group(maps.edge_weights, "image of edge weights", rows)

@@ -243,6 +243,4 @@ def _read_item(option: Option, item: Any, many: bool) -> Any:
     item = item.tolist() if hasattr(item, "tolist") else item
     if isinstance(item, list | tuple | dict):
         raise ValueError(f"must be {'a list of single values' if many else 'a single value'}, not {item}")
-    if item == values.AN_ARRAY:
-        raise ValueError("was an array, which a report does not hold; give it again")
-    return option.read(str(item))
+    return item if item == values.AN_ARRAY else option.read(str(item))

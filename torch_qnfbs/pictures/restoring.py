@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..calibration import Measures
 from ..io import Picture
 from ..lazy import LazyArray, blocks, extended, stack
 from ..team import Team
@@ -21,7 +22,7 @@ from .floats import crop, stored_values
 from .groups import Arrangement
 from .options import Options
 from .progress import Meter, OnProgress
-from .solving import Group, Measures, solve_group
+from .solving import Group, solve_group
 from .storing import fits, output_type, store
 from .streaming import solver_memory
 from .subject import stated_curve, subject_of

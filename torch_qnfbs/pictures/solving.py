@@ -39,9 +39,8 @@ class Group:
 
     def mean_of_page(self, page: int) -> float:
         values = self.stored[page]
-        return (
-            sum(float(values.read(one).sum(dtype=np.float64)) for one in blocks(values.shape)) / values.size
-        )
+        sums = (float(values.read(block).sum(dtype=np.float64)) for block in blocks(values.shape))
+        return sum(sums) / values.size
 
 
 def measure_group(group: Group, team: Team) -> list[Measures]:

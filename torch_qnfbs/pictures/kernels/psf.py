@@ -40,6 +40,7 @@ class Psf:
         facts: dict[str, Any] | None = None,
         unchanged: tuple[int, ...] = (),
     ) -> "Psf":
+        kernel.pixels.setflags(write=False)
         digest = hashlib.sha256(f"{kernel.axes} {kernel.pixels.shape}".encode())
         digest.update(kernel.pixels.astype("<f8").tobytes())
         return cls(kernel, digest.hexdigest()[:16], source, description, as_json(facts or {}), unchanged)
