@@ -133,16 +133,21 @@ class Learned(Regularizer):
         if concrete(guess):
             return _shipped(guess.device).term(setting)
         # Tensors made under a tracer or a transform must not outlive it.
-        return _shipped.__wrapped__(torch.device("cpu")).term(setting)
+        return _load_frozen().term(setting)
 
 
 @functools.cache
 def _shipped(device: torch.device) -> FilterBank:
+    with torch.inference_mode(False), without_dispatch_modes():
+        return _load_frozen().to(device)
+
+
+def _load_frozen() -> FilterBank:
     with torch.inference_mode(False), torch.device("cpu"), without_dispatch_modes():
         bank = FilterBank.load()
         for weight in bank.parameters():
             weight.requires_grad = False  # `torch.func` refuses `requires_grad_`.
-        return bank.to(device)
+        return bank
 
 
 @dataclass(frozen=True, kw_only=True)
