@@ -55,35 +55,33 @@ class GroupThreshold(nn.Module):
         keep(self, "groups", groups)
 
     def forward(self, v: Tensor, step: Scalar) -> Tensor:
-        return v * (1 - self._lost(v, step)[0])
+        grouped, threshold = self._grouped(v, step)
+        return _shrink(grouped, threshold, self._sum).reshape(v.shape)
 
     def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
-        lost, length = self._lost(v, step)
-        return _shrink_jacobian(
-            v, lost, self._spread(length), directions, lambda t: self._spread(self._sum(t))
-        )
+        grouped, threshold = self._grouped(v, step)
+        moved = _shrink_jacobian(grouped, threshold, directions.reshape(-1, *grouped.shape), self._sum)
+        return moved.reshape(directions.shape)
 
-    def _lost(self, v: Tensor, step: Scalar) -> tuple[Tensor, Tensor]:
-        """The share that each entry loses, and the length of each group."""
-        length = _nonzero_root(self._sum(_inner(v, v)))
-        return (step * self._spread(like(self.weight, v) / length)).clamp_max(1), length
-
-    def _sum(self, t: Tensor) -> Tensor:
-        groups, size = self.groups, t.shape[-1]
-        if groups is None:
-            return t.sum(-1, keepdim=True)
-        if size % groups if isinstance(groups, int) else size != len(groups):
+    def _grouped(self, v: Tensor, step: Scalar) -> tuple[Tensor, Scalar]:
+        """`v` with consecutive groups on an axis of their own, and the threshold of each entry's group."""
+        groups, size, weight = self.groups, v.shape[-1], like(self.weight, v)
+        if groups is not None and (size % groups if isinstance(groups, int) else size != len(groups)):
             given = f"groups of {groups}" if isinstance(groups, int) else f"{len(groups)} labels"
             raise ValueError(f"a last axis of {size} entries does not fit {given}")
+        if isinstance(groups, Tensor) and isinstance(weight, Tensor) and weight.shape[-1:] == (self.count,):
+            weight = weight[..., groups.to(v.device)]
+        threshold = step * weight
         if isinstance(groups, int):
-            return t.unflatten(-1, (-1, groups)).sum(-1)
-        return t.new_zeros(*t.shape[:-1], self.count).index_add(-1, groups.to(t.device), t)
+            return v.unflatten(-1, (-1, groups)), threshold[..., None] if isinstance(threshold, Tensor) else threshold
+        return v, threshold
 
-    def _spread(self, t: Tensor) -> Tensor:
-        """From a value for each group to one for each entry."""
-        if isinstance(self.groups, int):
-            return t.repeat_interleave(self.groups, -1)
-        return t if self.groups is None else t[..., self.groups.to(t.device)]
+    def _sum(self, t: Tensor) -> Tensor:
+        """The sum over each entry's group."""
+        if not isinstance(self.groups, Tensor):
+            return t.sum(-1, keepdim=True)
+        labels = self.groups.to(t.device)
+        return t.new_zeros(*t.shape[:-1], self.count).index_add(-1, labels, t).index_select(-1, labels)
 
 
 class Simplex(nn.Module):
@@ -127,30 +125,22 @@ class L1Ball(nn.Module):
         return torch.where(size.sum(self.dim, keepdim=True) > radius, outside, v)
 
     def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
-        threshold = (v - x).abs().amax(self.dim, keepdim=True)
-        normal = x.sgn() * threshold.sign()
-        shrunk = soft_threshold_jacobian(v, threshold, directions, x != 0)
-        return torch.where(threshold > 0, shrunk, directions) - _along(
-            normal, directions, self.dim % v.ndim - v.ndim
-        )
+        dim = self.dim % v.ndim - v.ndim
+        threshold = (v - x).abs().amax(dim, keepdim=True)
+        shrunk = soft_threshold_jacobian(v, threshold, directions) * (x != 0) - _along(x.sgn(), directions, dim)
+        return torch.where(threshold > 0, shrunk, directions)
 
 
 def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
     if v.is_complex():
-        return v * (1 - threshold / _nonzero_root(_inner(v, v))).relu()
+        return _shrink(v, threshold, lambda t: t)
     return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
 
 
-def soft_threshold_jacobian(
-    v: Tensor, threshold: Scalar, directions: Tensor, passes: Tensor | None = None
-) -> Tensor:
-    if not v.is_complex():
-        return (v.abs() >= threshold if passes is None else passes) * directions
-    length = _nonzero_root(_inner(v, v))
-    lost = (threshold / length).clamp_max(1)
-    return _shrink_jacobian(
-        v, lost if passes is None else lost.where(passes, 1), length, directions, lambda t: t
-    )
+def soft_threshold_jacobian(v: Tensor, threshold: Scalar, directions: Tensor) -> Tensor:
+    if v.is_complex():
+        return _shrink_jacobian(v, threshold, directions, lambda t: t)
+    return (v.abs() >= threshold) * directions
 
 
 def like(weight: Scalar, v: Tensor) -> Scalar:
@@ -162,13 +152,17 @@ def check_weight(weight: Scalar, name: str) -> None:
     require(torch.as_tensor(weight), lambda w: w >= 0, f"{name} must not be negative or NaN")
 
 
+def _shrink(v: Tensor, threshold: Scalar, group_sum: Callable[[Tensor], Tensor]) -> Tensor:
+    return v - v * (threshold * _inverse_root(group_sum(_inner(v, v)))).clamp_max(1)
+
+
 def _shrink_jacobian(
-    v: Tensor, lost: Tensor, length: Tensor, directions: Tensor, group_sum: Callable[[Tensor], Tensor]
+    v: Tensor, threshold: Scalar, directions: Tensor, group_sum: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """A group that survives passes a direction's radial part whole, and shrinks the rest."""
-    unit = v / length
-    radial = group_sum(_inner(unit, directions))
-    return torch.addcmul((1 - lost) * directions, unit * (lost * (lost < 1)), radial)
+    inverse = _inverse_root(group_sum(_inner(v, v)))
+    unit, kept = v * inverse, (1 - threshold * inverse).relu()
+    return torch.addcmul(kept * directions, unit * (kept.sign() - kept), group_sum(_inner(unit, directions)))
 
 
 def _level(v: Tensor, total: Scalar, dim: int) -> Tensor:
@@ -187,6 +181,6 @@ def _inner(a: Tensor, b: Tensor) -> Tensor:
     return (a.conj() * b).real if a.is_complex() else a * b
 
 
-def _nonzero_root(squared: Tensor) -> Tensor:
-    """Its floor keeps quotients and their gradients finite at zero."""
-    return squared.clamp_min(torch.finfo(squared.dtype).tiny ** 0.9).sqrt()
+def _inverse_root(squared: Tensor) -> Tensor:
+    """The floor keeps it and its gradient finite at zero."""
+    return squared.clamp_min(torch.finfo(squared.dtype).tiny ** 0.66).rsqrt()
