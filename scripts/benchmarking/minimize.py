@@ -26,7 +26,9 @@ from torch_qnfbs.solvers import minimize
 
 from .large import row, table
 
-ERROR, MOST_STEPS, GROUP = 1e-6, 10_000, 10
+ERROR, GROUP = 1e-6, 10
+MOST_STEPS, TIMED_STEPS = 4000, 200
+"""FISTA is counted up to the first. Its steps all cost the same, so no more than the second are timed."""
 SIZES = {"small": (300, 1000), "large": (2000, 4000)}
 # The correlation of neighbouring columns, and the weight over the least one that gives x = 0.
 KINDS = {
@@ -130,7 +132,7 @@ class Problem:
 
 
 def steps_of_minimize(problem: Problem, goal: float) -> int:
-    history = problem.minimize(tol=1e-7, callback=lambda it: problem.objective(it.x), history=True).history  # type: ignore[attr-defined]
+    history = problem.minimize(tol=1e-5, callback=lambda it: problem.objective(it.x), history=True).history  # type: ignore[attr-defined]
     return next(k for k, value in enumerate(history.values, 1) if value <= goal)
 
 
@@ -144,12 +146,12 @@ def steps_of_fista(problem: Problem, goal: float) -> int:
 
 def measure(problem: Problem, repeats: int, peers: bool) -> tuple[dict[str, int], dict[str, float]]:
     """Each solver's gradients and seconds. One that does not apply, or misses the error, is left out."""
-    goal = (1 + ERROR) * problem.objective(problem.minimize(problem.start.double(), tol=1e-8).x)
+    goal = (1 + ERROR) * problem.objective(problem.minimize(problem.start.double(), tol=1e-6).x)
     ours, fista = steps_of_minimize(problem, goal), steps_of_fista(problem, goal)
     counts = {"minimize": ours + 1, "FISTA": fista}
     calls: dict[str, Callable[[], object]] = {
         "minimize": partial(problem.minimize, tol=0, max_iter=ours),
-        "FISTA": lambda: next(itertools.islice(problem.fista(), fista - 1, None)),
+        "FISTA": lambda: next(itertools.islice(problem.fista(), min(fista, TIMED_STEPS) - 1, None)),
     }
     if peers and problem.group == 1:
         if count := problem.scipy(goal):
@@ -160,7 +162,8 @@ def measure(problem: Problem, repeats: int, peers: bool) -> tuple[dict[str, int]
             calls["scikit-learn"] = fit
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     rounds = [[timeit.timeit(call, timer=clock, number=1) for call in calls.values()] for _ in range(repeats)]
-    return counts, dict(zip(calls, np.min(rounds, 0), strict=True))
+    seconds = dict(zip(calls, np.min(rounds, 0), strict=True))
+    return counts, seconds | {"FISTA": seconds["FISTA"] * max(1, fista / TIMED_STEPS)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -178,7 +181,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         ratios = []
         for kind in KINDS:
             problem = Problem(kind, SIZES[size], getattr(torch, args.dtype), args.seed)
-            counts, seconds = measure(problem, 5 if size == "small" else 1, not args.no_peers)
+            counts, seconds = measure(problem, 7 if size == "small" else 2, not args.no_peers)
             ratios.append([values["FISTA"] / values["minimize"] for values in (counts, seconds)])
             cells = (
                 f"{counts.get(name, '-')}, {1e3 * seconds[name]:.0f}" if name in seconds else ""

@@ -182,3 +182,15 @@ def test_a_tuple_is_its_tensors_joined():
         parts = qn.solve(ours, split(data.start), tol=1e-8).x
         assert parts[0].shape == (2, 3)
         assert_near(join(parts), qn.solve(joined, data.start, tol=1e-8).x)
+
+
+def test_a_prox_that_needs_a_number_as_its_step_still_gets_one():
+    def shrink(v, step):
+        return torch.nn.functional.softshrink(v, step)
+
+    b = randn(2, N)
+    batch = qn.Inclusion(shrink, lambda x: x - b, cocoercivity=1.0, is_gradient=True)
+    assert_near(qn.solve(batch, 0 * b, method="iqn", batched=True).x, shrink(b, 1.0))
+    c = randn(N).requires_grad_()
+    problem = qn.SaddlePoint(DIFFERENCES, prox_g=shrink, prox_f=qn.Box(-1, 1), grad_G=lambda x: x - 3 * c)
+    assert qn.solve(problem, 0 * b[0], tol=0, max_iter=25).x.requires_grad

@@ -269,3 +269,9 @@ def test_failures_warn():
 def test_bad_input_names_its_cause(options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         minimize(**{"f": lambda x: x.square().sum(), "x0": torch.ones(3)} | options)
+
+
+def test_a_projection_may_work_in_place():
+    data = LeastSquares()
+    ours, theirs = (minimize(loss(data.a, data.b), data.start, p) for p in (torch.relu, lambda v: v.relu_()))
+    assert torch.equal(ours.x, theirs.x)

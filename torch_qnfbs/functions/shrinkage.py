@@ -73,7 +73,9 @@ class GroupThreshold(nn.Module):
             weight = weight[..., groups.to(v.device)]
         threshold = step * weight
         if isinstance(groups, int):
-            return v.unflatten(-1, (-1, groups)), threshold[..., None] if isinstance(threshold, Tensor) else threshold
+            return v.unflatten(-1, (-1, groups)), threshold[..., None] if isinstance(
+                threshold, Tensor
+            ) else threshold
         return v, threshold
 
     def _sum(self, t: Tensor) -> Tensor:
@@ -127,7 +129,9 @@ class L1Ball(nn.Module):
     def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
         dim = self.dim % v.ndim - v.ndim
         threshold = (v - x).abs().amax(dim, keepdim=True)
-        shrunk = soft_threshold_jacobian(v, threshold, directions) * (x != 0) - _along(x.sgn(), directions, dim)
+        shrunk = soft_threshold_jacobian(v, threshold, directions) * (x != 0) - _along(
+            x.sgn(), directions, dim
+        )
         return torch.where(threshold > 0, shrunk, directions)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor, as_tensor, readable, require
+from ..functions.projections import Box, L2Ball
 from ..functions.proxes import PiecewiseLinearProx, Prox, acts_on_entries, as_prox, has_jacobian
 from ..points import Scalar, per_sample
 from .steps import OperatorStep, Step
@@ -181,7 +182,7 @@ class Joined(Batching):
 
     def prox(self, function: Any, given_step: Any, name: str) -> Prox | None:
         """A tuple holds a prox for each tensor. One of ours acts on each, and any other gets the tuple."""
-        if type(function).__module__.startswith(__name__.partition(".")[0]):
+        if has_jacobian(function) or isinstance(function, Box | L2Ball):
             function = (function,) * len(self.parts)
         if not isinstance(function, tuple | list):
             return super().prox(function, given_step, name)
@@ -219,6 +220,7 @@ class _Prox:
 
     def __call__(self, v: Tensor, step: Scalar) -> Tensor:
         batching = self.batching
+        v = v if has_jacobian(self.prox) else v.clone()  # A caller's prox may work in place.
         return batching.lift(self.prox(batching.drop(v), self.operator_step or batching.prox_step(step, v)))
 
 

@@ -100,9 +100,12 @@ def _descent(
     batching = batching_for(x0, "x0", batched, flat=True)
     x, gradient = batching.tensor(x0, "x0"), batching.function(problem.operator, "operator")
     prox = batching.prox(problem.resolvent, None, "resolvent")
-    # An unknown prox may be costly, and its finite differences take many calls.
+    # An unknown prox may be costly, and its finite differences take many calls. In a batch it may not take
+    # a step for each sample.
     known = prox is None or has_jacobian(prox)
-    if not (isinstance(method, str) and (method in WEIGHTS or (method == "auto" and known))):
+    if not (
+        isinstance(method, str) and method in (("auto", *WEIGHTS) if known else () if batched else WEIGHTS)
+    ):
         return None
     if problem.cocoercivity is not None:
         batching.constant(problem.cocoercivity, "cocoercivity", x)
@@ -172,7 +175,11 @@ class _Splitting:
                 continue
             state = step(adaptation.observed(self.splitting), self.method, state)
             if state.iteration in RETUNINGS:
-                adaptation.retune(state.iteration, state.estimate)
+                # An unknown prox may need its step as a number, through which no gradient can pass.
+                known = all(
+                    p is None or has_jacobian(p) for p in (self.splitting.prox_g, *self.splitting.prox_f)
+                )
+                adaptation.retune(state.iteration, tuple(z if known else z.detach() for z in state.estimate))
                 if self.restarts:
                     state = state._replace(restarted=state.iteration - RESTART_AGE)
                 if self.method.is_stationary and adaptation.balances:

@@ -71,10 +71,12 @@ def minimize(
             gradient
         )
 
+    # A projection's penalty is zero.
+    proxes = prox if isinstance(prox, Sequence) else [prox]
     objective = Composite(
         evaluate=evaluate,
         prox=batching.prox(prox, None, "prox"),
-        values_penalty=penalty is not None or (callable(prox) and not takes_step(prox)),
+        values_penalty=penalty is not None or not any(callable(p) and takes_step(p) for p in proxes),
     )
     with full_precision(x.device):
         with torch.no_grad():
