@@ -36,6 +36,21 @@ def loss(a, b):
     return lambda x: 0.5 * (x @ a.T - b).abs().square().sum(-1)
 
 
+def assert_gradient(function, *inputs):
+    """Against a central difference along one random direction."""
+    directions = [torch.randn_like(t) for t in inputs]
+    ahead, behind = (
+        function(*(t + h * d for t, d in zip(inputs, directions, strict=True))) for h in (1e-5, -1e-5)
+    )
+    x = function(*(t.requires_grad_() for t in inputs))
+    weights = torch.randn_like(x)
+    gradients = torch.autograd.grad(x, inputs, weights, materialize_grads=True)
+    slope = sum((g.conj() * d).real.sum() for g, d in zip(gradients, directions, strict=True))
+    assert slope == pytest.approx(
+        (weights.conj() * (ahead - behind)).real.sum().item() / 2e-5, rel=1e-4, abs=1e-6
+    )
+
+
 @pytest.mark.parametrize("name", PROXES)
 class TestEveryProx:
     def test_the_minimum_in_both_precisions(self, name):
@@ -60,8 +75,7 @@ class TestEveryProx:
                 lambda x: loss(a, b)(x) + x.exp().sum(), 0 * a[0], PROXES[name][0](weight), tol=1e-12
             ).x
 
-        inputs = [t.requires_grad_() for t in (randn(25), torch.tensor(2.0, dtype=torch.float64))]
-        assert torch.autograd.gradcheck(solved, inputs, fast_mode=True, rtol=1e-4)
+        assert_gradient(solved, randn(25), torch.tensor(2.0, dtype=torch.float64))
 
 
 def test_a_step_is_the_resolvent_in_the_dense_bfgs_metric():
@@ -186,7 +200,7 @@ def test_a_complex_lasso_and_its_gradient():
         return minimize(loss(a, b), 0 * a[0], qn.SoftThreshold(6.0), tol=1e-12).x
 
     assert np.abs(solved(b).numpy() - x.value).max() < 1e-4 and (solved(b) == 0).any()
-    assert torch.autograd.gradcheck(solved, b.requires_grad_(), fast_mode=True)
+    assert_gradient(solved, b)
 
 
 @pytest.mark.parametrize(
