@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .internals import has_values
+from .options import LIMITS
 from .options import require_choice as require_choice
 
 _reading = ContextVar("reading", default=True)
@@ -103,14 +104,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def with_saturation(options: dict[str, Any], data: Any) -> dict[str, Any]:
-    """With `saturation="max"` as the largest value of the data's type. Floats have none."""
-    if options.get("saturation") != "max":
+    """With each limit that is "max" as the largest value of the data's type. Floats have none."""
+    if not (names := [name for name in LIMITS if options.get(name) == "max"]):
         return options
     if isinstance(data, Tensor):
         is_whole = not (data.is_floating_point() or data.is_complex() or data.dtype == torch.bool)
-        return options | {"saturation": torch.iinfo(data.dtype).max if is_whole else None}
+        return options | dict.fromkeys(names, torch.iinfo(data.dtype).max if is_whole else None)
     dtype = np.asarray(data).dtype
-    return options | {"saturation": np.iinfo(dtype).max if dtype.kind in "ui" else None}
+    return options | dict.fromkeys(names, np.iinfo(dtype).max if dtype.kind in "ui" else None)
 
 
 def _with_masked_as_nan(value: Any, array: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ REGULARIZERS = {
     "roughness": "roughness.Roughness",
     "starlight": "roughness.Starlight",
     "none": "tv.NoPrior",
+    "clean": "clean.Clean",
 }
 """Each short name, and what makes its object, within `regularizers`."""
 NOISES = {
@@ -33,6 +34,8 @@ NOISES = {
 BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros", "valid")
 GAMMAS = ("auto", "srgb", "linear")
 METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
+LIMITS = ("saturation", "clipped_at")
+"""The options that may be "max"."""
 METRICS = ("auto", "scalar", "spectral")
 
 
@@ -65,11 +68,20 @@ class Model:
     saturation: float | None = _option(
         None, "Pixels at or above this value count as missing. 'max' is an integer type's largest."
     )
+    clipped_at: float | None = _option(
+        None, "Pixels at or above this value mean 'at least this'. It may be 'max' too."
+    )
+    bad_pixels: bool = _option(
+        False, "Whether hot, dead and struck pixels and empty borders count as missing."
+    )
     spacing: Sequence[float] | None = _option(None, "The distance between pixels along each spatial axis.")
     couple_channels: bool = _option(True, "Whether the regulariser takes the channels together.")
     regularizer: Any = _option("tv", f"The prior: {', '.join(map(repr, REGULARIZERS))}, or a `Regularizer`.")
     edge_weights: Any = _option(
         None, "`W` of 'infconv': a positive number or map. By default it is low on edges.", is_map=True
+    )
+    target_fwhm: float | None = _option(
+        None, "For 'clean': the width of the result's PSF, in pixels. By default it is half the kernel's."
     )
     anchor: Any = _option(
         None, "An image to pull towards, by `anchor_weight / 2 ||x - anchor||^2`.", is_map=True
@@ -86,13 +98,18 @@ class Model:
             _require_name_or_number("gamma", gamma, GAMMAS, 0.2, 5)
         if not hasattr(self.white, "shape") or isinstance(self.white, Real):  # calibration gives a tensor
             _require_name_or_number("white", self.white, ("auto",), 1e-30, 1e30)
-        for name in ("page", "lamps"):
+        for name in ("page", "lamps", "bad_pixels"):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if isinstance(self.noise, str) and self.noise != "camera" and not self.gamma == self.white == "auto":
             raise ValueError("gamma and white need noise='camera'")
-        if self.saturation is not None and math.isnan(self.saturation):
-            raise ValueError("saturation must be a number, not NaN")
+        for name in LIMITS:
+            if getattr(self, name) is not None and math.isnan(getattr(self, name)):
+                raise ValueError(f"{name} must be a number, not NaN")
+        if self.target_fwhm is not None:
+            require_positive("target_fwhm", self.target_fwhm)
+            if self.regularizer != "clean":
+                raise ValueError("target_fwhm needs regularizer='clean'")
         if self.edge_weights is not None and self.regularizer != "infconv":
             raise ValueError("edge_weights need regularizer='infconv'")
         read_spacing(self.spacing)

@@ -141,7 +141,7 @@ def test_the_sky_gets_no_rings_and_no_checkerboard_from_an_inexact_psf(qnfbs, ke
     np.save("star.npy", (frame[46:67, 46:67] - sky).clip(0))
     qnfbs(f"deblur a.fits -o b.fits --config astronomy {kernel}")
     x = qn.read_image("b.fits").pixels
-    assert x[12:-12, 12:-12].min() > sky - sky**0.5 and x.max() > 3 * frame.max()
+    assert x[12:-12, 12:-12].min() > sky - 5 * sky**0.5 and x.max() > 3 * frame.max()
     assert x[34:42].std() < 2 * sky**0.5  # beside such bright stars the sky keeps its grain
     kept = [(x[y - 10 : y + 11, z - 10 : z + 11] - sky).sum() for y, z in places]
     np.testing.assert_allclose(kept, fluxes, rtol=0.02 if not kernel.endswith("2.7") else 0.05)

@@ -55,7 +55,10 @@ class Weight:
 @torch.no_grad()
 def choose_mu(observation: Observation, weight: Weight, fused: bool) -> Tensor:
     """One mu for each sample, in the caller's units."""
-    guess = observation.guess
+    observation, guess = (
+        replace(observation, fidelity=observation.fidelity.without_clipped()),
+        observation.guess,
+    )
     setting = observation.setting(per_sample(guess.new_zeros(len(guess)), guess))
     mu = observation.prior.automatic_mu(_Estimate(observation, fused, weight.noise_level), setting)
     # Rounded, so that the order of a sum, which changes with the batch and the threads, leaves no trace.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..formulations.building import CheckedData, observe
 from ..formulations.observation import Observation
+from ..regularizers.clean import Sky
 from .lamps import with_lamps
 from .page import Paper, with_paper
 
@@ -31,25 +32,31 @@ class Measures:
     """For roughness: 1 for point sources, down to 0 for wider things."""
     edge_energy: float | None = None
     """For "infconv": the mean squared gradient, against which edges are judged."""
+    sky: tuple[Sky, ...] | None = None
+    """For "clean": each channel's sky and noise."""
+    target_fwhm: tuple[float, ...] | None = None
+    """For "clean": the width of each channel's PSF in the result, in pixels."""
 
     def record(self) -> dict[str, Any]:
         """The values that apply, for JSON."""
         found = {name: value for name, value in asdict(self).items() if value is not None}
-        return found | ({"paper": list(map(list, self.paper))} if self.paper else {})
+        return {name: _nested(list, value) for name, value in found.items()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Measures":
         if unknown := record.keys() - {field.name for field in fields(cls)}:
             raise ValueError(f"this release does not know the measure {min(unknown)!r}")
-        found = cls(**record)
-        return replace(found, paper=tuple((a, b, c) for a, b, c in found.paper)) if found.paper else found
+        found = cls(**{name: _nested(tuple, value) for name, value in record.items()})
+        return replace(found, sky=found.sky and tuple(Sky(*one) for one in found.sky))
 
     def __str__(self) -> str:
         parts = [
             f"{name.replace('_', ' ')} {value if isinstance(value, str) else format(value, '.4g')}"
             for name, value in self.record().items()
-            if name not in ("paper", "lamps")
+            if not isinstance(value, list | bool)
         ]
+        for sky, fwhm in zip(self.sky or (), self.target_fwhm or (), strict=True):
+            parts.append(f"sky {sky.level:.4g}, noise {sky.pixel_noise:.3g}, target FWHM {fwhm:.3g}")
         return ", ".join(
             parts + ["held below its paper"] * bool(self.paper) + ["lamps count less"] * self.lamps
         )
@@ -78,6 +85,10 @@ def stating(data: CheckedData, measures: Sequence[Measures]) -> CheckedData:
     stated: dict[str, Any] = {name: _column(measures, name, like) for name in ("unit", "white", "read_noise")}
     stated["gamma"] = measures[0].gamma and [one.gamma for one in measures]
     return data.stating(**{name: value for name, value in stated.items() if value is not None})
+
+
+def _nested(kind: type, value: Any) -> Any:
+    return kind(_nested(kind, part) for part in value) if isinstance(value, list | tuple) else value
 
 
 def _column(measures: Sequence[Measures], name: str, like: Tensor) -> Tensor | None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..devices import full_precision, moved
+from ..formulations.bad_pixels import BadPixels
 from ..formulations.building import CheckedData, observe, read_data
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import with_missing_as_nan
@@ -21,6 +22,7 @@ from ..operators import Blur
 from ..options import Model
 from ..points import sample_mean
 from ..regularizers import as_regularizer
+from ..regularizers.clean import Clean
 from ..regularizers.roughness import Roughness
 from ..regularizers.tv import InfimalConvolution, edge_energy
 from ..team import Team
@@ -29,6 +31,7 @@ from .exposure import estimate_curve, estimate_white
 from .measures import Measures, stating
 from .page import find_paper
 from .point_likeness import points_of
+from .sky import measure_for_clean
 from .stage import has_camera_rules, with_scale
 from .windows import Window, overview, take, typical_windows
 
@@ -59,6 +62,8 @@ def measure_series(
     """
     if not weight.is_automatic and _needs_nothing(model):
         return [Measures(mu=weight.number)] * len(b)
+    if isinstance(as_regularizer(model.regularizer), Clean):
+        series = None  # the sky changes from frame to frame
     members = defaultdict(list)
     for index, number in enumerate(series := range(len(b)) if series is None else series):
         members[number].append(index)
@@ -112,6 +117,9 @@ class _Sample:
 
     def measure(self, windows: list[Window], weight: Weight, fused: bool) -> Measures:
         """What belongs to the whole picture comes first. Each window then chooses mu under that."""
+        if isinstance(as_regularizer(self.model.regularizer), Clean):
+            data = self._data([window.region for window in windows], Measures())
+            return measure_for_clean(data, len(windows), weight.of_sample(self.index, len(self.b)))
         found = self._camera(fused) if as_data_term(self.model.noise).is_encoded else Measures()
         data = with_scale(self._data([window.region for window in windows], found))
         joined = observe(data, centred=True)
@@ -159,7 +167,10 @@ class _Sample:
     def values(self, region: Region) -> Tensor:
         """`(1, C, ...)`, with NaN where nothing was measured."""
         model = self.model.stating(**self._maps([region], ("mask", "weights")))
-        return with_missing_as_nan(take(self.b[self.index : self.index + 1], region), model)
+        b = with_missing_as_nan(take(self.b[self.index : self.index + 1], region), model)
+        if model.bad_pixels and not self.is_small:  # or they would sway the choice of windows
+            b = b.masked_fill(BadPixels.of(b, self.kernel).all, math.nan)
+        return b
 
     def _data(self, regions: list[Region], found: Measures) -> CheckedData:
         """The regions as one picture, one below the other. Only statistics of its values hold across them."""

@@ -20,9 +20,10 @@ from ..operators.probing import check_adjoint
 from ..options import Bounds, Model, read_bounds, read_model
 from ..points import Scalar, per_sample, sample_sum
 from ..regularizers import Regularizer, as_regularizer
+from .bad_pixels import BadPixels
 from .guesses import guess_by_adjoint, guess_by_filling
 from .maps import Frames
-from .measurement import before_sampling, read_measurement, with_typical_weight_of_one
+from .measurement import before_sampling, read_measurement, with_missing_as_nan, with_typical_weight_of_one
 from .observation import Observation
 from .problem import Problem, Units
 from .scaled_operator import ScaledOperator
@@ -47,6 +48,7 @@ class CheckedData:
     circular: bool
     cropped: bool
     probed: bool
+    bad_pixels: BadPixels | None
 
     @property
     def model(self) -> Model:
@@ -55,6 +57,15 @@ class CheckedData:
     def stating(self, **values: Any) -> "CheckedData":
         """The same data with these values in its model. They must not change which pixels count."""
         return replace(self, measurement=self.measurement._replace(model=self.model.stating(**values)))
+
+    def light_and_weights(self) -> tuple[Tensor, Tensor]:
+        """The data less its background, and the caller's weights, which are zero where it is missing."""
+        b, mask, weights, background, _ = self.measurement
+        if weights is not None:
+            weights = weights * per_sample(torch.as_tensor(self.typical_weight), b)
+        elif (weights := mask) is None:
+            weights = torch.ones_like(b)
+        return b if background is None else b - background, weights
 
 
 def build_problem(
@@ -87,7 +98,11 @@ def read_data(
     if b.is_complex() and data_term.lowest is not None:
         raise ValueError("this kind of noise needs real data, but the data is complex")
 
-    measurement, form = read_measurement(b, model, keep_mask), operator.as_convolution(b)
+    form, bad = operator.as_convolution(b), None
+    if model.bad_pixels and form is not None and form.sampling is None and not b.is_complex():
+        bad = BadPixels.of(with_missing_as_nan(b, model), form.kernel)
+        b = b if readable(b) and not bad.all.any() else b.masked_fill(bad.all, torch.nan)
+    measurement = read_measurement(b, model, keep_mask)
     circular = form is not None and form.boundary == "circular" and form.sampling is None
     if form is not None and form.sampling is not None and probed and data_term.degree and not b.is_complex():
         measurement = before_sampling(measurement, form.sampling, data_term.degree)
@@ -97,7 +112,7 @@ def read_data(
     if cropped and form is not None and prior.margins is not None:
         form = replace(form, margins=prior.margins[-len(form.taps) :])
     weighted = with_typical_weight_of_one(measurement)
-    return CheckedData(b, *weighted, operator, form, data_term, prior, bounds, circular, cropped, probed)
+    return CheckedData(b, *weighted, operator, form, data_term, prior, bounds, circular, cropped, probed, bad)
 
 
 def observe(data: CheckedData, *, centred: bool = False) -> Observation:
@@ -127,6 +142,8 @@ def observe(data: CheckedData, *, centred: bool = False) -> Observation:
 def _fit_and_guess(data: CheckedData) -> tuple[Fit, Tensor, ScaledOperator]:
     operator, form, probed, complex_data = data.operator, data.convolution, data.probed, data.b.is_complex()
     fit = data.data_term.fit(data.measurement)
+    if not data.data_term.is_encoded and (clipped := data.measurement.clipped) is not None:
+        fit = replace(fit, clipped=clipped)  # a camera has its own white
     if form is not None:
         guess, unit = guess_by_filling(fit, form)
         whole, sampled = replace(form, sampling=None), form.sampling is not None

@@ -1,12 +1,13 @@
 """A data term bound to its data, in the problem's units: what it costs that a prediction `z` differs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..checks import readable
 from ..graphs import replayed
 from ..operators.maps import Maps
 from ..options import Model
@@ -27,6 +28,14 @@ class Measurement(NamedTuple):
     """Each pixel's factor, typically 1. It is zero where the mask is."""
     background: Tensor | None
     model: Model
+
+    @property
+    def clipped(self) -> Tensor | None:
+        """Where a value only means "at least this", or `None` if none does."""
+        if self.model.clipped_at is None:
+            return None
+        clipped = self.data >= self.model.clipped_at
+        return None if readable(clipped) and not clipped.any() else clipped
 
     def spread(self, values: Tensor) -> Tensor:
         """Each sample's standard deviation, but at least a thousandth of its mean. It broadcasts.
@@ -73,6 +82,8 @@ class Fit:
     """What 1 in `data` stands for, in the caller's units."""
     slope_unit: Tensor
     """The gradient's unit."""
+    clipped: Tensor | None = None
+    """Where the data only means "at least this", so that a larger prediction costs nothing."""
 
     @property
     def quadratic(self) -> bool:
@@ -119,10 +130,10 @@ class Fit:
         return self.pixel_values(z) - self.pixel_values(near) - slope * (z - near)
 
     def __call__(self, z: Tensor) -> Tensor:
-        return sample_sum(self.weighted(self.pixel_values(z)))
+        return sample_sum(self.weighted(self.pixel_values(self.capped(z))))
 
     def gradient(self, z: Tensor) -> Tensor:
-        return self.weighted(self.pixel_gradients(z))
+        return self.weighted(self.pixel_gradients(self.capped(z)))
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The value and the gradient, for terms that can share work between the two."""
@@ -139,11 +150,30 @@ class Fit:
 
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         """The prox of `sigma` times the convex conjugate."""
-        return self.weighted(self.pixel_conjugate_prox(self._unweighted(v), self._unweighted(sigma)))
+        slope = self.pixel_conjugate_prox(self._unweighted(v), self._unweighted(sigma))
+        return self.weighted(
+            slope if self.clipped is None else slope.where(~self.clipped, slope.clamp_max(0))
+        )
 
     def measure(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The value, and the Fenchel-Young gap, which is zero where `y` is the gradient at `z`."""
-        return self(z), sample_sum(self.weighted(self.pixel_gaps(z, self._unweighted(y))))
+        capped, y = self.capped(z), self._unweighted(y)
+        gaps = self.pixel_gaps(capped, y)
+        return self(z), sample_sum(self.weighted(gaps if self.clipped is None else gaps + y * (capped - z)))
+
+    def capped(self, z: Tensor) -> Tensor:
+        """The prediction, but no more than the signal where that is clipped."""
+        return z if self.clipped is None else z.where(~self.clipped, z.minimum(self.signal()))
+
+    def without_clipped(self) -> "Fit":
+        """The term with its clipped pixels missing, for calibration: they hold no noise."""
+        if self.clipped is None:
+            return self
+        mask = torch.ones_like(self.data) if self.mask is None else self.mask
+        kept = mask * ~self.clipped
+        kept = kept.where(per_sample(sample_sum(self.weighted(kept)) > 0, kept), mask)
+        weights = None if self.weights is None else self.weights * kept
+        return replace(self, data=self.data * kept, mask=kept, weights=weights, clipped=None)
 
     def lipschitz(self) -> Scalar:
         """The gradient's Lipschitz constant, for each sample."""

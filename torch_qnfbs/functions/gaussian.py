@@ -27,13 +27,15 @@ class Gaussian(DataTerm):
 class LeastSquares(Fit):
     @property
     def quadratic(self) -> bool:
-        return True
+        return self.clipped is None
 
     @property
     def curvature_bound(self) -> Scalar:
         return 1.0
 
-    def formula(self) -> Formula:
+    def formula(self) -> Formula | None:
+        if self.clipped is not None:
+            return None
         return Formula("gaussian") if self.weights is None else Formula("weighted", self.weights)
 
     def pixel_values(self, z: Tensor) -> Tensor:
@@ -46,12 +48,14 @@ class LeastSquares(Fit):
         return (v - sigma * self.data) / (1 + sigma)
 
     def measure(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        if self.clipped is not None:
+            return super().measure(z, y)
         return _measure(
             z, self.data, self._unweighted(y), self.mask if self.weights is None else self.weights
         )
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        residual = z - self.data
+        residual = self.capped(z) - self.data
         gradient = self.weighted(residual)
         return 0.5 * sample_sum(gradient * residual), gradient
 

@@ -64,10 +64,10 @@ class Divergence(Fit):
         return signal if self.mask is None else signal * self.mask
 
     def formula(self) -> Formula | None:
-        return Formula("poisson", self.background) if self.weights is None else None
+        return Formula("poisson", self.background) if self.weights is None and self.clipped is None else None
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self._mean(z)
+        mean = self._mean(self.capped(z))
         return sample_sum(self.weighted(self._divergence(mean))), self.weighted(self._slope(mean))
 
     def pixel_values(self, z: Tensor) -> Tensor:

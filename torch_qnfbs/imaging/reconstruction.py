@@ -1,30 +1,32 @@
 """`reconstruct`, and the solve that it shares with `deblur`."""
 
 import contextlib
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..calibration import Weight, measure_series, survey
+from ..calibration import Measures, Weight, measure_series, survey
 from ..calibration.automatic import choose_mu
 from ..calibration.measures import observe_with
 from ..calibration.stage import calibrate
 from ..checks import as_real_tensor, as_tensor, readable, with_saturation
 from ..devices import full_precision
 from ..formulations.building import CheckedData, read_data
-from ..formulations.observation import Observation
 from ..formulations.problem import Problem
 from ..operators import LinearOperator
 from ..operators.reading import read_operator
 from ..options import MODEL_MAPS, Model, read_model, takes_model
 from ..points import per_sample, sample_mean
+from ..regularizers.clean import Clean
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
 from ..stepping.minimise import SolverOptions, minimise
 from ..team import Team
+from .clean import clean
 from .denoising import denoising_gap, is_its_own_solution
 from .result import Restoration
 
@@ -86,19 +88,61 @@ def calibrate_and_solve(
     """For a batch. An automatic mu is zero for the samples that are `unweighted`."""
     with full_precision(b.device):
         data = read_data(b, operator, model, cropped=cropped)
-        observation, mu = _calibrated(data, weight, solver.fused)
-        if mu is None:
-            return solve(b, model, observation.problem(weight.mu), solver, x0)
-        mu = mu if unweighted is None else mu * ~unweighted
-        return solve(b, model, observation.problem(mu, checked=True), solver, x0)
+        is_clean, form = isinstance(data.prior, Clean), operator.as_convolution(b)
+        is_plain = form is not None and form.sampling is None and b.ndim in (4, 5) and not b.is_complex()
+        if is_clean and not (is_plain and readable(b)):
+            warnings.warn(
+                "'clean' needs one kernel, and values that it may read; using 'starlight'", stacklevel=3
+            )
+            model = model.stating(regularizer="starlight", target_fwhm=None)
+            return calibrate_and_solve(b, operator, model, weight, solver, x0, cropped=cropped)
+
+        def chosen(mu: Tensor) -> Tensor:
+            return mu if unweighted is None else mu * ~unweighted
+
+        # A large picture is measured as it would be for tiles.
+        if is_clean or (
+            weight.is_automatic and is_plain and b[0].numel() > survey.MOST_VALUES and readable(b)
+        ):
+            assert form is not None
+            measures = measure_series(
+                b,
+                form.kernel,
+                form.boundary,
+                with_tensor_maps(model),
+                weight,
+                Team(b.device),
+                fused=solver.fused,
+            )
+            mu = chosen(b.new_tensor([one.mu for one in measures])) if weight.is_automatic else weight.mu
+            return solve_measured(data, measures, mu, solver, x0)
+        observation = calibrate(data, solver.fused)
+        if not weight.is_automatic:
+            return solve(data, observation.problem(weight.mu), solver, x0)
+        mu = chosen(choose_mu(observation, weight, solver.fused))
+        return solve(data, observation.problem(mu, checked=True), solver, x0)
 
 
-def solve(b: Tensor, model: Model, problem: Problem, solver: SolverOptions, x0: Any) -> Restoration:
-    """Minimise the problem of the batch `b`, and give the result in the caller's units."""
+def solve_measured(
+    data: CheckedData,
+    measures: Sequence[Measures],
+    mu: Any,
+    solver: SolverOptions,
+    x0: Any,
+    places: Sequence[Tensor] | None = None,
+) -> Restoration:
+    """Solve under each sample's measures. `places` are as for `observe_with`."""
+    if isinstance(data.prior, Clean):
+        return _with_bad_pixels(clean(data, measures, mu, solver), data)
+    return solve(data, observe_with(data, measures, solver.fused, places).problem(mu), solver, x0)
+
+
+def solve(data: CheckedData, problem: Problem, solver: SolverOptions, x0: Any) -> Restoration:
+    """Minimise the data's problem, and give the result in the caller's units."""
     outcome, stepper = minimise(problem, solver, *_warm_start(problem, x0))
     solved, dual = outcome.point[0], outcome.point[1] if len(outcome.point) > 1 else None
-    x = b.clone() if is_its_own_solution(problem, b, model) else problem.to_caller(solved)
-    return Restoration(
+    x = data.b.clone() if is_its_own_solution(problem, data.b, data.model) else problem.to_caller(solved)
+    result = Restoration(
         x=x,
         dual=None if dual is None else dual * per_sample(problem.units.dual, dual),
         status=outcome.status,
@@ -110,6 +154,7 @@ def solve(b: Tensor, model: Model, problem: Problem, solver: SolverOptions, x0: 
         method=stepper.method.name,
         metric=stepper.form.metric,
     )
+    return _with_bad_pixels(result, data)
 
 
 def with_tensor_maps(model: Model) -> Model:
@@ -120,17 +165,12 @@ def with_tensor_maps(model: Model) -> Model:
     return model.stating(**{name: as_real_tensor(value, name) for name, value in arrays.items()})
 
 
-def _calibrated(data: CheckedData, weight: Weight, fused: bool) -> tuple[Observation, Tensor | None]:
-    """The observation and any automatic mu. A large picture is measured as it would be for tiles."""
-    b, form = data.b, data.operator.as_convolution(data.b)
-    is_plain = form is not None and form.sampling is None and b.ndim in (4, 5) and not b.is_complex()
-    if not (weight.is_automatic and is_plain and b[0].numel() > survey.MOST_VALUES and readable(b)):
-        observation = calibrate(data, fused)
-        return observation, choose_mu(observation, weight, fused) if weight.is_automatic else None
-    assert form is not None
-    model = with_tensor_maps(data.model)
-    measures = measure_series(b, form.kernel, form.boundary, model, weight, Team(b.device), fused=fused)
-    return observe_with(data, measures, fused), b.new_tensor([one.mu for one in measures])
+def _with_bad_pixels(result: Restoration, data: CheckedData) -> Restoration:
+    """The result with their count. Empty borders stay empty."""
+    if (bad := data.bad_pixels) is None:
+        return result
+    x = result.x.masked_fill(bad.empty, 0) if result.x.shape == bad.empty.shape else result.x
+    return replace(result, x=x, bad_pixels=bad.all.flatten(1).sum(1))
 
 
 def in_callers_form(result: Restoration, added_axes: int, is_array: bool) -> Restoration:

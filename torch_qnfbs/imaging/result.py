@@ -26,3 +26,5 @@ class Restoration(Solution):
     """The base metric that it ran in: "spectral" or "scalar"."""
     kernel: Tensor | None = field(default=None, repr=False)
     """From `deblur`: the kernel that was given or found."""
+    bad_pixels: Tensor | None = None
+    """With `bad_pixels=True`: how many values of each sample were found to be bad, and left out."""

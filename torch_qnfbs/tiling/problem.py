@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..calibration import Measures
-from ..calibration.measures import observe_with
 from ..calibration.page import places_in
 from ..calibration.windows import take
 from ..devices import full_precision, moved
@@ -20,7 +19,7 @@ from ..formulations.measurement import NOTHING_MEASURED, with_missing_as_nan
 from ..functions import as_data_term
 from ..functions.projections import clip
 from ..imaging.deblurring import read_blur
-from ..imaging.reconstruction import solve
+from ..imaging.reconstruction import solve_measured
 from ..imaging.result import Restoration
 from ..lazy import LazyArray, blocks
 from ..options import METHODS, METRICS, MODEL_MAPS, Model, read_bounds
@@ -32,9 +31,9 @@ CHUNK = (16, 256, 256)
 """A usual store's chunk. It reads fastest in such blocks."""
 FACTS = np.dtype(
     [(name, "<f8") for name in ("status", "iterations", "residual", "mu")]
-    + [(name, "<i8") for name in ("method", "metric", "not_finite", "missing", "negative")]
+    + [(name, "<i8") for name in ("method", "metric", "not_finite", "missing", "negative", "bad")]
 )
-"""What is known of a solved part. Without data, its mu is NaN. The last two count within its core."""
+"""What is known of a solved part. Without data, its mu is NaN. The last three count within its core."""
 
 
 class Part(NamedTuple):
@@ -115,7 +114,7 @@ class TiledProblem:
 
     def cut(self, part: Part) -> TileData:
         (b, maps), (sample, tile) = self.read(part), part
-        core = _take(b, tuple(Span(one.low - one.start, one.high - one.start, one.length) for one in tile))[0]
+        core = _core(b[0], tile)
         counts = int(core.isnan().any(0).sum()), int((core < 0).sum())
         for axis, (span, taps) in enumerate(zip(tile, self.taps, strict=True), 2):
             if self.masks_cuts and span.is_cut and taps > 1:
@@ -139,6 +138,7 @@ class TiledProblem:
             if self.mu is None:  # as it was given, without the rounding of a change of units
                 facts["mu"][rows] = [cuts[i].measures.mu or 0.0 for i in rows]
             facts["method"], facts["metric"] = METHODS.index(found.method), METRICS.index(found.metric)
+            facts["bad"][rows] = 0 if found.bad_pixels is None else found.bad_pixels.tolist()
             facts["not_finite"][rows] = (~found.x.isfinite()).flatten(1).sum(1).tolist()
             for i, x in zip(rows, found.x, strict=True):
                 images[i] = x
@@ -154,8 +154,11 @@ class TiledProblem:
         places = [maps["down"], maps["across"]] if "down" in maps else None
         with full_precision(self.device):
             data = read_data(b, blur, model, cropped=cropped)
-            problem = observe_with(data, measures, self.solver.fused, places).problem(mu)
-            return solve(b, model, problem, self.solver, maps.get("x0"))
+            result = solve_measured(data, measures, mu, self.solver, maps.get("x0"), places)
+        if data.bad_pixels is None:
+            return result
+        counts = [_core(bad, cut.tile).sum() for bad, cut in zip(data.bad_pixels.all, cuts, strict=True)]
+        return replace(result, bad_pixels=torch.stack(counts))
 
     def _model_with(self, maps: dict[str, Tensor]) -> Model:
         return self.model.stating(**{name: maps[name] for name in MODEL_MAPS if name in maps})
@@ -200,6 +203,11 @@ class TiledProblem:
             shape.insert(2, value.shape[2])
         value = broadcastable(value, name, shape)
         return _take(value[part.sample % len(value)][None], part.tile, growth)
+
+
+def _core(values: Tensor, tile: Tile) -> Tensor:
+    """A tile's values without its overlap."""
+    return _take(values, tuple(Span(one.low - one.start, one.high - one.start, one.length) for one in tile))
 
 
 def _take(array: Any, tile: Tile, growth: Sequence[int] = (0, 0, 0), index: tuple[slice, ...] = ()) -> Tensor:

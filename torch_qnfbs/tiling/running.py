@@ -105,6 +105,7 @@ def deblur_tiled(
         method=METHODS[solved.facts["method"].max()],
         metric=METRICS[solved.facts["metric"].max()],
         kernel=blur.kernel,
+        bad_pixels=torch.tensor(solved.facts["bad"].sum(1), device=data.device) if model.bad_pixels else None,
     )
     if sharp is not None and weight.is_automatic:
         result = keeping_sharp(result, batch, model, sharp)
