@@ -17,9 +17,11 @@ BENCHMARKS = {
     "weight": "the automatic mu against the best one",
     "blind": "the command on photographs with no kernel",
     "counts": "microscope stacks and star fields, against Richardson-Lucy",
+    "sky": "frames of the sky, against Richardson-Lucy",
     "large": "tiles, large files and start-up",
     "quasi_newton": "the paper's five methods, against tuned PDHG",
     "minimize": "minimize against restarted FISTA, SciPy and scikit-learn",
+    "saddle_points": "solve with no steps given, against tuned PDHG",
     "operations": "the operations and host reads of a call",
     "gpu": "the GPU tests and timings, as one table to send back",
 }

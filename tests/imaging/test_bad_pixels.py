@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 import torch_qnfbs as qn
-from torch_qnfbs.formulations.bad_pixels import find_empty_borders, find_spikes
+from torch_qnfbs.calibration.bad_pixels import find_empty_borders, find_spikes
 
 SHAPE, PSF = (48, 56), qn.gaussian_kernel(1.2)
 Y, X = np.mgrid[: SHAPE[0], : SHAPE[1]]

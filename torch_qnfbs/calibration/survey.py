@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..devices import full_precision, moved
-from ..formulations.bad_pixels import BadPixels
-from ..formulations.building import CheckedData, observe, read_data
+from ..formulations.building import CheckedData, observe
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import with_missing_as_nan
 from ..formulations.observation import Observation
@@ -27,6 +26,7 @@ from ..regularizers.roughness import Roughness
 from ..regularizers.tv import InfimalConvolution, edge_energy
 from ..team import Team
 from .automatic import Weight, choose_mu
+from .bad_pixels import find_bad_pixels, read_screened
 from .exposure import estimate_curve, estimate_white
 from .measures import Measures, stating
 from .page import find_paper
@@ -169,7 +169,7 @@ class _Sample:
         model = self.model.stating(**self._maps([region], ("mask", "weights")))
         b = with_missing_as_nan(take(self.b[self.index : self.index + 1], region), model)
         if model.bad_pixels and not self.is_small:  # or they would sway the choice of windows
-            b = b.masked_fill(BadPixels.of(b, self.kernel).all, math.nan)
+            b = b.masked_fill(find_bad_pixels(b, self.kernel.to(b))[0], math.nan)
         return b
 
     def _data(self, regions: list[Region], found: Measures) -> CheckedData:
@@ -178,7 +178,7 @@ class _Sample:
         b = torch.cat([take(self.b[self.index : self.index + 1], region) for region in regions], 2)
         boundary = self.boundary if self.is_small else "unknown"
         blur = Blur(self.kernel, "valid" if boundary == "unknown" else boundary)
-        data = read_data(moved(b, self.kernel.device), blur, model, cropped=boundary == "unknown")
+        data = read_screened(moved(b, self.kernel.device), blur, model, cropped=boundary == "unknown")
         return stating(data, [found])
 
     def _maps(self, regions: list[Region], names: Sequence[str]) -> dict[str, Tensor]:

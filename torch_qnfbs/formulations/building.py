@@ -20,10 +20,9 @@ from ..operators.probing import check_adjoint
 from ..options import Bounds, Model, read_bounds, read_model
 from ..points import Scalar, per_sample, sample_sum
 from ..regularizers import Regularizer, as_regularizer
-from .bad_pixels import BadPixels
 from .guesses import guess_by_adjoint, guess_by_filling
 from .maps import Frames
-from .measurement import before_sampling, read_measurement, with_missing_as_nan, with_typical_weight_of_one
+from .measurement import before_sampling, read_measurement, with_typical_weight_of_one
 from .observation import Observation
 from .problem import Problem, Units
 from .scaled_operator import ScaledOperator
@@ -48,7 +47,10 @@ class CheckedData:
     circular: bool
     cropped: bool
     probed: bool
-    bad_pixels: BadPixels | None
+    bad: Tensor | None = None
+    """The pixels that calibration has found to be bad, and made missing."""
+    empty: Tensor | None = None
+    """Those of them that form an empty border."""
 
     @property
     def model(self) -> Model:
@@ -98,11 +100,7 @@ def read_data(
     if b.is_complex() and data_term.lowest is not None:
         raise ValueError("this kind of noise needs real data, but the data is complex")
 
-    form, bad = operator.as_convolution(b), None
-    if model.bad_pixels and form is not None and form.sampling is None and not b.is_complex():
-        bad = BadPixels.of(with_missing_as_nan(b, model), form.kernel)
-        b = b if readable(b) and not bad.all.any() else b.masked_fill(bad.all, torch.nan)
-    measurement = read_measurement(b, model, keep_mask)
+    measurement, form = read_measurement(b, model, keep_mask), operator.as_convolution(b)
     circular = form is not None and form.boundary == "circular" and form.sampling is None
     if form is not None and form.sampling is not None and probed and data_term.degree and not b.is_complex():
         measurement = before_sampling(measurement, form.sampling, data_term.degree)
@@ -112,7 +110,7 @@ def read_data(
     if cropped and form is not None and prior.margins is not None:
         form = replace(form, margins=prior.margins[-len(form.taps) :])
     weighted = with_typical_weight_of_one(measurement)
-    return CheckedData(b, *weighted, operator, form, data_term, prior, bounds, circular, cropped, probed, bad)
+    return CheckedData(b, *weighted, operator, form, data_term, prior, bounds, circular, cropped, probed)
 
 
 def observe(data: CheckedData, *, centred: bool = False) -> Observation:

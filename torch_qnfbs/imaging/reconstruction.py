@@ -11,16 +11,18 @@ from torch import Tensor
 
 from ..calibration import Measures, Weight, measure_series, survey
 from ..calibration.automatic import choose_mu
+from ..calibration.bad_pixels import read_screened
 from ..calibration.measures import observe_with
 from ..calibration.stage import calibrate
 from ..checks import as_real_tensor, as_tensor, readable, with_saturation
 from ..devices import full_precision
-from ..formulations.building import CheckedData, read_data
+from ..formulations.building import CheckedData
 from ..formulations.problem import Problem
 from ..operators import LinearOperator
 from ..operators.reading import read_operator
 from ..options import MODEL_MAPS, Model, read_model, takes_model
 from ..points import per_sample, sample_mean
+from ..regularizers import as_regularizer
 from ..regularizers.clean import Clean
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
@@ -87,40 +89,25 @@ def calibrate_and_solve(
 ) -> Restoration:
     """For a batch. An automatic mu is zero for the samples that are `unweighted`."""
     with full_precision(b.device):
-        data = read_data(b, operator, model, cropped=cropped)
-        is_clean, form = isinstance(data.prior, Clean), operator.as_convolution(b)
-        is_plain = form is not None and form.sampling is None and b.ndim in (4, 5) and not b.is_complex()
-        if is_clean and not (is_plain and readable(b)):
-            warnings.warn(
-                "'clean' needs one kernel, and values that it may read; using 'starlight'", stacklevel=3
-            )
+        form = operator.as_convolution(b) if b.ndim in (4, 5) and not b.is_complex() and readable(b) else None
+        form = form if form is not None and form.sampling is None else None
+        is_clean = isinstance(as_regularizer(model.regularizer), Clean)
+        if is_clean and form is None:
+            warnings.warn("'clean' needs one kernel and readable values; using 'starlight'", stacklevel=3)
             model = model.stating(regularizer="starlight", target_fwhm=None)
-            return calibrate_and_solve(b, operator, model, weight, solver, x0, cropped=cropped)
-
-        def chosen(mu: Tensor) -> Tensor:
-            return mu if unweighted is None else mu * ~unweighted
-
-        # A large picture is measured as it would be for tiles.
-        if is_clean or (
-            weight.is_automatic and is_plain and b[0].numel() > survey.MOST_VALUES and readable(b)
-        ):
-            assert form is not None
-            measures = measure_series(
-                b,
-                form.kernel,
-                form.boundary,
-                with_tensor_maps(model),
-                weight,
-                Team(b.device),
-                fused=solver.fused,
-            )
-            mu = chosen(b.new_tensor([one.mu for one in measures])) if weight.is_automatic else weight.mu
+        data, factor = (
+            read_screened(b, operator, model, cropped=cropped),
+            1 if unweighted is None else ~unweighted,
+        )
+        if form is not None and (is_clean or (weight.is_automatic and b[0].numel() > survey.MOST_VALUES)):
+            # From windows, as for tiles.
+            stated, team = with_tensor_maps(model), Team(b.device)
+            measures = measure_series(b, form.kernel, form.boundary, stated, weight, team, fused=solver.fused)
+            mu = factor * b.new_tensor([one.mu for one in measures]) if weight.is_automatic else weight.mu
             return solve_measured(data, measures, mu, solver, x0)
         observation = calibrate(data, solver.fused)
-        if not weight.is_automatic:
-            return solve(data, observation.problem(weight.mu), solver, x0)
-        mu = chosen(choose_mu(observation, weight, solver.fused))
-        return solve(data, observation.problem(mu, checked=True), solver, x0)
+        mu = factor * choose_mu(observation, weight, solver.fused) if weight.is_automatic else weight.mu
+        return solve(data, observation.problem(mu, checked=weight.is_automatic), solver, x0)
 
 
 def solve_measured(
@@ -167,10 +154,10 @@ def with_tensor_maps(model: Model) -> Model:
 
 def _with_bad_pixels(result: Restoration, data: CheckedData) -> Restoration:
     """The result with their count. Empty borders stay empty."""
-    if (bad := data.bad_pixels) is None:
+    if data.bad is None or data.empty is None:
         return result
-    x = result.x.masked_fill(bad.empty, 0) if result.x.shape == bad.empty.shape else result.x
-    return replace(result, x=x, bad_pixels=bad.all.flatten(1).sum(1))
+    x = result.x.masked_fill(data.empty, 0) if result.x.shape == data.empty.shape else result.x
+    return replace(result, x=x, bad_pixels=data.bad.flatten(1).sum(1))
 
 
 def in_callers_form(result: Restoration, added_axes: int, is_array: bool) -> Restoration:

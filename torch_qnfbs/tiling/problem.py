@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..calibration import Measures
+from ..calibration.bad_pixels import read_screened
 from ..calibration.page import places_in
 from ..calibration.windows import take
 from ..devices import full_precision, moved
-from ..formulations.building import read_data
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import NOTHING_MEASURED, with_missing_as_nan
 from ..functions import as_data_term
@@ -153,11 +153,11 @@ class TiledProblem:
         mu = maps["mu"] if "mu" in maps else b.new_tensor([one.mu or 0.0 for one in measures])
         places = [maps["down"], maps["across"]] if "down" in maps else None
         with full_precision(self.device):
-            data = read_data(b, blur, model, cropped=cropped)
+            data = read_screened(b, blur, model, cropped=cropped)
             result = solve_measured(data, measures, mu, self.solver, maps.get("x0"), places)
-        if data.bad_pixels is None:
+        if data.bad is None:
             return result
-        counts = [_core(bad, cut.tile).sum() for bad, cut in zip(data.bad_pixels.all, cuts, strict=True)]
+        counts = [_core(bad, cut.tile).sum() for bad, cut in zip(data.bad, cuts, strict=True)]
         return replace(result, bad_pixels=torch.stack(counts))
 
     def _model_with(self, maps: dict[str, Tensor]) -> Model:

@@ -1,14 +1,18 @@
 """Pixels that do not show the scene: hot, dead and struck ones, and the zeros round a registered frame."""
 
+from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..checks import readable
+from ..formulations.building import CheckedData, read_data
+from ..formulations.measurement import with_missing_as_nan
+from ..operators import LinearOperator
 from ..operators.padding import pad
+from ..options import Model
 
 SIGMAS = 6.0
 """How far a bad pixel lies past all that the PSF allows, in standard deviations of the noise around it."""
@@ -22,21 +26,20 @@ CHUNK = 2**18
 """The pixels that are searched at a time, for the cache's sake."""
 
 
-class BadPixels(NamedTuple):
-    """Two maps of a batch's shape."""
+def read_screened(b: Tensor, operator: LinearOperator, model: Model, **how: bool) -> CheckedData:
+    """`read_data`, with the bad pixels missing if the model asks for that. Only a blur tells them."""
+    form = operator.as_convolution(b) if model.bad_pixels else None
+    if form is None or form.sampling is not None or b.is_complex():
+        return read_data(b, operator, model, **how)
+    bad, empty = find_bad_pixels(with_missing_as_nan(b, model), form.kernel)
+    screened = b if readable(b) and not bad.any() else b.masked_fill(bad, torch.nan)
+    return replace(read_data(screened, operator, model, **how), bad=bad, empty=empty)
 
-    spikes: Tensor
-    empty: Tensor
 
-    @classmethod
-    def of(cls, b: Tensor, kernel: Tensor) -> "BadPixels":
-        """`b` is NaN where it is known to be missing, and `kernel` has batch and channel axes."""
-        empty = find_empty_borders(b)
-        return cls(find_spikes(b.masked_fill(empty, torch.nan), kernel), empty)
-
-    @property
-    def all(self) -> Tensor:
-        return self.spikes | self.empty
+def find_bad_pixels(b: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """All bad pixels of a batch, and those of empty borders. NaN is missing."""
+    empty = find_empty_borders(b)
+    return find_spikes(b.masked_fill(empty, torch.nan), kernel) | empty, empty
 
 
 def find_spikes(b: Tensor, kernel: Tensor) -> Tensor:
