@@ -23,6 +23,7 @@ from .values import collapsed, counted
 FOR_THE_MEASURES = (
     *(*FOR_THE_PSF, "denoise", "regularizer", "noise", "gamma", "gain", "background", "read_noise"),
     *("variance", "couple_channels", "volume", "spacing", "axes", "target_fwhm", "page", "lamps"),
+    *("bad_pixels", "clipped_at"),
 )
 """If one of these is stated anew beside a calibration, mu and the other measures are taken again."""
 ONLY_WITH = {"gain": "poisson", "read_noise": "poisson", "gamma": "camera"}
@@ -140,8 +141,9 @@ def _measures(group: Group, picture: Picture, team: Team) -> tuple[Measures, ...
         # The blur acted on light, and the file has a curve of its own for that.
         return _measures(replace(group, model=group.model | {"gamma": picture.transfer}), picture, team)
     measures = [usual if one.mu is None else one for one in measures]  # another picture's page may have data
-    if group.mu == "auto":
-        measures = list(dict(zip(group.series, measures, strict=True)).values())
+    by_series = dict(zip(group.series, measures, strict=True))
+    if group.mu == "auto" and [by_series[number] for number in group.series] == measures:
+        measures = list(by_series.values())
     return tuple(measures[:1] if len(set(measures)) == 1 else measures)
 
 

@@ -125,7 +125,8 @@ def history(outcome: Outcome) -> list[str]:
                 words += [word for item in items for word in (f"--{flag}", item)]
             else:
                 words += [f"--{flag}", *items]
-    return [shlex.join(words), *_notes(outcome)]
+    # A repeated run writes the same words.
+    return [shlex.join(words), *(note.removeprefix("picked ") for note in _notes(outcome))]
 
 
 def _image_record(outcome: Outcome) -> Record:
