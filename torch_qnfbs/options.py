@@ -12,7 +12,8 @@ from operator import attrgetter
 from typing import Any, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
-Bounds = tuple[float | None, float | None]
+Bounds = tuple[Any, Any]
+"""Each end is a number, `None` or a map."""
 
 REGULARIZERS = {
     "tv": "tv.TV",
@@ -48,7 +49,8 @@ class Model:
     """What is known of the measurement and the image. Maps are checked once the data's shape is known."""
 
     bounds: Bounds | None = _option(
-        None, "`(low, high)`; either may be `None`. With Poisson noise, `low` is 0 unless it is given."
+        None,
+        "`(low, high)`; each a number, a map or `None`. With Poisson noise, `low` is 0 unless it is given.",
     )
     noise: Any = _option("gaussian", f"The data term: {', '.join(map(repr, NOISES))}, or a `DataTerm`.")
     gain: float = _option(1.0, "The units of the data per photon, for Poisson noise.")
@@ -151,14 +153,24 @@ def read_bounds(bounds: Bounds | None, lowest: float | None = None) -> Bounds:
     """Finite bounds or `None`. `lowest` stands in for a missing lower one."""
     try:
         low, high = (
-            None if end is None else float(end) for end in ((None, None) if bounds is None else bounds)
+            end if end is None or is_bound_map(end) else float(end)
+            for end in ((None, None) if bounds is None else bounds)
         )
     except (TypeError, ValueError):
-        raise ValueError(f"bounds must be a pair (low, high) of numbers or None, not {bounds!r}") from None
+        raise ValueError(
+            f"bounds must be a pair (low, high) of numbers, maps or None, not {bounds!r}"
+        ) from None
+    if is_bound_map(low) or is_bound_map(high):  # They are checked once the image's shape is known.
+        return lowest if low is None else low, high
     low, high = lowest if low is None or low == -math.inf else low, None if high == math.inf else high
     if not (-1e308 if low is None else low) <= (1e308 if high is None else high):
         raise ValueError(f"the bounds are crossed or NaN: low {low} must not exceed high {high}")
     return low, high
+
+
+def is_bound_map(end: object) -> bool:
+    """Whether a bound is an array of several values, or one that is learned."""
+    return math.prod(getattr(end, "shape", ())) > 1 or getattr(end, "requires_grad", False)
 
 
 def read_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None:

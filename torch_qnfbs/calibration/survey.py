@@ -174,7 +174,9 @@ class _Sample:
 
     def _data(self, regions: list[Region], found: Measures) -> CheckedData:
         """The regions as one picture, one below the other. Only statistics of its values hold across them."""
-        model = self.model.stating(anchor=None, edge_weights=None, **self._maps(regions, DATA_MAPS))
+        model = self.model.stating(
+            anchor=None, edge_weights=None, bounds=None, **self._maps(regions, DATA_MAPS)
+        )
         b = torch.cat([take(self.b[self.index : self.index + 1], region) for region in regions], 2)
         boundary = self.boundary if self.is_small else "unknown"
         blur = Blur(self.kernel, "valid" if boundary == "unknown" else boundary)

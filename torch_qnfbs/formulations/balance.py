@@ -72,7 +72,7 @@ class Balance:
         ratio = (
             term.first_ratio(problem.guess, density)
             if fixed is None
-            else problem.guess.new_ones(len(problem.guess)) * fixed
+            else problem.guess.new_ones(problem.guess.shape[0]) * fixed
         )
         if self.has_symbol and fixed is None:
             # The data's spread, which is the unit, says little of the image's.

@@ -3,21 +3,21 @@
 Neither looks at what the picture shows. Calibration does that between the two, and after them.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..checks import readable
+from ..checks import readable, require
 from ..functions import DataTerm, as_data_term
 from ..functions.fit import Fit, Measurement
 from ..operators import Blur, LinearOperator
 from ..operators.convolution import Convolution
 from ..operators.maps import Maps
 from ..operators.pairs import to_pairs
-from ..operators.probing import check_adjoint
-from ..options import Bounds, Model, read_bounds, read_model
+from ..options import Bounds, Model, is_bound_map, read_bounds, read_model
 from ..points import Scalar, per_sample, sample_sum
 from ..regularizers import Regularizer, as_regularizer
 from .guesses import guess_by_adjoint, guess_by_filling
@@ -125,16 +125,30 @@ def observe(data: CheckedData, *, centred: bool = False) -> Observation:
         if offset is not None:
             fit, guess, scaled = _fit_and_guess(replace(data, measurement=measurement))
     if scaled.is_complex and data.bounds != (None, None):
-        raise ValueError("bounds need a real image, but the operator's adjoint gives a complex one")
+        raise ValueError(
+            "bounds need a real image, but the operator's adjoint gives a complex one; "
+            "MaskedFourier takes real=True"
+        )
 
     data_unit = per_sample(fit.unit, guess)
     dual_unit = scaled.unit * per_sample(fit.slope_unit.flatten() * data.typical_weight, guess)
     image_unit = data_unit / scaled.unit
     mu_unit = dual_unit if prior.degree == 1 else dual_unit * image_unit ** (1 - prior.degree)
     units = Units(image_unit, dual_unit, data_unit if prior.mu_is_noise_level else mu_unit, offset)
-    shape = (len(guess), guess.shape[1] // (1 + scaled.is_complex), *guess.shape[2:])
+    shape = (guess.shape[0], guess.shape[1] // (1 + scaled.is_complex), *guess.shape[2:])
     frames = Frames(shape, tuple(data.b.shape), data.cropped, scaled.is_complex)
-    return Observation(scaled, fit, guess, units, frames, data.bounds, prior, data.model, data.circular)
+    bounds = _fitted(data.bounds, frames, guess)
+    return Observation(scaled, fit, guess, units, frames, bounds, prior, data.model, data.circular)
+
+
+def _fitted(bounds: Bounds, frames: Frames, like: Tensor) -> Bounds:
+    """The bounds, with any map of them in the image's frame."""
+    if not any(map(is_bound_map, bounds)):
+        return bounds
+    low, high = (None if end is None else frames.read_weight(end, "bounds", like, False) for end in bounds)
+    room = (math.inf if high is None else high) - (-math.inf if low is None else low)
+    require(cast(Tensor, room), lambda r: r >= 0, "the bounds are crossed or NaN: low must not exceed high")
+    return low, high
 
 
 def _fit_and_guess(data: CheckedData) -> tuple[Fit, Tensor, ScaledOperator]:
@@ -150,8 +164,8 @@ def _fit_and_guess(data: CheckedData) -> tuple[Fit, Tensor, ScaledOperator]:
     given = _back_project(operator, torch.view_as_complex(signal.contiguous()) if complex_data else signal)
     sides = given.is_complex(), complex_data
     x, maps = to_pairs(given) if sides[0] else given, Maps(operator, operator.adjoint).real(*sides)
-    if probed and not operator.exact_adjoint:
-        check_adjoint(maps, x)
+    if probed:
+        operator.check_maps(maps, x)
 
     def predict(x: Tensor) -> Tensor:
         z = maps.forward(x)

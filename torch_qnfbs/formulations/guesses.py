@@ -24,7 +24,7 @@ def guess_by_filling(fit: Fit, convolution: Convolution) -> tuple[Tensor, Tensor
         x = fill_missing(x, fit.mask)
     if convolution.boundary == "valid":
         x = pad(x, convolution.overhang, "replicate")
-    return x * factor.reshape(*factor.shape, *(1,) * (x.ndim - 2)), norm.expand(len(x))
+    return x * factor.reshape(*factor.shape, *(1,) * (x.ndim - 2)), norm.expand(x.shape[0])
 
 
 @replayed

@@ -38,6 +38,9 @@ class Observation:
     points: Tensor | None = None
     edge_energy: Tensor | None = None
     """These two come from calibration, and go to the prior's `Setting`."""
+    step: int | None = None
+    autocast: torch.dtype | None = None
+    """These two come from the layer, and go there too."""
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -81,6 +84,8 @@ class Observation:
             kernel=None if operator.convolution is None or operator.sampled else operator.convolution.kernel,
             points=self.points,
             edge_energy=self.edge_energy,
+            step=self.step,
+            autocast=self.autocast,
         )
 
     def _softness(self) -> Tensor | None:

@@ -89,6 +89,7 @@ class Problem:
         inputs = (
             self.guess,
             self.regularizer.mu,
+            *self.bounds,
             *(vars(self.anchor).values() if self.anchor else ()),
             *others,
         )
@@ -115,10 +116,14 @@ class Problem:
 
     def to_caller(self, x: Tensor, *, whole: bool = False) -> Tensor:
         """An image in the caller's units and form, and unless `whole` in the caller's frame."""
+        low, high = (
+            self.seen(end.expand(x.shape)) if isinstance(end, Tensor) and not whole else end
+            for end in self.bounds
+        )
         x = (x if whole else self.seen(x)) * self.units.image
         x = x if self.units.offset is None else x + self.units.offset
         # Clipped again, as the change of units rounds.
-        return from_pairs(x) if self.frames.is_complex else clip(x, *self.bounds)
+        return from_pairs(x) if self.frames.is_complex else clip(x, low, high)
 
     def from_caller(self, x: Any, name: str = "x0") -> Tensor:
         """One of the caller's images in the problem's units, form and frame."""

@@ -33,7 +33,7 @@ class ScalarSteps(Formulation):
         self.squared_norm, self.term_norm = problem.operator.norm_bound().square(), term.norm_bound(x)
         fixed = term.fixed_step
         self.sigma = (
-            term.softened(DUAL_STEP * term.ratio_at(x)) if fixed is None else x.new_ones(len(x)) * fixed
+            term.softened(DUAL_STEP * term.ratio_at(x)) if fixed is None else x.new_ones(x.shape[0]) * fixed
         )
         self._zero_dual = term.zero_dual(x)
 

@@ -49,7 +49,7 @@ class Smooth(Formulation):
         if self.basis is not None:
             self.power = self.power.mean(1, keepdim=True)
         self.symbol = self.term.symbol(self.fourier, guess)
-        self.curvature = per_sample(guess.new_ones(len(guess)) * problem.fidelity.curvature(), guess)
+        self.curvature = per_sample(guess.new_ones(guess.shape[0]) * problem.fidelity.curvature(), guess)
 
     def method(self, method: str | Method) -> Method:
         if not isinstance(method, str):

@@ -49,7 +49,7 @@ class Measurement(NamedTuple):
 
 @replayed
 def _spread(values: Tensor, weights: Tensor | None) -> Tensor:
-    flat = values.reshape(len(values), -1)
+    flat = values.reshape(values.shape[0], -1)
     # The result does not depend on `peak`, which only keeps the squares in range.
     peak = torch.maximum(flat.detach().amax(1), -flat.detach().amin(1))
     flat = flat / torch.where(peak > 0, peak, 1)[:, None]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..formulations.choice import choose_metric, formulate
+from ..formulations.choice import choose_metric, formulate, has_fused_prior
 from ..formulations.formulation import Tuning
 from ..formulations.problem import Problem
 from ..formulations.scalar import ScalarSteps
@@ -14,9 +14,9 @@ from ..formulations.square_root import smooth_form
 from ..formulations.stepper import Stepper
 from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
+from ..options import is_bound_map
 from ..points import Point, Scalar
 from ..regularizers.terms import SmoothTerm
-from ..regularizers.tv import fusable_variation
 from ..solvers.methods import Method
 from .backend import Backend
 from .in_place import FusedSpectralStep
@@ -210,11 +210,13 @@ def _trial(
 
 def _has_fused_step(problem: Problem, method: str | Method, spectral: bool) -> bool:
     fit, operator = problem.fidelity, problem.operator
-    if problem.is_smooth or fusable_variation(problem.regularizer) is None or fit.formula() is None:
+    if (
+        not has_fused_prior(problem, method)
+        or fit.formula() is None
+        or any(map(is_bound_map, problem.bounds))
+    ):
         return False
-    simple = isinstance(method, str) or (
-        method.is_stationary and (not method.inertia or method.relaxation == 1)
-    )
+    simple = isinstance(method, str) or not method.inertia or method.relaxation == 1
     if not simple or problem.guess.dtype != fit.data.dtype:
         return False
     if not spectral:

@@ -15,7 +15,16 @@ from ..devices import moved
 from ..formulations.measurement import with_missing_as_nan
 from ..functions.projections import clip
 from ..operators import Blur, LinearOperator
-from ..options import BOUNDARIES, Bounds, Model, read_bounds, read_model, require_choice, takes_model
+from ..options import (
+    BOUNDARIES,
+    Bounds,
+    Model,
+    is_bound_map,
+    read_bounds,
+    read_model,
+    require_choice,
+    takes_model,
+)
 from ..points import per_sample
 from ..solvers.loop import Progress, Status, warn_unless_converged
 from ..solvers.methods import Method
@@ -108,7 +117,8 @@ def read_batch(
 def keeping_sharp(result: Restoration, batch: Tensor, model: Model, sharp: Tensor) -> Restoration:
     """Sharp samples get their measured pixels back, free of rounding, unless the model changes those."""
     has_background = not isinstance(model.background, int | float) or model.background != 0
-    if result.x.shape != batch.shape or has_background or model.anchor is not None:
+    has_maps = model.anchor is not None or any(map(is_bound_map, model.bounds or ()))
+    if result.x.shape != batch.shape or has_background or has_maps:
         return result
     kept = per_sample(sharp, batch) & with_missing_as_nan(batch, model).isfinite()
     x = torch.where(kept, clip(batch, *read_bounds(model.bounds)), result.x)

@@ -101,7 +101,7 @@ class ProxTerm(DualTerm):
 
     def __call__(self, p: Tensor) -> Tensor:
         if not self.has_value:
-            return p.new_zeros(len(p))
+            return p.new_zeros(p.shape[0])
         return _total(_weight(self), self.prior.value(self.setting.to_caller(p)), self.setting)
 
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
@@ -158,7 +158,7 @@ def _weight(term: "ProxTerm | GradientTerm") -> Tensor:
 
 
 def _total(weight: Tensor, values: Tensor, setting: Setting) -> Tensor:
-    count = len(setting.unit)
+    count = setting.unit.shape[0]
     if values.ndim == 0 and count == 1:
         values = values[None]
     if values.shape[:1] != (count,):

@@ -45,6 +45,10 @@ class Setting:
     """From calibration, for roughness: 1 for a sample of point sources, down to 0 for one of wider things."""
     edge_energy: Tensor | None = None
     """From calibration, for a part of a picture: the mean squared gradient of the whole."""
+    step: int | None = None
+    """From the layer, for a prior that differs from step to step: which one this is."""
+    autocast: torch.dtype | None = None
+    """From the layer: the caller's autocast, which the solver turns off and a network may turn on again."""
 
     @property
     def group(self) -> int | None:

@@ -22,7 +22,7 @@ from ..imaging.deblurring import read_blur
 from ..imaging.reconstruction import solve_measured
 from ..imaging.result import Restoration
 from ..lazy import LazyArray, blocks
-from ..options import METHODS, METRICS, MODEL_MAPS, Model, read_bounds
+from ..options import METHODS, METRICS, MODEL_MAPS, Model, is_bound_map, read_bounds
 from ..stepping.minimise import SolverOptions
 from .geometry import Span, Tile
 
@@ -74,6 +74,10 @@ class TiledProblem:
     blank_level: Callable[[int], float] | None = None
     """The result for a sample without any data, which is otherwise an error."""
     _stand_ins: dict[int, Tensor] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if any(map(is_bound_map, self.model.bounds or ())):
+            raise ValueError("in tiles, bounds must be numbers and not maps")
 
     @property
     def size(self) -> tuple[int, ...]:
