@@ -11,8 +11,10 @@ from ..regularizers.clean import FWHM, SCALES, THRESHOLD, Core, Filters, Sky
 from .automatic import Weight
 from .measures import Measures
 
-ROUNDING = 1e-6
-"""The least noise, as a share of the largest value. It is that of an FFT in single precision."""
+ROUNDING = 1e-7
+"""The least noise, as a share of the largest value. It is that of single precision. An FFT has ten times more."""
+CLIPPINGS = 3
+"""How often what stands three sigma above the empty sky is taken out of it."""
 FEWEST = 30
 """The fewest pixels that give a variance."""
 
@@ -73,13 +75,17 @@ def measure_sky(b: Tensor, weights: Tensor, kernel: Tensor) -> Sky:
     levels, glow_norm = wide[seen], float(glow.norm())
     median = float(levels.median())
     empty = seen & (wide <= median + 3 * glow_norm * scatter(w, seen & (wide <= median), wide))
-    mean, detail = filters.local_mean(y, w * empty, SCALES[-1]), _finest_detail(y, w)
+    near, detail = filters.local_mean(y, w, 1.0), _finest_detail(y, w)
+    for _ in range(CLIPPINGS):
+        excess = near - filters.local_mean(y, w * empty, SCALES[-1])
+        empty = empty & (excess <= excess[empty].median() + 3 * _deviation(excess[empty]))
+    mean = filters.local_mean(y, w * empty, SCALES[-1])
     pixel_noise, detail_noise = (max(_deviation(x[empty]), ROUNDING) for x in ((y - mean) * w.sqrt(), detail))
     # One standard error more, since a small frame has few independent responses.
     error = 1 / math.sqrt(1 + int(empty.sum()) * float(psf.square().sum()))
-    source_noise = max(scatter(w * empty, empty, mean) * (1 + error), pixel_noise)
+    source_noise = max(scatter(w * empty, empty, mean) * (1 + error), pixel_noise, 10 * ROUNDING)
 
-    light = filters.local_mean(y, w, 1.0) - mean[empty].median()
+    light = near - mean[empty].median()
     photon = _variance_slope(detail, light / source_noise, detail_noise) / source_noise
     # A sky without photons has no measurable noise, but one stray photon is no star.
     pixel_noise, source_noise = (max(noise, photon / 2) for noise in (pixel_noise, source_noise))

@@ -97,6 +97,7 @@ class Filters:
         ]
         self.grid = list(size) if circular else [fast_size(n + m) for n, m in zip(size, margins, strict=True)]
         self.fourier = transform(self.grid, kernel)
+        self._components: dict[float, Tensor] = {}
         self.psf = self._transfer(kernel / kernel.sum())
 
     def gaussian(self, sigma: Sequence[float], offset: Sequence[float] = (0, 0, 0)) -> Tensor:
@@ -110,7 +111,9 @@ class Filters:
 
     def component(self, scale: float) -> Tensor:
         """The transfer function of a Gaussian of `scale` times the core's width."""
-        return self.gaussian([scale * unit for unit in self._units])
+        if scale not in self._components:
+            self._components[scale] = self.gaussian([scale * unit for unit in self._units])
+        return self._components[scale]
 
     def convolve(self, x: Tensor, transfer: Tensor) -> Tensor:
         return self.fourier.inverse_product(self.fourier.forward(x), transfer, self.grid)
