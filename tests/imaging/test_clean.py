@@ -258,6 +258,30 @@ def test_the_measured_sky():
     assert (sky.pixel_noise, sky.source_noise) == pytest.approx((60, 60), rel=0.1)
 
 
+def test_the_stars_of_a_rich_field_are_not_taken_for_noise():
+    rng, scene = np.random.default_rng(0), np.full(X.shape, 100.0)
+    scene[tuple(rng.integers(0, SIDE, (2, 30)))] += np.geomspace(1e3, 1e5, 30)
+    sky = measure_sky(
+        torch.tensor(record(scene))[None, None], torch.ones(1, 1, SIDE, SIDE), torch.tensor(PSF)
+    )
+    assert 9 < sky.source_noise < 15
+
+
+def test_a_star_at_the_limit_of_single_precision_digs_no_pit():
+    assert restore(record(10 + star(1e9, 40, 40)), qn.gaussian_kernel(1.7)).x.min() > 10 - 5 * 10**0.5
+
+
+def test_each_frame_of_a_series_has_its_own_sky_and_a_report_repeats_the_run(tmp_path):
+    frames = np.stack([record(sky + star(1e5), seed=sky) for sky in (10, 5000)])
+    np.save(tmp_path / "a.npy", frames)
+    settings = {"kernel": PSF, "config": "astronomy", "axes": "TYX"}
+    done = qn.restore_file(tmp_path / "a.npy", tmp_path / "b.npy", report=tmp_path / "b.json", **settings)
+    for x, frame in zip(done.picture.pixels, frames, strict=True):
+        np.testing.assert_allclose(x, restore(frame).x, rtol=1e-3, atol=0.1)
+    again = qn.restore_file(tmp_path / "a.npy", tmp_path / "c.npy", calibration=tmp_path / "b.json")
+    np.testing.assert_array_equal(again.picture.pixels, done.picture.pixels)
+
+
 def test_a_real_frame(shared_data):
     from astropy.io import fits
 

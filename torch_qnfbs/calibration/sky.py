@@ -12,7 +12,7 @@ from .automatic import Weight
 from .measures import Measures
 
 ROUNDING = 1e-7
-"""The least noise, as a share of the largest value. It is that of single precision. An FFT has ten times more."""
+"""The least noise, as a share of the largest value. It is single precision; an FFT has ten times more."""
 CLIPPINGS = 3
 """How often what stands three sigma above the empty sky is taken out of it."""
 FEWEST = 30

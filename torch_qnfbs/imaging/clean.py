@@ -146,7 +146,7 @@ class Components:
         for step in range(steps, steps + count):
             ahead = torch.lerp(previous, amplitudes, 1 + step / (step + 3)).clamp_min_(0.3 * amplitudes)
             response = self._response(self._capped(self._image(ahead, self.templates)))
-            ahead = ahead.mul_(self.excess).div_(response.maximum(self._least_response))
+            ahead = ahead.mul_(self.excess).div_(response.clamp_min_(self._least_response))
             # Not quite zero, from which no factor could bring it back.
             previous, amplitudes = amplitudes, ahead.clamp_min_(1e-12)
         return State(amplitudes, previous, steps + count)
