@@ -1,7 +1,7 @@
 """`minimize` against restarted FISTA, SciPy's L-BFGS-B and scikit-learn, to an objective error of 1e-6.
 
-FISTA is given its Lipschitz constant and a gradient written by hand. `minimize` is given neither. Every
-solver is timed for just the iterations, or at the loosest tolerance, at which it reaches the error.
+FISTA is given its Lipschitz constant and a gradient written by hand. `solve` gets only the gradient, and
+`minimize` neither. Each is timed for just the iterations, or at the loosest tolerance, that reach the error.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import time
 import timeit
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from torch.nn.functional import softplus, softshrink
 import torch_qnfbs as qn
 from torch_qnfbs.functions.shrinkage import GroupThreshold
 from torch_qnfbs.solvers import minimize
+from torch_qnfbs.solvers.results import Iterate
 
 from .large import row, table
 
@@ -75,10 +76,18 @@ class Problem:
         x = torch.as_tensor(x).double()
         return float(self.loss(x) + self.weight * x.view(-1, self.group).norm(dim=1).sum())
 
-    def minimize(self, start: Tensor | None = None, **options: object) -> qn.Solution:
-        prox: Callable[..., Tensor] = qn.SoftThreshold(self.weight) if self.weight else qn.Box(0, None)
-        prox = GroupThreshold(self.weight, GROUP) if self.group > 1 else prox
-        return minimize(self.loss, self.start if start is None else start, prox, **options)  # type: ignore[arg-type]
+    @cached_property
+    def prox(self) -> Callable[..., Tensor]:
+        if self.group > 1:
+            return GroupThreshold(self.weight, GROUP)
+        return qn.SoftThreshold(self.weight) if self.weight else qn.Box(0, None)
+
+    def minimize(self, max_iter: int, callback: Callable[[Iterate], None] | None = None) -> None:
+        minimize(self.loss, self.start, self.prox, tol=1e-12, max_iter=max_iter, callback=callback)
+
+    def solve(self, max_iter: int, callback: Callable[[Iterate], None] | None = None) -> None:
+        problem = qn.Inclusion(self.prox, self.gradient, is_gradient=True)
+        qn.solve(problem, self.start, tol=1e-12, max_iter=max_iter, callback=callback)
 
     def fista(self) -> Iterator[Tensor]:
         """With O'Donoghue and Candes's gradient restart."""
@@ -131,9 +140,16 @@ class Problem:
         return model.set_params(fit_intercept=False).fit(columns, self.b.numpy()).coef_.ravel()
 
 
-def steps_of_minimize(problem: Problem, goal: float) -> int:
-    history = problem.minimize(tol=1e-5, callback=lambda it: problem.objective(it.x), history=True).history  # type: ignore[attr-defined]
-    return next(k for k, value in enumerate(history.values, 1) if value <= goal)
+def steps_of(solver: Callable[..., None], problem: Problem, goal: float) -> int:
+    def watch(iterate: Iterate) -> None:
+        if problem.objective(iterate.x) <= goal:
+            raise StopIteration(iterate.iteration)
+
+    try:
+        solver(MOST_STEPS, watch)
+    except StopIteration as stop:
+        return int(stop.value)
+    raise RuntimeError(f"{solver.__name__} did not reach the error on the {problem.kind}")
 
 
 def steps_of_fista(problem: Problem, goal: float) -> int:
@@ -146,18 +162,19 @@ def steps_of_fista(problem: Problem, goal: float) -> int:
 
 def measure(problem: Problem, repeats: int, peers: bool) -> tuple[dict[str, int], dict[str, float]]:
     """Each solver's gradients and seconds. One that does not apply, or misses the error, is left out."""
-    goal = (1 + ERROR) * problem.objective(problem.minimize(problem.start.double(), tol=1e-6).x)
-    ours, fista = steps_of_minimize(problem, goal), steps_of_fista(problem, goal)
-    counts = {"minimize": ours + 1, "FISTA": fista}
+    goal = (1 + ERROR) * problem.objective(minimize(problem.loss, problem.start.double(), problem.prox).x)
+    counts = {"FISTA": (fista := steps_of_fista(problem, goal))}
     calls: dict[str, Callable[[], object]] = {
-        "minimize": partial(problem.minimize, tol=0, max_iter=ours),
-        "FISTA": lambda: next(itertools.islice(problem.fista(), min(fista, TIMED_STEPS) - 1, None)),
+        "FISTA": lambda: next(itertools.islice(problem.fista(), min(fista, TIMED_STEPS) - 1, None))
     }
+    for solver in (problem.minimize, problem.solve):
+        steps = steps_of(solver, problem, goal)
+        counts[solver.__name__], calls[solver.__name__] = steps + 1, partial(solver, steps)
     if peers and problem.group == 1:
         if count := problem.scipy(goal):
             counts["L-BFGS-B"], calls["L-BFGS-B"] = count, partial(problem.scipy, goal)
         columns = np.asfortranarray(problem.a.numpy())
-        fits = (partial(problem.sklearn, columns, 10.0**-digits) for digits in range(2, 9))
+        fits = (partial(problem.sklearn, columns, 10.0**-digits) for digits in range(3, 9))
         if fit := next((fit for fit in fits if problem.objective(fit()) <= goal), None):
             calls["scikit-learn"] = fit
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
@@ -169,19 +186,20 @@ def measure(problem: Problem, repeats: int, peers: bool) -> tuple[dict[str, int]
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--problems", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--dtype", choices=("float32", "float64"), default="float64")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-peers", action="store_true", help="leave out SciPy and scikit-learn")
     args = parser.parse_args(argv)
     warnings.simplefilter("ignore", qn.ConvergenceWarning)
-    names = ("minimize", "FISTA", "L-BFGS-B", "scikit-learn")
+    names = ("minimize", "solve", "FISTA", "L-BFGS-B", "scikit-learn")
     for size in args.sizes:
         print(f"\n## {SIZES[size][0]} x {SIZES[size][1]}, {args.dtype}: gradients, and milliseconds\n")
         table("Problem", *names, "FISTA over minimize")
         ratios = []
-        for kind in KINDS:
+        for kind in args.problems:
             problem = Problem(kind, SIZES[size], getattr(torch, args.dtype), args.seed)
-            counts, seconds = measure(problem, 7 if size == "small" else 2, not args.no_peers)
+            counts, seconds = measure(problem, 5 if size == "small" else 1, not args.no_peers)
             ratios.append([values["FISTA"] / values["minimize"] for values in (counts, seconds)])
             cells = (
                 f"{counts.get(name, '-')}, {1e3 * seconds[name]:.0f}" if name in seconds else ""

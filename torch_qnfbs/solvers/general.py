@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..devices import full_precision
-from ..functions.proxes import has_jacobian
+from ..functions.proxes import Prox, has_jacobian
 from ..operators.probing import chirp
 from ..points import Point, dot, subtract
 from ..quasi_newton.batching import Variable, batching_for
@@ -100,26 +100,27 @@ def _descent(
     batching = batching_for(x0, "x0", batched, flat=True)
     x, gradient = batching.tensor(x0, "x0"), batching.function(problem.operator, "operator")
     prox = batching.prox(problem.resolvent, None, "resolvent")
-    # An unknown prox may be costly, and its finite differences take many calls. In a batch it may not take
-    # a step for each sample.
-    known = prox is None or has_jacobian(prox)
-    if not (
-        isinstance(method, str) and method in (("auto", *WEIGHTS) if known else () if batched else WEIGHTS)
-    ):
+    if prox is None or has_jacobian(prox):
+        suits = method in ("auto", *WEIGHTS)
+    else:
+        # An unknown prox may be too costly for finite differences, or take no step for each sample.
+        suits = method in tuple(WEIGHTS) and not batched and _is_true_prox(prox, x)
+    if not suits:
         return None
     if problem.cocoercivity is not None:
         batching.constant(problem.cocoercivity, "cocoercivity", x)
-    if prox is not None and not known:
-        # Under a vanishing step a true prox is a projection. A denoiser is not, and needs a fixed step.
-        once = prox(x + chirp(x), torch.finfo(x.dtype).eps ** 2)
-        if (prox(once, torch.finfo(x.dtype).eps ** 2) - once).norm() > 1e-4 * once.norm():
-            return None
     zero = x.new_zeros(len(x))
     descent = Descent(Composite(lambda x: (zero, gradient(x)), prox), x, has_values=False, every=every)
     assert descent.start.local is not None
-    return (
-        None if any(t.requires_grad for t in (x, *descent.start.z, descent.start.local.gradient)) else descent
-    )
+    recorded = any(t.requires_grad for t in (x, *descent.start.z, descent.start.local.gradient))
+    return None if recorded else descent
+
+
+def _is_true_prox(prox: Prox, x: Tensor) -> bool:
+    """Under a vanishing step a prox is a projection. A denoiser is not, and so needs a fixed step."""
+    step = torch.finfo(x.dtype).eps ** 2
+    once = prox(x + chirp(x), step)
+    return bool((prox(once, step) - once).norm() <= 1e-4 * once.norm())
 
 
 class _Iteration:

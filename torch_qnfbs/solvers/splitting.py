@@ -89,3 +89,6 @@ class Composite:
     prox: Prox | None = None
     values_penalty: bool = False
     """Whether that value includes `g`. If not, `g` must be convex."""
+
+    def backward(self, v: Tensor, step: Scalar) -> Tensor:
+        return v if self.prox is None else self.prox(v, step)
