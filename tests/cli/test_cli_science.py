@@ -114,3 +114,34 @@ def test_a_comparison_shows_sections_and_the_residual(qnfbs):
         0,
     )
     assert rest[5, 9] > 200 and 120 < rest[25, 25] < 135  # the line has lost light
+
+
+def test_the_target_and_the_threshold_are_heeded_and_stated(qnfbs):
+    fits.writeto("a.fits", stars(2))
+    line = "deblur a.fits -k gaussian:2 -o b.fits --report --overwrite"
+    qnfbs(line)
+    usual = record()["threshold"]
+    assert "to a FWHM of 3 pixels" in qnfbs(f"{line} --target-fwhm 3 --smoothing 2").out
+    header, star = fits.getheader("b.fits"), fits.getdata("b.fits")[20, 20] - 100
+    assert (record()["target_fwhm"], record()["threshold"]) == ([3], 2 * usual)
+    assert (header["TARGFWHM"], header["THRESH"]) == (3, 2 * usual)
+    assert star == pytest.approx(2e5 / (2 * np.pi * (3 / 2.355) ** 2), rel=0.1)
+    assert "no effect without --regularizer clean" in qnfbs(f"{line} --target-fwhm 3 --mu 1 {FEW}").err
+
+
+def test_bad_pixels_are_counted_and_an_empty_border_is_not_the_background(qnfbs):
+    frame = stars(2)
+    frame[40, 5], frame[5, 40] = 1e6, -1e4
+    fits.writeto("a.fits", frame)
+    assert "2 bad pixels found" in qnfbs("deblur a.fits -o b.fits --report").out
+    assert record()["bad_pixels"] == 2 and abs(fits.getdata("b.fits")[40, 5] - 100) < 50
+    fits.writeto("padded.fits", np.pad(stars(2) - 80, 24))
+    qnfbs("deblur padded.fits -k gaussian:2 --background auto -o c.fits --report")
+    assert record("c.json")["measured"]["background"] == pytest.approx([20], abs=3)
+
+
+@pytest.mark.parametrize("kernel", ["stars", "moffat:3"])
+def test_a_frames_psf_keeps_its_pixel_size(qnfbs, kernel):
+    fits.writeto("a.fits", stars(1.5), fits.Header({"PIXSCALE": 0.4}))
+    assert not qnfbs(f"psf a.fits -k {kernel}").err + qnfbs(f"psf a.fits -k {kernel} -o k.npy").err
+    assert qn.read_kernel("a_psf.fits").pixel_size == pytest.approx((0.4, 0.4))

@@ -26,7 +26,12 @@ FOR_THE_MEASURES = (
     *("bad_pixels", "clipped_at"),
 )
 """If one of these is stated anew beside a calibration, mu and the other measures are taken again."""
-ONLY_WITH = {"gain": "poisson", "read_noise": "poisson", "gamma": "camera"}
+ONLY_WITH = {
+    "gain": ("noise", "poisson"),
+    "read_noise": ("noise", "poisson"),
+    "gamma": ("noise", "camera"),
+    "target_fwhm": ("regularizer", "clean"),
+}
 
 
 def options_for(picture: Picture, options: Options, earlier: Calibration | None = None) -> Options:
@@ -75,9 +80,13 @@ def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibrati
             raise ValueError(f"the calibration is of {mismatch}")
         for rows in arranged.layout.groups:
             channels += _channels(arranged, rows, team, earlier)
-    for name, noise in ONLY_WITH.items():
-        if name in options.stated and getattr(options, name) != DEFAULTS[name] and options.noise != noise:
-            warnings.warn(f"`{name}=` has no effect without `noise={noise!r}`", stacklevel=1)
+    for name, (other, needed) in ONLY_WITH.items():
+        if (
+            name in options.stated
+            and getattr(options, name) != DEFAULTS[name]
+            and getattr(options, other) != needed
+        ):
+            warnings.warn(f"`{name}=` has no effect without `{other}={needed!r}`", stacklevel=1)
     channels = team.gather(channels)[0]
     return Calibration(options.preset, options.regularizer, options.noise, psf, tuple(channels), options)
 
@@ -129,7 +138,7 @@ def _levels(arranged: Arrangement, rows: slice, number: int, known: Channel, cha
     values = {name: arranged.each(name)[number] for name in names}
     if asked := [name for name in names if values[name] == "auto"]:
         offset = float(np.min(arranged.background(rows, number, known)))
-        found = measure_detector(b, offset, scale, asked[0], is_needed=not options.is_picked)
+        found = measure_detector(b, offset, scale, asked[0], options)
         values |= {name: _rounded(getattr(found, name) * scale) for name in asked}
     return replace(known, **values)
 

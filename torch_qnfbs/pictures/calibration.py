@@ -99,6 +99,8 @@ def read_calibrations(given: object, source: Path | None = None) -> list[Calibra
     try:
         report = given if isinstance(given, Mapping) else json.loads(Path(given).read_bytes())
         entry = _entry_for(source, report.get("files", [report]))
+        if entry.get("status") in ("failed", "pending") and "calibration" not in entry:
+            raise ValueError(f"{entry['input']} was not restored in that run, so it has no calibration")
         settings = entry.get("settings") or report.get("settings", {})
         images = entry.get("images", [entry])
         return [Calibration.from_record(one["calibration"], one.get("settings", settings)) for one in images]

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
+from ..calibration.bad_pixels import find_empty_borders
 from ..calibration.detector import Detector, background_map, estimate_background, estimate_detector
 from ..lazy import LazyArray
 from .excerpts import some_planes
@@ -22,17 +24,24 @@ def background_maps(b: LazyArray, filters: int, options: Options) -> np.ndarray:
     return _backgrounds(b, filters, options, background_map)
 
 
-def measure_detector(b: LazyArray, offset: float, scale: int, name: str, *, is_needed: bool) -> Detector:
+def measure_detector(b: LazyArray, offset: float, scale: int, name: str, options: Options) -> Detector:
     """In the solver's units. `name` is the option that asked for it. A picked preset can do without."""
-    planes = some_planes(b)
+    planes = without_borders(some_planes(b), options)
     try:
         if np.fmax.reduce(planes, None) > np.fmin.reduce(planes, None):
             return estimate_detector(planes, offset or None)
     except ValueError as error:
-        if is_needed:
+        if not options.is_picked:
             raise ValueError(f"`{name}='auto'`: {error}; give a number") from error
         warnings.warn(f"`{name}='auto'`: {error}; a count is taken for a photon", stacklevel=1)
     return Detector(1 / scale, 0.0, 0.0)
+
+
+def without_borders(planes: np.ndarray, options: Options) -> np.ndarray:
+    """With `bad_pixels`, the zeros around a registered frame become NaN, in place."""
+    if options.bad_pixels:
+        planes[find_empty_borders(torch.from_numpy(planes)).numpy()] = np.nan
+    return planes
 
 
 def _backgrounds(b: LazyArray, filters: int, options: Options, estimate: Callable[..., Any]) -> np.ndarray:
@@ -40,7 +49,10 @@ def _backgrounds(b: LazyArray, filters: int, options: Options, estimate: Callabl
     parts = [
         some_planes(b[i * pages : (i + 1) * pages], whole=estimate is background_map) for i in range(filters)
     ]
+    parts = [without_borders(part, options) for part in parts]
     if any(np.isnan(part).all() for part in parts):
         return np.zeros(filters)
     levels = np.array([np.asarray(estimate(part)) for part in parts])
-    return levels.clip(min=0) if options.noise == "poisson" else levels
+    # These two priors measure their own floor, which may lie below zero.
+    is_signed = options.noise != "poisson" or options.regularizer in ("fisher", "clean")
+    return levels if is_signed else levels.clip(min=0)

@@ -26,7 +26,7 @@ from .options import Options
 from .paths import helper_files
 from .plan import Plan, Task
 from .progress import OnProgress
-from .report import Restored, history
+from .report import Restored, header_cards, history
 from .restoring import Outcome, solve
 from .storing import output_type
 from .streaming import lazy_from, write_store
@@ -143,9 +143,10 @@ class FileJob:
 
     def _write(self, pictures: list[Picture], outcomes: list[Outcome]) -> None:
         source, output, options = self.task.source, self.task.output, self.options
+        headers = [{"history": history(one), "cards": header_cards(one)} for one in outcomes]
         signed = [
-            replace(one.picture, metadata=one.picture.metadata | {"history": history(one)})
-            for one in outcomes
+            replace(one.picture, metadata=one.picture.metadata | header)
+            for one, header in zip(outcomes, headers, strict=True)
         ]
         is_same = all(one.picture is old for one, old in zip(outcomes, pictures, strict=True))
         is_whole = not (options.image or options.axes or "ome" in pictures[0].metadata)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..io import Picture
 from ..lazy import LazyArray
-from ..options import MODEL_DEFAULTS
 from .calibration import Channel
 from .detector import background_maps
 from .floats import measured_values, scaled, stored_limit, stored_values
@@ -20,7 +19,7 @@ from .solving import Group
 from .subject import stated_curve
 from .values import each_channel
 
-PASSED_ON = ("regularizer", "noise", "target_fwhm", "page", "lamps", "bad_pixels")
+PASSED_ON = ("regularizer", "noise", "page", "lamps", "bad_pixels")
 NEGLIGIBLE_WEIGHT = 1e-7
 
 
@@ -52,10 +51,9 @@ class Arrangement:
         options, layout, maps, scale = self.options, self.layout, self.maps, self.picture.scale
         b, numbers = self.b[rows], self.channels_of(rows)
         backgrounds = [self.background(rows, *pair) for pair in zip(numbers, channels, strict=True)]
-        model = {name: getattr(options, name) for name in PASSED_ON if name in MODEL_DEFAULTS}
-        if (
-            limit := stored_limit(self.picture, options.clipped_at)
-        ) is not None and "clipped_at" in MODEL_DEFAULTS:
+        model = {name: getattr(options, name) for name in PASSED_ON}
+        model["target_fwhm"] = options.target_fwhm if options.regularizer == "clean" else None
+        if (limit := stored_limit(self.picture, options.clipped_at)) is not None:
             model["clipped_at"] = float(scaled(np.array(limit), self.picture))
         model |= {"bounds": self._bounds(), "spacing": self._spacing()}
         model["background"] = _side_by_side(backgrounds, b)

@@ -65,6 +65,8 @@ def write_psf(source: Path | None, wanted: str | None, options: Options) -> tupl
             which = f"the first of {len(pictures)} images; `image=` chooses one"
             warnings.warn(f"{source}: the PSF is that of {which}", stacklevel=1)
         psf = find_psf_or_beads(picture, options_for(picture, options), choose_device(options.device))
+        if not psf.picture.pixel_size:  # it is on the picture's pixels
+            psf = replace(psf, picture=replace(psf.picture, pixel_size=picture.pixel_size, unit=picture.unit))
     else:
         output, way = output_with(".tif"), way_of(options.kernel)
         if way not in (None, "optics") and not options.has_optics:
@@ -84,6 +86,6 @@ def _as_file(kernel: Picture, output: Path) -> Picture:
         return Picture(cast(weights * (np.iinfo(dtype).max / weights.max()), dtype), kernel.axes)
     axes = "CZYX" if weights.ndim == 4 else "ZYX" if kernel.axes == "QYX" else kernel.axes.replace("S", "C")
     kernel = replace(kernel, pixels=weights.astype(np.float32), axes=axes)
-    if "voxel_size" not in format.holds and kernel.unit != "arcsec":
+    if "voxel_size" not in format.holds and (format.name, kernel.unit) != (FITS.name, "arcsec"):
         return Picture(kernel.pixels, axes)
     return kernel

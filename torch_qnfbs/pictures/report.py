@@ -78,6 +78,7 @@ class Restored:
             "tiles": max(one.tiles for one in outcomes),
             "resumed_tiles": sum(one.resumed_tiles for one in outcomes),
             "missing_pixels": sum(one.missing_pixels for one in outcomes),
+            "bad_pixels": sum(one.bad_pixels for one in outcomes),
             "negative_counts": sum(one.negative_counts for one in outcomes),
             "clipped_values": sum(one.clipping.values for one in outcomes),
             "light_lost": float(f"{max(one.clipping.share_lost for one in outcomes):.4g}"),
@@ -139,9 +140,27 @@ def _image_record(outcome: Outcome) -> Record:
         "preset": calibration.preset,
         "kernel": calibration.psf and calibration.psf.summary(),
         "measured": _measured(outcome),
+        **_sharpening(outcome),
         "calibration": calibration.record(),
         "settings": calibration.options.record(),
     }
+
+
+def header_cards(outcome: Outcome) -> dict[str, tuple[float, str]]:
+    """For FITS. Of channels that differ, the first's."""
+    if not (made := _sharpening(outcome)):
+        return {}
+    return {
+        "TARGFWHM": (made["target_fwhm"][0], "[pixel] FWHM of the PSF that sources were given"),
+        "THRESH": (made["threshold"], "[sigma] only sources above this were sharpened"),
+    }
+
+
+def _sharpening(outcome: Outcome) -> Record:
+    """For "clean": the threshold in sigmas, and each channel's target width in pixels."""
+    channels = [one.measures[0] for one in outcome.calibration.channels if one.measures]
+    widths = [one.target_fwhm[i % len(one.target_fwhm)] for i, one in enumerate(channels) if one.target_fwhm]
+    return {"threshold": channels[0].mu, "target_fwhm": widths} if widths else {}
 
 
 def _measured(outcome: Outcome) -> dict[str, list[float | str]]:
@@ -185,6 +204,11 @@ def _notes(outcome: Outcome) -> list[str]:
     ]
     if measured:
         notes.append(f"measured {', '.join(measured)}")
+    if made := _sharpening(outcome):
+        widths = " and ".join(dict.fromkeys(f"{width:.3g}" for width in made["target_fwhm"]))
+        notes.append(f"sharpened above {made['threshold']:.3g} sigma, to a FWHM of {widths} pixels")
+    if outcome.bad_pixels:
+        notes.append(f"{counted(outcome.bad_pixels, 'bad pixel')} found and treated as missing")
     if outcome.negative_counts:
         notes.append(f"{counted(outcome.negative_counts, 'negative count')} taken for noise")
     if outcome.is_widened:

@@ -51,6 +51,7 @@ class Outcome:
     resumed_tiles: int = 0
     depth_axis: int | None = None
     missing_pixels: int = 0
+    bad_pixels: int = 0
     negative_counts: int = 0
     has_open_curve: bool = False
     is_widened: bool = False
@@ -92,9 +93,9 @@ def solve(
             raise ValueError(f"the solver diverged; {_against_divergence(options)}")
     _require_data(solves, picture)
 
-    missing, negative = (
-        sum(int(one.facts[name].sum()) for one in solves) for name in ("missing", "negative")
-    )
+    def total(name: str) -> int:
+        return sum(int(one.facts[name].sum()) for one in solves)
+
     outcome = Outcome(
         picture,
         calibration,
@@ -102,8 +103,11 @@ def solve(
         tiles=max(one.facts.shape[1] for one in solves),
         resumed_tiles=sum(one.resumed for one in solves),
         depth_axis=layout.space[0] if len(layout.space) == 3 else None,
-        missing_pixels=missing,
-        negative_counts=negative if options.noise == "poisson" else 0,
+        missing_pixels=total("missing"),
+        bad_pixels=total("bad"),
+        negative_counts=total("negative")
+        if options.noise == "poisson" and options.regularizer != "clean"
+        else 0,
         has_open_curve=options.noise == "camera" and stated_curve(picture, options) is None,
     )
     x = stack([one.x.numpy() if isinstance(one.x, torch.Tensor) else one.x for one in solves])

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...io import Picture
+from ..detector import without_borders
 from ..excerpts import telling_region
 from ..floats import measured_values, stored_limit
 from ..layout import channel_count, plain_layout, stack_axes
@@ -112,7 +113,7 @@ def _page(picture: Picture, options: Options, *, volume: bool, first: bool) -> n
         rows = slice(None, None, 1 + batch.shape[-2] // 256)
         spreads = [np.nan_to_num(np.asarray(batch[i][..., rows, :])).std() for i in range(len(batch))]
         number = int(np.flatnonzero(spreads)[0] if first and any(spreads) else np.argmax(spreads))
-    page = batch[number].load()
+    page = without_borders(batch[number].load(), options)
     page *= picture.scale
     page = (page.round(out=page) if picture.scale > 1 else page).astype(np.float32, copy=False)
     return _evened(page) if picture.mosaic else page
