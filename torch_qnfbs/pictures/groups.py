@@ -17,14 +17,14 @@ from .maps import Maps
 from .options import Options
 from .solving import Group
 from .subject import stated_curve
-from .values import each_channel
+from .values import each_channel, times
 
 PASSED_ON = ("regularizer", "noise", "page", "lamps", "bad_pixels")
 NEGLIGIBLE_WEIGHT = 1e-7
 
 
 class Arrangement:
-    """Reads the maps, and checks the options against the picture. It reads no pixel."""
+    """Reads the maps, and checks the options against the picture."""
 
     def __init__(self, picture: Picture, psf: Psf | None, options: Options) -> None:
         self.picture, self.psf, self.options, self.maps = picture, psf, options, Maps(options)
@@ -34,6 +34,9 @@ class Arrangement:
         self.b = LazyArray.of(self.layout.to_batch(values))
         weights = weights if options.boundary == "valid" else _without_empty_frame(weights)
         self.kernel = self.layout.kernel_batch(weights).astype(self.b.dtype)
+        size, taps = self.b.shape[2:], self.kernel.shape[2:]
+        if all(k > n for k, n in zip(taps, size, strict=True)) and np.isfinite(self.b.load()).any():
+            raise ValueError(f"the image is too small: it is {times(size)}, and the kernel is {times(taps)}")
 
     def each(self, name: str) -> tuple[Any, ...]:
         """An option's value for each channel."""
