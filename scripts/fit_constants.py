@@ -1,4 +1,4 @@
-"""Fit the constants of the step rules, and of the weight for any operator, on a folder of pictures."""
+"""Fit the constants of the step rules, and of several automatic weights, on a folder of pictures."""
 
 import argparse
 import itertools
@@ -13,17 +13,21 @@ import numpy as np
 import torch
 from benchmarking.inverse_problems import NAMES, as_picture, make_problem
 from benchmarking.operators import best_weight
+from benchmarking.prior_problems import FACTORS, random_cases
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import minimize
 
 import torch_qnfbs as qn
-from torch_qnfbs.calibration import any_operator
+from torch_qnfbs.calibration import any_operator, robust_weight
 from torch_qnfbs.formulations import balance
-from torch_qnfbs.formulations.building import build_problem
+from torch_qnfbs.formulations.building import build_problem, observe, read_data
 from torch_qnfbs.formulations.problem import Problem
 from torch_qnfbs.formulations.spectral import Spectral
 from torch_qnfbs.fused.steppers import start_stepper
 from torch_qnfbs.operators import probing
 from torch_qnfbs.operators.reading import read_operator
-from torch_qnfbs.regularizers import hessian
+from torch_qnfbs.options import Model
+from torch_qnfbs.regularizers import hessian, tgv
 from torch_qnfbs.stepping.minimise import StopOnObjectiveError
 from torch_qnfbs.training.prior.examples import shake_kernel
 
@@ -154,7 +158,46 @@ def hessian_weight(pictures: list[np.ndarray]) -> None:
     print(f"hessian.WEIGHT = {factors[int(np.mean(scores, 0).argmax())]:.2f}")
 
 
-PARTS = {"pace": pace, "symbol-steps": symbol_steps, "weight": any_operator_weight, "hessian": hessian_weight}
+def tgv_weight(pictures: list[np.ndarray]) -> None:
+    factors = FACTORS[1:-2]
+    with mock.patch.object(tgv, "WEIGHT", 1.0):
+        scores = [case.scores(factors)[1] for case in random_cases(pictures, 21, SIZE, 0, regularizer="tgv")]
+    print(f"tgv.WEIGHT = {factors[torch.stack(scores).mean(0).argmax()]:.2f}")
+
+
+def robust_term_weight(pictures: list[np.ndarray]) -> None:
+    """For the least mean loss of PSNR, which is interpolated between the weights that were tried."""
+    rows, curves = [], []
+    for seed, noise in enumerate(("l1", "huber")):
+        for case in random_cases(pictures, 70, SIZE, seed, noise=noise):
+            observation = observe(read_data(case.y, case.operator, Model(**case.options)))
+            force, _, terms = robust_weight.robust_evidence(observation, True, None)
+            mus, scores = case.scores()
+            tried = (mus / (force * observation.units.mu.flatten())).log()
+            rows.append([float(term) for term in terms.values()])
+            curves.append(PchipInterpolator(tried, scores.max() - scores))
+
+    def loss(table: np.ndarray) -> float:
+        total = 0.0
+        for curve, chosen in zip(curves, np.array(rows) @ table, strict=True):
+            inside = np.clip(chosen, curve.x[0], curve.x[-1])
+            total += curve(inside) + 3 * abs(chosen - inside)
+        return total / len(rows) + 0.01 * table @ table
+
+    start = np.array([robust_weight.TABLE.get(name, 0.0) for name in terms])
+    best = minimize(loss, start).x
+    print(f"mean loss from {loss(start):.2f} to {loss(best):.2f} dB")
+    print(f"robust_weight.TABLE = {dict(zip(terms, best.round(2).tolist(), strict=True))}")
+
+
+PARTS = {
+    "pace": pace,
+    "symbol-steps": symbol_steps,
+    "weight": any_operator_weight,
+    "hessian": hessian_weight,
+    "tgv": tgv_weight,
+    "robust": robust_term_weight,
+}
 
 
 def main() -> None:

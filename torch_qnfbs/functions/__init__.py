@@ -5,9 +5,10 @@ from typing import Any
 from ..options import NOISES, load_named
 from .data_term import DataTerm
 from .projections import Box, L2Ball
+from .robust import Huber
 from .variation import TotalVariation
 
-__all__ = ["Box", "DataTerm", "L2Ball", "TotalVariation", "as_data_term"]
+__all__ = ["Box", "DataTerm", "Huber", "L2Ball", "TotalVariation", "as_data_term"]
 
 _NAMED = load_named(__name__, NOISES)
 

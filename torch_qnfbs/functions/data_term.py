@@ -50,7 +50,7 @@ class DataTerm(nn.Module):
                 f"a data term's value must have the data's shape {tuple(b.shape)}, not {tuple(at.shape)}"
             )
         slope_unit = per_sample(200 * sample_mean(above - at).abs(), b) / unit
-        return _UsersFit(
+        return UsersFit(
             data=b / unit,
             mask=mask,
             weights=weights,
@@ -64,7 +64,7 @@ class DataTerm(nn.Module):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _UsersFit(Fit):
+class UsersFit(Fit):
     term: DataTerm
     given: Tensor
     least: Tensor

@@ -10,12 +10,12 @@ from typing import Any
 
 from numpy import maximum, minimum, sqrt
 
-GAUSSIAN, POISSON, INTERVAL, WEIGHTED = range(4)
-KINDS = {"gaussian": GAUSSIAN, "poisson": POISSON, "weighted": WEIGHTED}
+GAUSSIAN, POISSON, INTERVAL, WEIGHTED, ABSOLUTE, HUBER = range(6)
+KINDS = {"gaussian": GAUSSIAN, "poisson": POISSON, "weighted": WEIGHTED, "l1": ABSOLUTE, "huber": HUBER}
 
 
 def conjugate_prox(kind: Any, v: Any, sigma: Any, first: Any, second: Any) -> Any:
-    """`first` and `second` are the data and its background or weight, or the ends of the interval."""
+    """`first` and `second` are the data and its background, weight or slope, or an interval's ends."""
     if kind == GAUSSIAN:
         y = (v - sigma * first) / (1.0 + sigma)
     elif kind == POISSON:
@@ -23,6 +23,10 @@ def conjugate_prox(kind: Any, v: Any, sigma: Any, first: Any, second: Any) -> An
         y = 2.0 * (v - sigma * first) / (v + 1.0 + sqrt((v - 1.0) * (v - 1.0) + 4.0 * sigma * first))
     elif kind == WEIGHTED:
         y = second * (v - sigma * first) / (second + sigma)
+    elif kind == ABSOLUTE:
+        y = minimum(maximum(v - sigma * first, 0.0 - second), second)
+    elif kind == HUBER:
+        y = minimum(maximum((v - sigma * first) / (1.0 + sigma), 0.0 - second), second)
     else:
         y = v - minimum(maximum(v, sigma * first), sigma * second)
     return y

@@ -62,7 +62,7 @@ def trial_problem(traits: Traits, like: Tensor) -> Problem:
         operator,
         0.2 * weights[:, :1] + 0.01,
         bounds=(0.1, 0.3) if traits.bounded else None,
-        noise="poisson" if traits.formula == "poisson" else "gaussian",
+        noise="gaussian" if traits.formula == "weighted" else traits.formula,
         background=0.1,
         mask=weights > 0.2 if traits.masked else None,
         weights=weights if traits.formula == "weighted" else None,

@@ -29,7 +29,7 @@ class Hessian(Regularizer):
     memory = 1.4
 
     def term(self, setting: Setting) -> Lengths:
-        differences = _SecondDifferences(setting)
+        differences = SecondDifferences(setting)
         require_fitting_mu(setting.mu, setting.guess.shape)
         maps = Maps(
             lambda x: linear(differences.forward, differences.adjoint, x),
@@ -38,8 +38,7 @@ class Hessian(Regularizer):
         return _Curvature(mu=setting.mu, maps=maps, group=setting.group, spacing=setting.spacing)
 
     def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
-        pitch = (sum(h**-2 for h in setting.spacing) / len(setting.spacing)) ** -0.5
-        return WEIGHT * pitch * estimate.variation_weight
+        return WEIGHT * setting.pitch * estimate.variation_weight
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +55,7 @@ class _Curvature(Lengths):
         return False
 
 
-class _SecondDifferences:
+class SecondDifferences:
     """One for each pair of axes. A mixed one stands for two entries of the Hessian."""
 
     def __init__(self, setting: Setting) -> None:

@@ -49,6 +49,15 @@ class Setting:
     """From the layer, for a prior that differs from step to step: which one this is."""
     autocast: torch.dtype | None = None
     """From the layer: the caller's autocast, which the solver turns off and a network may turn on again."""
+    frame: tuple[int, ...] | None = None
+    """The size of what the caller sees of the image, if unknown borders have added a margin."""
+    level_unit: Tensor | None = None
+    """The unit of a mu that is a noise level, over that of TV's mu."""
+
+    @property
+    def pitch(self) -> float:
+        """The distance between square pixels on which TV would charge as much for white noise."""
+        return float((sum(h**-2 for h in self.spacing) / len(self.spacing)) ** -0.5)
 
     @property
     def group(self) -> int | None:
