@@ -56,6 +56,12 @@ class Formulation:
         """The data term at `x`, the image of `z`, and its Fenchel-Young gap if it is in the dual."""
         raise NotImplementedError
 
+    def penalty(self, z: Point, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The regulariser at `x`, the image of `z`, and its Fenchel-Young gap."""
+        term = self.problem.regularizer.as_dual()
+        assert term is not None
+        return term.measure(x, z[1])
+
     def export(self, z: Point) -> Point:
         """The point in a form that does not depend on which FFT is in use."""
         return z

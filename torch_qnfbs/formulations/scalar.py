@@ -35,17 +35,26 @@ class ScalarSteps(Formulation):
         self.sigma = (
             term.softened(DUAL_STEP * term.ratio_at(x)) if fixed is None else x.new_ones(x.shape[0]) * fixed
         )
-        self._zero_dual = term.zero_dual(x)
+        self.zero_dual = term.zero_dual(x)
 
     def method(self, method: str | Method) -> Method:
         if isinstance(method, str):
             return named_method(method, smooth=self.is_smooth)
         return method.for_chosen_steps().fading(HALF_LIFE)
 
+    def dual_step(self, tuning: Tuning) -> Tensor:
+        return self.sigma * tuning.regularizer
+
+    @property
+    def term_bound(self) -> Scalar:
+        """What the metric holds for each unit of the regulariser's dual step."""
+        bound = self.term_norm**2
+        return per_sample(bound, self.problem.guess) if isinstance(bound, Tensor) else bound
+
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, x = self.problem, self.problem.guess
-        sigma = self.sigma * tuning.regularizer
-        blocks = [(per_sample(sigma, self._zero_dual), self.term.scaled(tuning.mu).conjugate_prox)]
+        sigma = self.dual_step(tuning)
+        blocks = [(per_sample(sigma, self.zero_dual), self.term.scaled(tuning.mu).conjugate_prox)]
         coupling = sigma * self.term_norm**2
         lipschitz = torch.zeros_like(sigma) if problem.anchor is None else problem.anchor.lipschitz() + 1e-6
         if self.data_in_dual:
@@ -68,7 +77,7 @@ class ScalarSteps(Formulation):
         )
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
-        z = (x, self._zero_dual if dual is None else dual)
+        z = (x, self.zero_dual if dual is None else dual)
         return (*z, torch.zeros_like(self.problem.fidelity.data)) if self.data_in_dual else z
 
     def image(self, z: Point) -> Tensor:
@@ -79,13 +88,24 @@ class ScalarSteps(Formulation):
         fidelity, prediction = self.problem.fidelity, self.maps.forward(x)
         return fidelity.measure(prediction, z[2]) if self.data_in_dual else (fidelity(prediction), 0.0)
 
+    def to_image(self, primal: Tensor) -> Tensor:
+        return primal
+
+    to_primal = to_image
+
+    def images(self, x: Tensor) -> Point:
+        """What each dual block sees. For the regulariser, that is before its own operator."""
+        return (x, self.maps.forward(x)) if self.data_in_dual else (x,)
+
+    def adjoint(self, force: Tensor, y: Point) -> Tensor:
+        """The adjoint of `images`: of a force on the image, and of the dual blocks `y` after the first."""
+        return force + self.maps.adjoint(y[1]) if self.data_in_dual else force
+
     def _operator(self, x: Tensor) -> Point:
-        p = self.term.maps.forward(x)
-        return (p, self.maps.forward(x)) if self.data_in_dual else (p,)
+        return self.term.maps.forward(x), *self.images(x)[1:]
 
     def _adjoint(self, y: Point) -> Tensor:
-        x = self.term.maps.adjoint(y[0])
-        return x + self.maps.adjoint(y[1]) if self.data_in_dual else x
+        return self.adjoint(self.term.maps.adjoint(y[0]), y)
 
     def _gradient(self, z: Point) -> Point:
         problem = self.problem

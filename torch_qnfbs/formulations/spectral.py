@@ -54,7 +54,7 @@ class Spectral(Formulation):
         density = term.density(self.symbol, self.fourier)
         self.balance = Balance(problem, term, density, self.data_in_dual, tied=self.margin is not None)
         self.default_steps = self.balance.initial
-        self._zero_dual = term.zero_dual(problem.guess)
+        self.zero_dual = term.zero_dual(problem.guess)
         self.retunings = RETUNINGS if term.fixed_step is None else ()
 
     def method(self, method: str | Method) -> Method:
@@ -74,8 +74,7 @@ class Spectral(Formulation):
 
     def steps(self, tuning: Tuning) -> Steps:
         """Also the weights of `K* K`, `L* L` and the identity in the metric."""
-        regularizer, data, constraint = self.default_steps
-        regularizer = regularizer * tuning.regularizer
+        (_, data, constraint), regularizer = self.default_steps, self.dual_step(tuning)
         return Steps(
             regularizer,
             data * tuning.data
@@ -85,15 +84,21 @@ class Spectral(Formulation):
             constraint * tuning.constraint if self.constrained else 1e-6 * regularizer,
         )
 
+    def dual_step(self, tuning: Tuning) -> Tensor:
+        return self.default_steps.regularizer * tuning.regularizer
+
+    @property
+    def term_bound(self) -> Tensor:
+        """What the metric holds for each unit of the regulariser's dual step."""
+        return self.symbol
+
     def retune(self, iteration: int, x: Tensor, fit: Tensor, penalty: Tensor, z: Point) -> Tuning:
         return self.balance.retune(iteration, x, fit, penalty, z)
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem, steps, guess = self.problem, self.steps(tuning), self.problem.guess
         sigma = Steps(*(per_sample(step, guess) for step in steps))
-        blocks = [
-            (per_sample(steps.regularizer, self._zero_dual), self.term.scaled(tuning.mu).conjugate_prox)
-        ]
+        blocks = [(per_sample(steps.regularizer, self.zero_dual), self.term.scaled(tuning.mu).conjugate_prox)]
         if self.data_in_dual:
             blocks.append((per_sample(steps.data, problem.fidelity.data), problem.fidelity.conjugate_prox))
         if self.constrained:
@@ -115,7 +120,7 @@ class Spectral(Formulation):
         problem, extended = self.problem, self.periodic.extend(x)
         spectrum = self.fourier.forward(extended)
         warm = dual is not None
-        blocks = [(self._zero_dual if dual is None else dual).clone(memory_format=torch.contiguous_format)]
+        blocks = [(self.zero_dual if dual is None else dual).clone(memory_format=torch.contiguous_format)]
         if self.data_in_dual:
             prediction, fidelity = self.periodic.predict(spectrum, x), problem.fidelity
             sigma = per_sample(self.default_steps.data, prediction)
@@ -136,7 +141,13 @@ class Spectral(Formulation):
         return (primal, *blocks)
 
     def image(self, z: Point) -> Tensor:
-        return self.problem.clip(self.fourier.inverse(as_spectrum(z[0]), self.size))
+        return self.problem.clip(self.to_image(z[0]))
+
+    def to_image(self, primal: Tensor) -> Tensor:
+        return self.fourier.inverse(as_spectrum(primal), self.size)
+
+    def to_primal(self, x: Tensor) -> Tensor:
+        return torch.view_as_real(self.fourier.forward(x))
 
     def images(self, primal: Tensor) -> Point:
         """What each dual block sees of a spectrum. For the regulariser, that is before its own operator."""
@@ -145,6 +156,14 @@ class Spectral(Formulation):
         if self.data_in_dual:
             blocks.append(self.periodic.predict(as_spectrum(primal), blocks[0]))
         return (*blocks, x) if self.constrained else tuple(blocks)
+
+    def adjoint(self, force: Tensor, y: Point) -> Tensor:
+        """The adjoint of `images`: of a force on the image, and of the dual blocks `y` after the first."""
+        x = embed(force, self.support)
+        x = x + y[-1] if self.constrained else x
+        return torch.view_as_real(
+            self.periodic.back_project(y[1], x) if self.data_in_dual else self.fourier.forward(x)
+        )
 
     def fit(self, z: Point, x: Tensor) -> tuple[Tensor, Scalar]:
         periodic, fidelity = self.periodic, self.problem.fidelity
@@ -180,11 +199,7 @@ class Spectral(Formulation):
         return self.term.maps.forward(x), *others
 
     def _adjoint(self, y: Point) -> Tensor:
-        x = embed(self.term.maps.adjoint(y[0]), self.support)
-        x = x + y[-1] if self.constrained else x
-        return torch.view_as_real(
-            self.periodic.back_project(y[1], x) if self.data_in_dual else self.fourier.forward(x)
-        )
+        return self.adjoint(self.term.maps.adjoint(y[0]), y)
 
     def _gradient(self, power: Tensor | None, z: Point) -> Point:
         """Of the terms that stay in the primal."""
@@ -195,6 +210,5 @@ class Spectral(Formulation):
             residual = problem.fidelity.gradient(self.periodic.predict(spectrum))
             parts.append(torch.view_as_real(self.periodic.back_project(residual)))
         if problem.anchor is not None:
-            pull = problem.anchor.gradient(self.fourier.inverse(spectrum, self.size))
-            parts.append(torch.view_as_real(self.fourier.forward(pull)))
+            parts.append(self.to_primal(problem.anchor.gradient(self.to_image(z[0]))))
         return (sum(parts[1:], parts[0]),)

@@ -45,9 +45,7 @@ class Stepper:
 
     def measure_regularizer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The regulariser at the image `x`, and its Fenchel-Young gap with the estimate's dual variable."""
-        term = self.form.problem.regularizer.as_dual()
-        assert term is not None
-        return term.measure(x, self.estimate[1])
+        return self.form.penalty(self.estimate, x)
 
     def _take_steps(self, count: int) -> None:
         for _ in range(count):

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..operators import Gradient
 from ..points import safe_sqrt, sample_sum
+from .algebra import Summand
 
 
-class TotalVariation(nn.Module):
+class TotalVariation(Summand):
     """Isotropic total variation: the sum over pixels of the gradient's length, one value per sample.
+
+    It is also a `regularizer`, alone or in a sum.
 
     Args:
         boundary: "neumann" or "circular", as for `Gradient`.

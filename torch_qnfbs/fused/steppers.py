@@ -1,6 +1,7 @@
 """Steppers on fused kernels, and the choice between them and the plain one, whose iterates they give."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,15 +13,18 @@ from ..formulations.scalar import ScalarSteps
 from ..formulations.spectral import Spectral, data_is_dual
 from ..formulations.square_root import smooth_form
 from ..formulations.stepper import Stepper
+from ..formulations.summed import Summed
 from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
 from ..options import is_bound_map
 from ..points import Point, Scalar
 from ..regularizers.terms import SmoothTerm
+from ..regularizers.tv import Variation, fusable_variation
 from ..solvers.methods import Method
 from .backend import Backend
+from .duals import FusedDuals
 from .in_place import FusedSpectralStep
-from .resolvent import FusedScalarResolvent
+from .resolvent import FusedScalarResolvent, FusedSum
 from .self_check import agrees, available_backend
 from .trial_problem import Traits, traits_of, trial_problem
 
@@ -48,6 +52,29 @@ class FusedScalarStepper(Stepper):
         super()._tune(tuning)
         self._resolvent.scale_mu(tuning.mu)
         self._splitting = self._resolvent.stand_in(self._splitting)
+
+
+class FusedSumStepper(Stepper):
+    """The plain step on a sum, with kernels for its TV."""
+
+    form: Summed
+
+    def __init__(
+        self,
+        backend: Backend,
+        form: Summed,
+        method: str | Method,
+        x: Tensor,
+        dual: Tensor | None,
+        tuning: Tuning,
+    ) -> None:
+        self._kernels = FusedDuals(backend, cast(Variation, form.first.term), form.first.zero_dual)
+        super().__init__(form, method, x, dual, tuning)
+
+    def _tune(self, tuning: Tuning) -> None:
+        super()._tune(tuning)
+        self._kernels.scale_mu(tuning.mu)
+        self._splitting = FusedSum.of(self._splitting, self.form, self._kernels)
 
 
 class FusedStepper(Stepper):
@@ -151,7 +178,10 @@ def start_stepper(
         return Stepper(
             smooth_form(problem, transform, metric, _fused_term(problem, backend)), method, x, dual, tuning
         )
-    return Stepper(formulate(problem, method, metric, transform), method, x, dual, tuning)
+    form = formulate(problem, method, metric, transform)
+    if isinstance(form, Summed) and _fuses_its_variation(form, backend):
+        return FusedSumStepper(backend, form, method, x, dual, tuning)
+    return Stepper(form, method, x, dual, tuning)
 
 
 def fast_transform(like: Tensor) -> Transform:
@@ -170,6 +200,17 @@ def fast_transform(like: Tensor) -> Transform:
         return (fast,), (plain,)
 
     return recorded_fourier if agrees(backend, like, ("fourier", like.ndim), trial) else Fourier
+
+
+def _fuses_its_variation(form: Summed, backend: Backend) -> bool:
+    """The scalar metric's trial checks the same two kernels."""
+    alone = form.first.problem
+    term = fusable_variation(alone.regularizer)
+    if term is None or term.mu.requires_grad or term.needs_gradient():
+        return False
+    traits = traits_of(alone, backend)._replace(formula="gaussian", masked=False, bounded=False)
+    case = traits, False, False
+    return agrees(backend, alone.guess, case, lambda: _trial(backend, alone.guess, *case))
 
 
 def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..autodiff import gradient_of, pull_back
+from ..functions.algebra import Summand
 from ..operators import LinearMap
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
@@ -16,12 +17,12 @@ from ..points import Scalar, per_sample, sample_sum
 from .terms import DualTerm, Estimate, Setting, SmoothTerm, Term
 
 
-class Regularizer(nn.Module):
+class Regularizer(Summand):
     """`mu * value(operator(x))`, for a batch `x` in the caller's units.
 
     A subclass defines `value`, `prox` or both, and may pass a linear `operator` to this constructor. With
     `prox` it is solved by primal-dual steps. Without, `value` must be smooth, and need not be convex.
-    Gradients reach its parameters.
+    Gradients reach its parameters. Regularisers add, and take a factor.
     """
 
     mu_is_noise_level = False
@@ -70,9 +71,9 @@ class Regularizer(nn.Module):
     def defines(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Regularizer, name)
 
-    def maps_for(self, setting: Setting) -> Maps:
+    def maps_for(self, setting: Setting, operator: Any = None) -> Maps:
         """The operator on the solver's real images. One without an adjoint gets it from autograd."""
-        operator = self.operator
+        operator = self.operator if operator is None else operator
         if operator is None:
             return Maps(torch.clone, torch.clone)
 

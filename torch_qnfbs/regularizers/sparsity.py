@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ..operators.maps import Maps
+from ..operators.pairs import from_pairs
 from ..operators.probing import chirp
 from ..points import per_sample, sample_sum
+from .bands import as_one_tensor
 from .base import Regularizer, require_fitting_mu
 from .lengths import Lengths
 from .terms import Estimate, Setting
@@ -20,6 +22,7 @@ class Sparsity(Regularizer):
 
     The last axes of `operator(x)` are its pixels, as many as the image has. A length spans the axes before
     them, and the channels unless `couple_channels=False`. In a result with fewer axes, each entry is alone.
+    The result may also be bands in lists, tuples or dicts. A length then spans only the channels.
 
     Args:
         operator: A `LinearOperator`, a pair `(forward, adjoint)`, or a linear module or function, whose
@@ -34,7 +37,13 @@ class Sparsity(Regularizer):
         super().__init__(operator)
 
     def term(self, setting: Setting) -> Lengths:
-        maps, x, mu = self.maps_for(setting), setting.guess, setting.mu
+        operator, x, mu = self.operator, setting.guess, setting.mu
+        with torch.no_grad():
+            image = from_pairs(x) if setting.is_complex else x
+            bands = operator(image)
+        maps = self.maps_for(
+            setting, operator if isinstance(bands, Tensor) else as_one_tensor(operator, bands, image)
+        )
         with torch.no_grad():
             shape = maps.forward(x).shape
         group = setting.group

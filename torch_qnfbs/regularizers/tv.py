@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..functions import TotalVariation
 from ..operators import Gradient
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
@@ -27,6 +28,29 @@ class TV(Regularizer):
 
     def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
         return estimate.variation_weight
+
+
+class StatedTV(TV):
+    """The value of a `TotalVariation` module, with its own border, and its spacing if it has one."""
+
+    def __init__(self, module: TotalVariation) -> None:
+        super().__init__()
+        self.module = module
+
+    def term(self, setting: Setting) -> Lengths:  # type: ignore[override]
+        setting, boundary = self._own(setting), self.module.gradient.boundary
+        term = variation(setting.mu, Gradient(boundary, spacing=setting.spacing), setting.group)
+        # Differences that wrap around the image, and not around the metric's grid, have another symbol.
+        wraps_early = boundary == "circular" and not setting.circular
+        return Lengths(mu=term.mu, maps=term.maps, group=term.group) if wraps_early else term
+
+    def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
+        return estimate.variation_weight * self._own(setting).pitch / setting.pitch
+
+    def _own(self, setting: Setting) -> Setting:
+        gradient, dims = self.module.gradient, len(setting.spacing)
+        spacing = gradient.spacing_for(dims) if gradient.spacing else setting.spacing
+        return replace(setting, spacing=spacing, coupled=setting.coupled and 1 in self.module.dim)
 
 
 class InfimalConvolution(TV):
