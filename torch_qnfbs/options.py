@@ -19,6 +19,7 @@ REGULARIZERS = {
     "tv": "tv.TV",
     "infconv": "tv.InfimalConvolution",
     "hessian": "hessian.Hessian",
+    "tgv": "tgv.TGV",
     "learned": "filter_bank.Learned",
     "roughness": "roughness.Roughness",
     "starlight": "roughness.Starlight",
@@ -30,6 +31,8 @@ NOISES = {
     "gaussian": "gaussian.Gaussian",
     "poisson": "poisson.Poisson",
     "camera": "camera.Camera",
+    "l1": "robust.L1",
+    "huber": "robust.Huber",
 }
 """The same for data terms, within `functions`."""
 BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros", "valid")
@@ -78,7 +81,9 @@ class Model:
     )
     spacing: Sequence[float] | None = _option(None, "The distance between pixels along each spatial axis.")
     couple_channels: bool = _option(True, "Whether the regulariser takes the channels together.")
-    regularizer: Any = _option("tv", f"The prior: {', '.join(map(repr, REGULARIZERS))}, or a `Regularizer`.")
+    regularizer: Any = _option(
+        "tv", f"The prior: {', '.join(map(repr, REGULARIZERS))}, a `Regularizer`, or a sum of priors."
+    )
     edge_weights: Any = _option(
         None, "`W` of 'infconv': a positive number or map. By default it is low on edges.", is_map=True
     )
@@ -94,7 +99,9 @@ class Model:
 
     def __post_init__(self) -> None:
         require_choice_or("noise", self.noise, NOISES, ability="fit", kind="DataTerm")
-        require_choice_or("regularizer", self.regularizer, REGULARIZERS, ability="term", kind="Regularizer")
+        require_choice_or(
+            "regularizer", self.regularizer, REGULARIZERS, ability="summands", kind="Regularizer"
+        )
         require_positive("gain", self.gain)
         for gamma in self.gamma if isinstance(self.gamma, list | tuple) else [self.gamma]:
             _require_name_or_number("gamma", gamma, GAMMAS, 0.2, 5)

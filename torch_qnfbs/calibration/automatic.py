@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, require
+from ..checks import as_real_tensor, readable, require
 from ..formulations.maps import tensor_like
 from ..formulations.observation import Observation
+from ..functions.data_term import UsersFit
+from ..functions.robust import RobustFit
 from ..options import require_positive
 from ..points import per_sample
 from .any_operator import weigh_any
 from .blur_weight import weigh_blur
+from .robust_weight import has_bounded_slope, weigh_robust
 from .roughness_weight import weigh_roughness
 
 LEVELS_PER_OCTAVE, MANTISSA = 32, 2**13
@@ -92,6 +95,20 @@ class _Estimate:
 
     @cached_property
     def _found(self) -> tuple[Tensor, Tensor]:
+        """TV's mu and the noise's level. A user's data term is asked whether it is a robust one."""
+        fit = self.observation.fidelity
+        if isinstance(fit, RobustFit):
+            return weigh_robust(self.observation, self.fused, self.given)
+        robust = has_bounded_slope(fit) if isinstance(fit, UsersFit) else None
+        if robust is None or (readable(robust) and not robust.any()):
+            return self._for_least_squares()
+        mu, noise = weigh_robust(self.observation, self.fused, self.given)
+        if readable(robust) and robust.all():
+            return mu, noise
+        usual = self._for_least_squares()
+        return mu.where(robust, usual[0]), noise.where(robust, usual[1])
+
+    def _for_least_squares(self) -> tuple[Tensor, Tensor]:
         operator = self.observation.operator
         if operator.convolution is None or operator.sampled:
             return weigh_any(self.observation, self.given)

@@ -14,7 +14,7 @@ from ..formulations.building import CheckedData, observe
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import with_missing_as_nan
 from ..formulations.observation import Observation
-from ..functions import as_data_term
+from ..functions import Huber, as_data_term
 from ..functions.transfer import each_gamma
 from ..lazy import LazyArray, Region
 from ..operators import Blur
@@ -162,6 +162,7 @@ class _Sample:
             found = replace(found, edge_energy=_rounded(energy))
         # With another prior the objective is the same in any unit, and a tile's own gives better steps.
         follows_unit = prior.degree != 1 or prior.mu_is_noise_level or found.edge_energy or found.white
+        follows_unit = follows_unit or isinstance(data.data_term, Huber)  # it sets the default threshold
         return replace(found, unit=_rounded(joined.fidelity.unit)) if follows_unit else found
 
     def values(self, region: Region) -> Tensor:

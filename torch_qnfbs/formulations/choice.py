@@ -2,6 +2,7 @@
 
 from ..operators.fourier import Fourier, Transform
 from ..options import METHODS, METRICS, require_choice, require_choice_or
+from ..regularizers.sums import DualSum
 from ..regularizers.tv import fusable_variation
 from ..solvers.methods import Method
 from .formulation import Formulation
@@ -9,6 +10,7 @@ from .problem import Problem
 from .scalar import ScalarSteps
 from .spectral import Spectral
 from .square_root import smooth_form
+from .summed import Summed
 
 
 def check_method(method: str | Method, metric: str) -> None:
@@ -35,9 +37,13 @@ def formulate(
     metric = choose_metric(problem, method, metric)
     if problem.is_smooth:
         return smooth_form(problem, transform, metric)
-    if metric == "scalar":
-        return ScalarSteps(problem, transform)
-    return Spectral(problem, transform, isometric=not _is_stationary(method))
+
+    def alone(problem: Problem) -> ScalarSteps | Spectral:
+        if metric == "scalar":
+            return ScalarSteps(problem, transform)
+        return Spectral(problem, transform, isometric=not _is_stationary(method))
+
+    return Summed(problem, alone) if isinstance(problem.regularizer, DualSum) else alone(problem)
 
 
 def _is_stationary(method: str | Method) -> bool:

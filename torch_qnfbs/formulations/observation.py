@@ -86,6 +86,8 @@ class Observation:
             edge_energy=self.edge_energy,
             step=self.step,
             autocast=self.autocast,
+            frame=tuple(self.frames.data[2:]) if self.frames.cropped else None,
+            level_unit=per_sample(self.fidelity.unit, self.guess) / self.units.dual,
         )
 
     def _softness(self) -> Tensor | None:

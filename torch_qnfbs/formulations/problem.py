@@ -16,6 +16,7 @@ from ..operators.padding import crop
 from ..operators.pairs import from_pairs
 from ..options import Bounds
 from ..regularizers import Regularizer
+from ..regularizers.sums import within_constraints
 from ..regularizers.terms import Setting, Term
 from ..regularizers.tv import fusable_variation
 from .maps import Frames
@@ -123,7 +124,8 @@ class Problem:
         x = (x if whole else self.seen(x)) * self.units.image
         x = x if self.units.offset is None else x + self.units.offset
         # Clipped again, as the change of units rounds.
-        return from_pairs(x) if self.frames.is_complex else clip(x, low, high)
+        x = from_pairs(x) if self.frames.is_complex else clip(x, low, high)
+        return within_constraints(self.regularizer, x, (low, high))
 
     def from_caller(self, x: Any, name: str = "x0") -> Tensor:
         """One of the caller's images in the problem's units, form and frame."""

@@ -9,12 +9,15 @@ from ..functions.projections import clip
 from ..operators.padding import crop
 from ..options import Model
 from ..points import sample_sum
+from ..regularizers.sums import constraints_of
 
 
 def is_its_own_solution(problem: Problem, b: Tensor, model: Model) -> bool:
     """Whether the data can be returned as it is, free of rounding."""
     mu, convolution = problem.regularizer.mu, problem.operator.convolution
     if convolution is None or problem.anchor is not None or problem.fidelity.mask is not None:
+        return False
+    if constraints_of(problem.regularizer):
         return False
     if (
         not readable(mu)

@@ -135,7 +135,7 @@ def solve(data: CheckedData, problem: Problem, solver: SolverOptions, x0: Any) -
         status=outcome.status,
         iterations=outcome.iterations,
         residual=outcome.residual,
-        mu=sample_mean(problem.regularizer.mu) * problem.units.mu.flatten(),
+        mu=sample_mean(problem.setting.mu) * problem.units.mu.flatten(),
         gap=denoising_gap(problem, solved, dual),
         uncropped=problem.to_caller(solved, whole=True) if problem.frames.cropped else x,
         method=stepper.method.name,
