@@ -116,6 +116,46 @@ def test_what_is_not_one_file_or_our_store_is_never_replaced(tmp_path, version):
     assert contents(tmp_path) == before
 
 
+def write_unlisted(path, version, places, **changes):
+    """A store as it was written before outputs listed their arrays, unless `changes` makes it another's."""
+    root = pytest.importorskip("zarr").open_group(path, zarr_format=version)
+    scale = [{"type": "scale", "scale": [1.0, 1.0]}]
+    image = changes.pop("image", {}) | {"axes": [{"name": name, "type": "space"} for name in "yx"]}
+    image |= {"datasets": [{"path": "0", "coordinateTransformations": scale}]}
+    if version == 2:
+        attributes = {"multiscales": [image | {"version": "0.4"}]}
+        options = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    else:
+        attributes = {"ome": {"version": "0.5", "multiscales": [image]}}
+        options = {"compressors": {"name": "zstd", "configuration": {"level": 0, "checksum": True}}}
+    for group in (root.require_group(place) if place else root for place in places):
+        group.attrs.update(attributes)
+        group.create_array("0", data=PICTURE.pixels, **options | {"chunks": (6, 7)} | changes)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("places", [[""], ["0", "1"], ["A/1/0", "B/2/0"]])
+def test_an_output_without_a_list_is_replaced_but_not_its_like(tmp_path, version, places):
+    encoding = {"compressors": None, "chunk_key_encoding": None}
+    for number, changes in enumerate([{"chunks": (3, 7)}, {"image": {"name": "raw"}}, encoding]):
+        write_unlisted(path := tmp_path / f"{number}.zarr", version, places, **changes)
+        with pytest.raises(FileExistsError, match="never replaced"):
+            write_image(path, PICTURE, overwrite=True)
+    write_unlisted(path := tmp_path / "a.zarr", version, places)
+    write_image(path, Picture(PICTURE.pixels.T, "YX"), overwrite=True)
+    assert read_image(path).pixels.shape == (7, 6)
+
+
+def test_a_group_of_separate_outputs_is_never_replaced(tmp_path):
+    write_unlisted(tmp_path / "old.zarr", 3, ["a.zarr", "b.zarr"])
+    write_unlisted(tmp_path / "new.zarr", 3, [])
+    write_image(tmp_path / "a.zarr", PICTURE)
+    (tmp_path / "a.zarr").rename(tmp_path / "new.zarr/a")
+    for path in list(tmp_path.iterdir()):
+        with pytest.raises(FileExistsError, match="never replaced"):
+            write_image(path, PICTURE, overwrite=True)
+
+
 def test_a_copy_will_do_only_where_the_bytes_fit_the_suffix(tmp_path):
     names = ["a.png", "a.jpg", "a.tif", "a.fits", "a.fits.gz", "a.fits.fz"]
     for name in names:

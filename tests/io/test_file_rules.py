@@ -28,7 +28,7 @@ zarr = pytest.importorskip("zarr")
 pytestmark = pytest.mark.filterwarnings("ignore::torch_qnfbs.io.DroppedWarning")
 
 GREY = np.uint8(STACK[0] >> 4)
-STACKS = [*MAKERS, ".tif", ".ome.tif", ".deflate.tif", ".npy", ".fits", ".zarr"]
+STACKS = [*MAKERS, ".tif", ".ome.tif", ".npy", ".fits", ".zarr"]
 
 
 def write_stack(path, stack=STACK):
@@ -71,7 +71,7 @@ def test_planes_of_zeros_are_told_of(tmp_path, suffix, planes):
     stack = STACK.copy()
     stack[planes] = stack[1, 16] = 0
     message = told(write_stack(tmp_path / f"a{suffix}", stack))
-    assert f" {len(planes)} of its planes hold only zeros" in message if planes else not message
+    assert message.startswith(f"{len(planes)} of its planes hold only zeros") if planes else not message
 
 
 def test_blank_planes_are_natural_to_masks_and_sparse_stacks(tmp_path):
@@ -80,6 +80,33 @@ def test_blank_planes_are_natural_to_masks_and_sparse_stacks(tmp_path):
         stack[2] = 0
         assert not told(write_stack(tmp_path / name, stack))
     assert not told(write_stack(tmp_path / "dim.lif", np.uint16(STACK > 3997)))
+
+
+@pytest.mark.parametrize(
+    ("axes", "blank", "count"),
+    [
+        ("ZCYX", np.s_[:, 1], 0),  # an empty channel
+        ("CZYX", np.s_[2], 0),
+        ("TZYX", np.s_[:, [0, 3, 4]], 0),  # padding, as a PSF has
+        ("TZYX", np.s_[:, [0, 2, 4]], 5),
+        ("TZYX", np.s_[4], 5),  # a copy that broke off
+        ("ZCYX", np.s_[2], 5),
+    ],
+)
+def test_empty_channels_and_padding_are_no_damage(tmp_path, axes, blank, count):
+    stack = np.stack([STACK] * 5)
+    stack[blank] = 0
+    tifffile.imwrite(tmp_path / "a.tif", stack, metadata={"axes": axes})
+    message = told(tmp_path / "a.tif")
+    assert message.startswith(f"{count} of its planes") if count else not message
+    assert "damaged" not in message
+
+
+def test_zeros_that_pass_a_checksum_are_no_damage(tmp_path):
+    stack = STACK.copy()
+    stack[2] = stack.flat[100:900] = 0
+    write_image(tmp_path / "a.png", Picture(stack[0], "YX"))
+    assert not told(tmp_path / "a.png") and not told(write_stack(tmp_path / "a.deflate.tif", stack))
 
 
 def test_a_frame_that_an_nd2_lacks_is_told_of(tmp_path):
@@ -248,6 +275,11 @@ def write_giants(folder):
             path := folder / f"{name}.tif", GREY, compression="zlib", tile=(64, 64), metadata=None
         )
         retag(path, **dict.fromkeys(tags, 40000))
+    noise = np.random.default_rng(0).integers(0, 256, (200, 240, 3), np.uint8)  # files of over 50 KB
+    Image.fromarray(noise).save(path := folder / "b.avif", quality=100, speed=10)
+    change(path, struct.pack(">II", 240, 200), struct.pack(">II", 16000, 16000))
+    tifffile.imwrite(path := folder / "c.tif", noise, compression="zlib", rowsperstrip=200, metadata=None)
+    retag(path, ImageWidth=16000, ImageLength=16000, RowsPerStrip=16000)
     write_dng(folder / "a.dng", STACK[0])
     retag(folder / "a.dng", ImageWidth=20000, ImageLength=20000)
     write_nd2(folder / "a.nd2", uiWidth=20000, uiHeight=20000, uiWidthBytes=40000)
@@ -286,6 +318,22 @@ def test_a_declared_size_is_refused_under_caps_on_time_and_memory(tmp_path):
     assert results.keys() == {path.name for path in tmp_path.iterdir()}
     for whole, streamed in results.values():
         assert all(re.search("too large|cut short|damaged", one) for one in (whole, streamed))
+    assert "declares 16000 x 16000" in results["b.avif"][0]  # and not the decoder's lack of memory
+
+
+def test_large_blank_files_pass_the_checks_on_size(tmp_path):
+    side = 8400  # past the size that any file may declare
+    Image.new("P", (side, side)).save(tmp_path / "a.png", bits=1)
+    for name, options in {"a.tif": {"compression": "zstd"}, "b.tif": {"compression": "zlib"}}.items():
+        tifffile.imwrite(tmp_path / name, np.zeros((side, side), np.uint8), rowsperstrip=side, **options)
+    zarr.create_array(tmp_path / "a.zarr", shape=(side, side), chunks=(256, 256), dtype="u1")
+
+    def stop(outlines):
+        raise InterruptedError(outlines[0].size("X"))
+
+    for path in tmp_path.iterdir():
+        with pytest.raises(InterruptedError, match=str(side)):
+            read_images(path, check=stop)
 
 
 def test_sizes_that_a_caller_gives_are_refused():

@@ -65,7 +65,7 @@ def test_blocks_follow_memory_or_keep_to_chunks(most, monkeypatch):
 @pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".zarr"])
 @pytest.mark.filterwarnings("ignore::torch_qnfbs.io.DroppedWarning")
 def test_a_tiff_is_read_and_written_in_regions(tmp_path, monkeypatch, values, options, suffix):
-    if suffix == ".zarr" or "compression" in options:
+    if suffix == ".zarr":
         pytest.importorskip("zarr")
     monkeypatch.setattr(lazy, "BLOCK_VALUES", 1500)
     tifffile.imwrite(source := tmp_path / "a.tif", values, **options)
@@ -81,6 +81,16 @@ def test_a_tiff_is_read_and_written_in_regions(tmp_path, monkeypatch, values, op
     )
     assert is_lazy(got) and got.axes == expected.axes
     np.testing.assert_array_equal(np.asarray(got.pixels), read_images(tmp_path / f"whole{suffix}")[0].pixels)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib", "jpeg"])
+def test_a_tile_that_a_sparse_tiff_lacks_holds_no_data_however_it_is_read(tmp_path, compression):
+    tiles = (None if number == 1 else np.full((16, 16), 9 * number, np.uint8) for number in range(4))
+    options = {"tile": (16, 16), "compression": compression, "extratags": [(42113, "s", 0, "255", True)]}
+    tifffile.imwrite(path := tmp_path / "a.tif", tiles, shape=(30, 20), dtype=np.uint8, **options)
+    (whole,), (view,) = read_images(path), read_images(path, lazy_from=0)
+    assert is_lazy(view) and whole.absent.sum() == 16 * 4
+    np.testing.assert_array_equal(np.asarray(view.pixels), whole.pixels)
 
 
 @pytest.mark.parametrize("options", [{"photometric": "miniswhite"}, {"extratags": [(274, 3, 1, 6)]}])

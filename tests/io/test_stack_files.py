@@ -403,7 +403,7 @@ def test_what_a_fits_header_cannot_keep_is_named(tmp_path, odd):
 
 @pytest.mark.parametrize(
     ("code", "value", "cause"),
-    [(296, 0, None), (262, 2, "lacks a sample"), (257, 60000, "larger than the file")],
+    [(296, 0, None), (262, 2, "lacks a sample"), (257, 60000, "page 1 has no data")],
 )
 def test_a_tiff_with_a_senseless_tag(tmp_path, code, value, cause):
     tifffile.imwrite(path := tmp_path / "a.tif", STACK[0, 0, 0], metadata=None)

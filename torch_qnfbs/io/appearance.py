@@ -44,8 +44,8 @@ def cmyk_to_rgb(inks: np.ndarray, icc_profile: bytes | None) -> np.ndarray:
     return np.rint(paper[..., :3] * paper[..., 3:] / white).astype(inks.dtype)
 
 
-def thumbnail(picture: Picture) -> Image.Image:
-    """The small preview that some records embed, of the first page."""
+def thumbnail(picture: Picture) -> tuple[bytes, int, int]:
+    """The small JPEG of the first page that some records embed, and its width and height."""
     step = max(max(picture.size("Y"), picture.size("X")) // (4 * THUMBNAIL_SIDE), 1)
     index = tuple(slice(None, None, step) if a in "YX" else slice(3) if a == "S" else 0 for a in picture.axes)
     axes = [axis for axis in picture.axes if axis in "YXS"]
@@ -57,9 +57,5 @@ def thumbnail(picture: Picture) -> Image.Image:
     shown = np.rint(255 * values).astype(np.uint8)
     image = Image.fromarray(shown if shown.shape[-1] == 3 else shown[..., 0]).convert("RGB")
     image.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
-    return image
-
-
-def as_jpeg(image: Image.Image) -> bytes:
     image.save(encoded := io.BytesIO(), "JPEG", quality=70)
-    return encoded.getvalue()
+    return encoded.getvalue(), *image.size

@@ -2,9 +2,7 @@
 
 import errno
 import io
-import json
 import os
-import re
 import shutil
 import tempfile
 import zlib
@@ -14,9 +12,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 from .formats import ZARR, is_store, named_format
-
-ZARR_RECORDS = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
-CHUNK_NAME = r"(?:c[./])?\d+(?:[./]\d+)*"
 
 
 class _CheckedFile(io.BufferedWriter):
@@ -32,7 +27,7 @@ def check_output(path: Path, *, overwrite: bool, as_file: bool = False) -> None:
     if as_file and wants_store:
         raise IsADirectoryError(errno.EISDIR, f"this is the name of an OME-Zarr; {elsewhere}", str(path))
     if wants_store and is_store(path):
-        fault = _foreign_part(path)
+        fault = ZARR.codec.foreign_part(path)
     else:
         fault = "exists and is not a regular file" if path.exists() and not path.is_file() else None
     if fault:
@@ -131,24 +126,3 @@ def naming(path: Path) -> Iterator[None]:
         if os.path.isfile(error.filename or "") and ".qnfbs-" not in str(error.filename):
             raise  # an input that is read while the output is written
         raise OSError(error.errno, error.strerror or f"cannot be written ({error})", str(path)) from error
-
-
-def _foreign_part(store: Path) -> str | None:
-    """What shows that a store is more than an earlier output, whose root lists the arrays that we wrote."""
-    arrays = []
-    with suppress(OSError, ValueError, LookupError, TypeError):  # before that list, only we added checksums
-        is_ours = json.loads((store / "0/zarr.json").read_bytes())["codecs"][1]["configuration"]["checksum"]
-        arrays = [Path("0")] if is_ours else []
-    for name in ("zarr.json", ".zattrs"):
-        with suppress(OSError, ValueError, LookupError, TypeError):
-            record = json.loads((store / name).read_bytes())
-            arrays = [Path(one) for one in record.get("attributes", record)["qnfbs"]["arrays"]]
-    if not arrays:
-        return "is a Zarr store that is not marked as an earlier output"
-    groups = {group for array in arrays for group in (array, *array.parents)}
-    for file in (one.relative_to(store) for one in store.rglob("*") if one.is_symlink() or one.is_file()):
-        array = next(one for one in file.parents if one in groups)
-        is_chunk = array in arrays and re.fullmatch(CHUNK_NAME, file.relative_to(array).as_posix())
-        if not (is_chunk or (file.parent == array and file.name in (*ZARR_RECORDS, ".DS_Store"))):
-            return f"holds {file}, which is no part of an earlier output"
-    return None

@@ -20,6 +20,9 @@ from .picture import Picture, check_image_size, plain_picture, with_full_range
 from .records.colour import with_code_points
 from .stored import Stored, blank
 
+# An AV1 still picture's first bytes. From bit 10 on they hold the lengths of two fields, and then its sides.
+AV1_HEADER = re.compile(rb"\x12\0\x0a[\x05-\x14]([\x18-\x1f\x38-\x3f\x58-\x5f].{6})", re.S)
+
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     data = path.read_bytes()
@@ -40,6 +43,12 @@ def _avif(data: bytes, boxes: bytes) -> Stored:
     image = AvifImagePlugin.AvifImageFile(io.BytesIO(data))
     flags = re.search(rb"av1C..(.)", boxes, re.S)
     bits = {0x40: 10, 0x60: 12}.get(flags[1][0] & 0x60, 8) if flags else 8
+    coded = 0
+    for header in (f"{int.from_bytes(found):056b}" for found in AV1_HEADER.findall(data)):
+        end = (middle := 19 + int(header[10:14], 2)) + 1 + int(header[14:18], 2)
+        coded = max(coded, (int(header[18:middle], 2) + 1) * (int(header[middle:end], 2) + 1))
+    if 0 < coded * boxes.count(b"av01") < image.width * image.height / 4:  # the decoder would stretch them
+        raise damaged(f"it declares {image.height} x {image.width} pixels, but holds far fewer")
     outline = pillow.outline_of(image)
 
     def load() -> Picture:

@@ -9,23 +9,26 @@ import numpy as np
 
 from ..lazy import LazyArray, blocks
 from .errors import damaged, warn
-from .formats import ZARR, Format
+from .formats import Format
 from .picture import Picture
 from .stored import is_lazy
 
 HOLE_BYTES = 256  # far longer than encoders make
 HOLE = re.compile(rb"\0{%d,}" % HOLE_BYTES)
+CODED = ("PNG", "JPEG", "WebP", "AVIF", "HEIC", "Camera RAW", "OME-Zarr")  # zeroed bytes give no zeros here
 PROBE_WIDTH, FEW_PHOTONS = 256, 16
 
 
 def doubts(picture: Picture, format: Format) -> Iterator[str]:
     """Zeros that may be damage, the same for a whole read and a view. No error: a mask may look the same."""
+    if picture.metadata.get("tiff", {}).get("compression", 1) != 1:  # the decoder would have failed
+        return
+    advice = "if that is not intended, copy it again from its source"
     if count := _blank_planes(picture, is_raw=format.extra == "microscopy"):
-        yield f"it may be damaged, or its recording stopped early: {count} of its planes hold only zeros"
-    is_packed = format is ZARR or picture.metadata.get("tiff", {}).get("compression", 1) != 1
+        yield f"{count} of its planes hold only zeros; {advice}"
     marks_gaps = picture.alpha or picture.nodata is not None or picture.valid is not None
-    if not (is_packed or marks_gaps) and (count := _wiped_run(picture)):
-        yield f"it may be damaged: {count:,} values in a run are zeros"
+    if not (format.name in CODED or marks_gaps) and (count := _wiped_run(picture)):
+        yield f"it may be damaged: {count:,} values in a run are zeros; {advice}"
 
 
 def _blank_planes(picture: Picture, *, is_raw: bool) -> int:
@@ -41,9 +44,16 @@ def _blank_planes(picture: Picture, *, is_raw: bool) -> int:
     if not is_raw and len(np.unique(rows[rows.all(-1)])) <= 2:  # two values would be a mask's
         return 0
     valid = np.array(True if picture.valid is None else picture.valid, ndmin=pixels.ndim).transpose(order)
-    is_dark = ~rows.any(-1) & valid.any(plane)
-    planes = (pixels[tuple(at)] for at in np.argwhere(is_dark))
-    return sum(not any(np.asarray(one[block]).any() for block in blocks(one.shape)) for one in planes)
+    is_blank = np.array(~rows.any(-1) & valid.any(plane))
+    for at in map(tuple, np.argwhere(is_blank)):
+        is_blank[at] = not any(np.asarray(pixels[at][block]).any() for block in blocks(pixels.shape[depth:]))
+    for axis in () if is_raw else range(depth):  # other programs leave channels empty, and pad both ends
+        line = np.moveaxis(is_blank, axis, 0)
+        if picture.axes[order[axis]] == "C":
+            line[line.all(tuple(range(1, depth)))] = False
+        head, tail = np.logical_and.accumulate(line), np.logical_and.accumulate(line[::-1])[::-1]
+        line[(head ^ tail) & line[0] & line[-1]] = False
+    return int(is_blank.sum())
 
 
 def _wiped_run(picture: Picture) -> int:

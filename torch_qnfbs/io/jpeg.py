@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
+import simplejpeg
 from PIL import JpegImagePlugin
 
 from . import pillow, records
@@ -84,8 +85,6 @@ def check_intact(data: bytes, tables: bytes | None = None) -> None:
 
     A TIFF keeps the `tables` of its streams apart.
     """
-    import simplejpeg
-
     if tables:
         data = tables[: _walk(tables)[2] - 2] + data[2:]
     _, scans, _ = _walk(data)

@@ -28,7 +28,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         kind, width, height, maximum = map(int, header.groups())
         if not 0 < maximum < 2**16:
             break
-        shape, stored = (height, width, 3) if kind in (3, 6) else (height, width), _stored_type(maximum)
+        shape, stored = (height, width, 3) if kind in (3, 6) else (height, width), np.min_scalar_type(maximum)
         start = header.end()
         position = start + math.prod(shape) * stored.itemsize
         if kind in (2, 3):
@@ -52,11 +52,11 @@ def write(file: BinaryIO, *pictures: Picture) -> None:
     for picture in pictures:
         kind = 5 if picture.pixels.ndim == 2 else 6
         file.write(f"P{kind}\n{picture.size('X')} {picture.size('Y')}\n{picture.scale}\n".encode())
-        file.write(picture.pixels.astype(_stored_type(picture.scale)).tobytes())
+        file.write(picture.pixels.astype(np.min_scalar_type(picture.scale).newbyteorder(">")).tobytes())
 
 
 def _load(outline: Picture, body: memoryview, is_plain: bool) -> Picture:
-    stored, count = _stored_type(outline.scale), outline.pixels.size
+    stored, count = outline.pixels.dtype.newbyteorder(">"), outline.pixels.size
     if is_plain:
         words = re.sub(COMMENT, b"", body).rstrip(PADDING).split()
         if len(words) > count or not all(word.isdigit() and len(word) < 19 for word in words):
@@ -69,7 +69,3 @@ def _load(outline: Picture, body: memoryview, is_plain: bool) -> Picture:
     if values.max() > outline.scale:
         raise damaged(f"it holds values outside its stated range of 0 to {outline.scale}")
     return replace(outline, pixels=native(values.astype(stored)).reshape(outline.pixels.shape))
-
-
-def _stored_type(maximum: int) -> np.dtype:
-    return np.dtype("u1" if maximum < 256 else ">u2")

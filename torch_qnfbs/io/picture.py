@@ -12,7 +12,7 @@ import numpy as np
 from .errors import FileError
 
 MAX_IMAGE_VALUES, MAX_STREAMED_VALUES = 2**31, 2**40
-MAX_VALUES_PER_BYTE, FREE_VALUES = 2**14, 2**26  # only a blank picture packs tighter, and a small one may
+MAX_PIXELS_PER_BYTE, FREE_PIXELS = 2**15, 2**26  # neither deflate nor zstd packs tighter
 TRANSMITTED = r"(?i)\b(DIC|BF|T[DL]|T.?PMT|ESID|Mono|Ph(ase)?|Dia|Trans)\d*\b|bright.?field|transmi|contrast"
 
 SizeCheck = Callable[[Sequence[int]], None]  # called on a header, before anything is decoded
@@ -22,16 +22,9 @@ SizeCheck = Callable[[Sequence[int]], None]  # called on a header, before anythi
 class Optics:
     """How one channel was taken, as far as its file says. Lengths are in micrometres.
 
-    Attributes:
-        name: The channel's name.
-        na: The objective's numerical aperture.
-        immersion: The refractive index of its immersion medium.
-        modality: "widefield", "confocal", "spinning disk", "multiphoton", "brightfield" or "other".
-        emission: The wavelength of the light that was recorded.
-        excitation: The wavelength of the light that excited it.
-        pinhole: The pinhole's own diameter, not its image in the specimen.
-        pinhole_airy: That diameter in Airy units.
-        magnification: The objective's.
+    `na`, `magnification` and `immersion`, a refractive index, are the objective's. `modality` is "widefield",
+    "confocal", "spinning disk", "multiphoton", "brightfield" or "other". `emission` and `excitation` are
+    wavelengths. `pinhole` is the hole's own diameter, not its image's, and `pinhole_airy` is in Airy units.
     """
 
     name: str | None = None
@@ -165,9 +158,7 @@ class Picture:
 
 def plain_picture(pixels: np.ndarray, **facts: Any) -> Picture:
     """One grey or colour image, with its samples last. A second or fourth sample is alpha."""
-    if pixels.ndim == 2:
-        return Picture(pixels, "YX", **facts)
-    return Picture(pixels, "YXS", alpha=int(pixels.shape[-1] in (2, 4)), **facts)
+    return Picture(pixels, "YXS"[: pixels.ndim], alpha=int(pixels.shape[2:] in ((2,), (4,))), **facts)
 
 
 def positive(value: Any, factor: float = 1.0) -> float | None:
@@ -200,10 +191,11 @@ def check_image_size(shape: Sequence[int], limit: int = MAX_IMAGE_VALUES, file_s
         raise FileError(f"the image is empty ({size})")
     if count > limit:
         raise FileError(f"the image is too large: {size} is past the limit of {limit:,} values; split it")
-    if file_size and count > max(MAX_VALUES_PER_BYTE * file_size, FREE_VALUES):
+    pixels = count // (shape[-1] if len(shape) > 2 and shape[-1] <= 4 else 1)
+    if file_size and pixels > max(MAX_PIXELS_PER_BYTE * file_size, FREE_PIXELS):
         raise FileError(
             f"the image is too large for a file of {file_size:,} bytes: {size} is past the limit of "
-            f"{MAX_VALUES_PER_BYTE:,} values a byte, so it is blank, cut short or falsely declared"
+            f"{MAX_PIXELS_PER_BYTE:,} pixels a byte; if other programs show it, save it as PNG"
         )
 
 

@@ -74,9 +74,7 @@ def rehearse(path: AnyPath, pictures: Sequence[Picture]) -> None:
 
 def _parts(pictures: Sequence[Picture], format: Format) -> list[Picture]:
     """A format that takes several plain images takes scenes one by one."""
-    if format.several and format.samples:
-        return [scene for picture in pictures for scene in split(picture)]
-    return list(pictures)
+    return [part for one in pictures for part in (split(one) if format.several and format.samples else [one])]
 
 
 def _encode(path: AnyPath, target: Any, pictures: Sequence[Picture], format: Format) -> list[str]:

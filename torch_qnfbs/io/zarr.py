@@ -5,18 +5,18 @@ import itertools
 import json
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
-from zarr.storage import LocalStore
 
 from ..lazy import LazyArray, blocks
-from .errors import FileError, Unsupported, damaged
+from .errors import FileError, Unsupported, damaged, muted
 from .losses import OTHER_IMAGES, with_extras
 from .npy import guess_axes
 from .ome.facts import facts_of, parse
@@ -30,13 +30,15 @@ VERSIONS = {2: "0.4", 3: "0.5"}  # of OME-Zarr, by Zarr's own
 ORDER = "TCZYX"
 KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 CHUNK = {"Z": 16, "Y": 256, "X": 256}
+CHUNK_NAME = r"(?:c[./])?\d+(?:[./]\d+)*"
+RECORDS = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".DS_Store")
 FEW_AT_ONCE = {"async.concurrency": 2}  # chunks, as each may be large
 NAME = "the OME-Zarr's display settings and other attributes"
 
 
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     try:
-        root = zarr.open(LocalStore(path, read_only=True), mode="r")
+        root = zarr.open(path, mode="r")
         if isinstance(root, zarr.Array):
             return [_stored(path, root, Picture(blank(root.shape, root.dtype), guess_axes(root.shape)))]
         images = list(_images(root, {}))
@@ -62,22 +64,22 @@ def write(folder: Path, *pictures: Picture) -> list[str]:
 def create(folder: Path, pictures: Sequence[Picture]) -> None:
     """Make the empty arrays. They are no OME-Zarr until they are described."""
     scenes, version, places, _ = _arrangement(pictures)
-    root = zarr.open_group(LocalStore(folder), mode="w", zarr_format=version)
     for scene, place in zip(scenes, places, strict=True):
         letters, _, pixels = _in_order(scene)
         names = [axis["name"] for axis in _calibrated_axes(scene, letters)[0]]
         layout: dict[str, Any] = {"dimension_names": names, "compressors": ZstdCodec(checksum=True)}
         layout = layout if version == 3 else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
-        chunks = tuple(min(n, CHUNK.get(letter, 1)) for letter, n in zip(letters, pixels.shape, strict=True))
-        _group(root, place).create_array("0", shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, **layout)
+        layout["chunks"] = tuple(map(min, pixels.shape, [CHUNK.get(letter, 1) for letter in letters]))
+        layout |= {"shape": pixels.shape, "dtype": pixels.dtype, "zarr_format": version}
+        zarr.create_array(folder, name=f"{place}/0", **layout)
 
 
 def fill(folder: Path, pictures: Sequence[Picture], rank: int = 0, ranks: int = 1) -> list[float]:
     """Write the chunks that fall to one of several processes. Returns each scene's largest value in them."""
     scenes, _, places, _ = _arrangement(pictures)
-    root, peaks, turns = zarr.open_group(LocalStore(folder), mode="r+"), [], itertools.count()
+    peaks, turns = [], itertools.count()
     for scene, place in zip(scenes, places, strict=True):
-        array, pixels, peak = _group(root, place)["0"], _in_order(scene)[2], 1.0
+        array, pixels, peak = zarr.open_array(folder, path=f"{place}/0", mode="r+"), _in_order(scene)[2], 1.0
         for block in blocks(array.shape, array.chunks):
             if next(turns) % ranks == rank:
                 array[block] = values = np.asarray(pixels[block])
@@ -89,15 +91,47 @@ def fill(folder: Path, pictures: Sequence[Picture], rank: int = 0, ranks: int = 
 def describe(folder: Path, pictures: Sequence[Picture], peaks: Sequence[list[float]]) -> list[str]:
     """Add OME's attributes, given what each `fill` returned. Returns the names of what was dropped."""
     scenes, version, places, parents = _arrangement(pictures)
-    root = zarr.open_group(LocalStore(folder), mode="r+")
+    group = partial(zarr.open_group, folder, mode="r+")
     for place, attributes in parents.items():
-        _group(root, place).attrs.update(attributes)
+        group(path=place).attrs.update(attributes)
     for scene, place, peak in zip(scenes, places, np.max(peaks, 0).tolist(), strict=True):
-        _group(root, place).attrs.update(_attributes(scene, version, peak))
+        group(path=place).attrs.update(_attributes(scene, version, peak))
     # By this list, a later run knows that it may replace the store.
-    root.attrs["qnfbs"] = {"arrays": [f"{place}/0".lstrip("/") for place in places]}
+    group().attrs["qnfbs"] = {"arrays": [f"{place}/0".lstrip("/") for place in places]}
     has_samples = any(scene.size("S") > 1 for scene in scenes)
     return ["the meaning of the colour samples, which became channels"] * has_samples
+
+
+def foreign_part(store: Path) -> str | None:
+    """What shows that a store is more than an earlier output, whose root lists the arrays that we wrote."""
+    arrays = []
+    with suppress(Exception), muted():  # what cannot be read is not ours
+        root: Any = zarr.open_group(store, mode="r")
+        unlisted = (array.path for array, one in _images(root, {}) if _is_old_output(store, array, one))
+        arrays = [Path(one) for one in root.attrs.get("qnfbs", {"arrays": unlisted})["arrays"]]
+    if not arrays:
+        return "is a Zarr store that is not an earlier output"
+    groups = {group for array in arrays for group in (array, *array.parents)}
+    for file in (one.relative_to(store) for one in store.rglob("*") if one.is_symlink() or one.is_file()):
+        array = next(one for one in file.parents if one in groups)
+        is_chunk = array in arrays and re.fullmatch(CHUNK_NAME, file.relative_to(array).as_posix())
+        if not (is_chunk or (file.parent == array and file.name in RECORDS)):
+            return f"holds {file}, which is no part of an earlier output"
+    return None
+
+
+def _is_old_output(store: Path, array: Any, outline: Picture) -> bool:
+    """An output from before that list is known by its encoding, its chunks and the order of its keys."""
+    attributes, is_ours = outline.metadata["zarr"]["attributes"], array.basename == "0"
+    is_ours &= "qnfbs" not in attributes and ".zarr" not in array.path  # or it is an output of its own
+    if array.metadata.zarr_format == 2:
+        record = json.loads((store / array.path / ".zarray").read_bytes())
+        is_ours &= next(iter(record)) == "shape" and record.get("dimension_separator") == "/"
+    else:
+        is_ours &= array.compressors == (ZstdCodec(checksum=True),)
+    is_ours &= array.chunks == tuple(map(min, array.shape, [CHUNK.get(axis, 1) for axis in outline.axes]))
+    keys = " ".join(_own(attributes)["multiscales"][0])
+    return is_ours and bool(re.fullmatch("axes datasets( name)?( version)?", keys))
 
 
 def _arrangement(pictures: Sequence[Picture]) -> tuple[list[Picture], Any, list[str], dict[str, Attributes]]:
@@ -113,10 +147,6 @@ def _arrangement(pictures: Sequence[Picture]) -> tuple[list[Picture], Any, list[
         numbers = [str(number) for number in range(len(scenes))]
         return scenes, version, numbers, {"": _wrapped({"bioformats2raw.layout": 3}, version)}
     return scenes, version, [""], {}
-
-
-def _group(root: Any, place: str) -> Any:
-    return root.require_group(place) if place else root
 
 
 def _own(attributes: Attributes) -> Attributes:

@@ -6,6 +6,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import tifffile
 
 from ..errors import FileError, damaged, decoding, warn
 from .facts import child, parse, remove
@@ -24,8 +25,6 @@ def companion_of(root: Element, path: Path) -> Path | None:
 
 def read_companion(path: Path, uuid: str | None) -> Element:
     """Its record, as that of the file with this UUID."""
-    import tifffile
-
     with decoding(path, "join the set into one OME-TIFF, with Fiji or bfconvert"):
         is_tiff = path.suffix.lower() in (".tif", ".tiff")
         root = parse(tifffile.tiffcomment(path) or "" if is_tiff else path.read_bytes())
@@ -115,9 +114,8 @@ def _planes(pixels: Element, data: Element, page_count: int) -> Planes:
     strides = {axis: math.prod(lengths[i] for i in order[:place]) for place, axis in enumerate(order)}
     start = sum(int(data.get(f"First{AXES[i]}", 0)) * strides[i] for i in order)
     count = int(data.get("PlaneCount") or data.get("NumPlanes") or (1 if "IFD" in data.attrib else total))
-    first = int(data.get("IFD", 0))
     return {
-        tuple((start + step) // strides[i] % lengths[i] for i in range(3)): first + step
+        tuple((start + step) // strides[i] % lengths[i] for i in range(3)): int(data.get("IFD", 0)) + step
         for step in range(min(count or page_count, total - start, page_count + 1))
     }
 

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 
-from ..appearance import as_jpeg, thumbnail
+from ..appearance import thumbnail
 from ..picture import Picture
 
 PREFIX = b"Exif\0\0"
@@ -99,10 +99,10 @@ class Exif:
             self.data[start:end] = bytes(end - start)
             if not any(self.data[end:]):
                 del self.data[start:]
-            jpeg = as_jpeg(image := thumbnail(picture))
+            jpeg, width, height = thumbnail(picture)
             if len(self.data) + len(jpeg) <= MAX_JPEG_BYTES:
                 place = {THUMBNAIL_START: len(self.data), THUMBNAIL_BYTES: len(jpeg)}
-                place |= {WIDTH: image.width, HEIGHT: image.height, ORIENTATION: 1}
+                place |= {WIDTH: width, HEIGHT: height, ORIENTATION: 1}
                 for tag, value in place.items():
                     self._set(preview.get(tag), value)
                 self.data += jpeg

@@ -3,7 +3,7 @@
 import struct
 from typing import Any
 
-from ..appearance import as_jpeg, thumbnail
+from ..appearance import thumbnail
 from ..picture import Picture
 
 Resource = tuple[int, bytes, bytes]  # its number, its name as stored, and its data
@@ -40,7 +40,7 @@ def with_thumbnail(resources: list[Resource], picture: Picture) -> list[Resource
     kept = [resource for resource in resources if resource[0] not in (THUMBNAIL, OLD_THUMBNAIL)]
     if len(kept) == len(resources):
         return resources
-    image = thumbnail(picture)
-    jpeg, row = as_jpeg(image), (3 * image.width + 3) // 4 * 4
-    header = struct.pack(">6I2H", 1, *image.size, row, row * image.height, len(jpeg), 24, 1)
+    jpeg, width, height = thumbnail(picture)
+    row = (3 * width + 3) // 4 * 4
+    header = struct.pack(">6I2H", 1, width, height, row, row * height, len(jpeg), 24, 1)
     return [*kept, (THUMBNAIL, b"\0\0", header + jpeg)]

@@ -1,16 +1,17 @@
 """Finding damage in a TIFF from its structure. tifffile only logs it, if that, and returns what is left."""
 
-import math
 import struct
 from typing import Any
 
-from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
+import numpy as np
+from tifffile import PHOTOMETRIC, TIFF
 
 from ..errors import Unsupported, damaged
 from ..picture import check_image_size
 
 LONG_PADDING = 96
 TAG_BYTES = 12
+BEST_RATIOS = {1: 1, 5: 2560, 8: 1032, 32773: 64, 32946: 1032}  # none, LZW, deflate, PackBits, old deflate
 LAST_LAYOUT_TAG = 999
 SPARE_BYTES = 1024  # what a sound file may hold besides its pages' tags and pixels
 
@@ -31,10 +32,10 @@ def whole_pages(tiff: Any) -> list[Any]:
         key = page.keyframe
         if key.photometric == PHOTOMETRIC.RGB and key.samplesperpixel < 3 and not tiff.is_lsm:
             raise damaged(f"page {number} is in colour, but lacks a sample for each colour")
-        if key.compression == COMPRESSION.NONE and not may_be_sparse and key.size > 8 * tiff.filehandle.size:
-            check_image_size(key.shape)
-            raise damaged(f"page {number} is larger than the file")
-        if len(segments) < math.prod(key.chunked) or not (may_be_sparse or all(map(all, segments))):
+        room = max(tiff.filehandle.size, sum(page.databytecounts)) * BEST_RATIOS.get(key.compression, np.inf)
+        has_room = key.is_subsampled or key.size * np.min(key.bitspersample) / 8 <= room
+        is_whole = may_be_sparse or (has_room and all(map(all, segments)))
+        if len(segments) < np.prod(key.chunked, dtype=float) or not is_whole:
             check_image_size(key.shape)
             raise damaged(f"part of page {number} has no data")
     if tag := pages[0].tags.get("ImageDescription"):

@@ -3,9 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
-from functools import partial
-from importlib.util import find_spec
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,6 +12,7 @@ from tifffile import COMPRESSION, TIFF
 
 from ...lazy import LazyArray, Region, blocks, lengths
 from ..errors import damaged
+from ..stored import native
 
 MAX_SEGMENT_VALUES = 2**24  # each read of a region decodes its strips or tiles whole
 
@@ -25,11 +24,9 @@ def view(path: Path, series: Any) -> LazyArray | None:
     is_upright = page.fillorder == page.tags.valueof("Orientation", 1) == depth == 1
     if not is_upright or page.bitspersample != 8 * series.dtype.itemsize or series.transform:
         return None
-    if page.compression != COMPRESSION.NONE:
-        can_stream = math.prod(page.chunks) <= MAX_SEGMENT_VALUES and find_spec("zarr")
-        return LazyArray(partial(_decode, series), series.shape, series.dtype) if can_stream else None
-    tail = [n for n in (height, width, samples) if n > 1]
-    if page.predictor != 1 or [n for n in series.shape if n > 1][-len(tail) :] != tail:
+    is_packed, tail = page.compression != COMPRESSION.NONE, [n for n in (height, width, samples) if n > 1]
+    can_cut = math.prod(page.chunks) <= MAX_SEGMENT_VALUES if is_packed else page.predictor == 1
+    if not can_cut or page.jpegheader or [n for n in series.shape if n > 1][-len(tail) :] != tail:
         return None
     count, dtype = math.prod(series.shape) // page.size, series.dtype.newbyteorder(series.parent.byteorder)
     if series.dataoffset is not None:  # ImageJ's large files list only their first page
@@ -42,7 +39,16 @@ def view(path: Path, series: Any) -> LazyArray | None:
     grid = count * planes, math.ceil(height / segment[0]), math.ceil(width / segment[1])
     if offsets.size != math.prod(grid):
         return None
-    read = partial(_read, path, offsets.reshape(grid), (*segment, samples), dtype)
+    decode, pages = page.decode, list(series.pages) if is_packed else []
+
+    def unpack(file: BinaryIO, number: int) -> np.ndarray:
+        """tifffile's own `aszarr` would tie each of its versions to a few of zarr's."""
+        one, index = pages[number // len(page.dataoffsets)], number % len(page.dataoffsets)
+        file.seek(one.dataoffsets[index])
+        return decode(file.read(one.databytecounts[index]), index, jpegtables=one.jpegtables)[0][0]
+
+    fill = np.array(page.nodata, dtype)
+    read = partial(_read, path, offsets.reshape(grid), (*segment, samples), fill, is_packed and unpack)
     return LazyArray(read, (count * planes, height, width, samples), series.dtype).reshape(series.shape)
 
 
@@ -64,34 +70,29 @@ def write(tiff: Any, pixels: Any, **options: Any) -> None:
         tiff.write(packed, shape=pixels.shape, dtype=pixels.dtype, rowsperstrip=rows, **options)
 
 
-def _decode(series: Any, region: Region) -> Any:
-    import zarr
-
-    with ExitStack() as undo:
-        if (file := series.parent.filehandle).closed:  # a view outlives the open file
-            file.open()
-            undo.callback(file.close)
-        return zarr.open_array(undo.enter_context(series.aszarr(level=0, fillvalue=0)), mode="r")[region]
-
-
-def _read(path: Path, offsets: np.ndarray, segment: Sequence[int], dtype: np.dtype, region: Region) -> Any:
-    """`offsets` are those of each plane's grid of strips or tiles, and 0 for one that the file lacks."""
+def _read(path: Path, offsets: Any, segment: Sequence[int], fill: Any, unpack: Any, region: Region) -> Any:
+    """`offsets` are those of each plane's grid of strips or tiles. Where one is 0, the values are `fill`."""
     (height, width, samples), (planes, rows, columns, _) = segment, region
-    values = np.zeros((*lengths(region)[:2], columns.stop - columns.start, samples), dtype)
-    rows_read, pixel = range(rows.stop)[rows], samples * dtype.itemsize
+    values = np.full((*lengths(region)[:2], columns.stop - columns.start, samples), fill)
+    rows_read, pixel = range(rows.stop)[rows], samples * fill.itemsize
+    across = range(columns.start // width, math.ceil(columns.stop / width))
     is_one_run = offsets.shape[1:] == (1, 1) and values.shape[1:3] == (rows.stop - rows.start, width)
     with open(path, "rb", buffering=0) as file:
-        for plane, starts in zip(values, offsets[planes].tolist(), strict=True):
-            if is_one_run and starts[0][0]:
+        unpacked = unpack and lru_cache(len(across))(partial(unpack, file))
+        for plane, number in zip(values, range(planes.stop)[planes], strict=True):
+            starts = offsets[number].tolist()
+            if is_one_run and starts[0][0] and not unpack:
                 _fill(file, starts[0][0] + rows.start * width * pixel, plane)
                 continue
-            across = range(columns.start // width, math.ceil(columns.stop / width))
             for (line, row), column in itertools.product(zip(plane, rows_read, strict=True), across):
                 left, right = max(column * width, columns.start), min((column + 1) * width, columns.stop)
-                if start := starts[row // height][column]:
-                    part = line[left - columns.start : right - columns.start]
+                part = line[left - columns.start : right - columns.start]
+                if (start := starts[row // height][column]) and unpack:
+                    whole = unpacked((number * len(starts) + row // height) * len(starts[0]) + column)
+                    part[:] = whole[row % height, left % width :][: len(part)]
+                elif start:
                     _fill(file, start + (row % height * width + left % width) * pixel, part)
-    return values[:, :, :: columns.step, region[3]].astype(dtype.newbyteorder("="), copy=False)
+    return native(values[:, :, :: columns.step, region[3]])
 
 
 def _fill(file: BinaryIO, start: int, values: np.ndarray) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from ..picture import Picture
 from ..records import exif, photoshop
@@ -110,8 +111,6 @@ def _unpadded(record: bytes) -> bytes:
 
 def _exif(path: Path, page: Any) -> bytes | None:
     """The camera's tags, gathered into a record of their own."""
-    from PIL import Image
-
     stored, record = Image.Exif(), Image.Exif()
     with suppress(Exception), open(path, "rb") as file:  # cameras write tags that cannot be written again
         stored.endian = record.endian = page.parent.byteorder
