@@ -101,7 +101,7 @@ def test_a_store_is_replaced_only_while_it_holds_just_our_output(tmp_path, count
 @pytest.mark.parametrize("version", [2, 3])
 def test_what_is_not_one_file_or_our_store_is_never_replaced(tmp_path, version):
     zarr = pytest.importorskip("zarr")
-    zarr.open_group(tmp_path / "group.zarr", zarr_format=version).create_array("0", data=PICTURE.pixels)
+    zarr.create_array(tmp_path / "group.zarr", name="0", data=PICTURE.pixels, zarr_format=version)
     zarr.create_array(tmp_path / "array.zarr", data=PICTURE.pixels, zarr_format=version)
     write_image(tmp_path / "ours.zarr", PICTURE)
     (tmp_path / "ours.zarr").rename(tmp_path / "store.tif")
@@ -130,7 +130,7 @@ def write_unlisted(path, version, places, **changes):
         options = {"compressors": {"name": "zstd", "configuration": {"level": 0, "checksum": True}}}
     for group in (root.require_group(place) if place else root for place in places):
         group.attrs.update(attributes)
-        group.create_array("0", data=PICTURE.pixels, **options | {"chunks": (6, 7)} | changes)
+        group.create_array("0", shape=(6, 7), dtype="u1", **options | {"chunks": (6, 7)} | changes)[:] = 1
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -150,7 +150,7 @@ def ome_zarr(path, image, pixels=STACK, version="0.5", **more):
     ome = {"multiscales": [{"datasets": [{"path": "s", "coordinateTransformations": scale}]} | image], **more}
     attributes = ome if version == "0.4" else {"ome": ome | {"version": version}}
     group = zarr.open_group(path, zarr_format=2 if version == "0.4" else 3, attributes=attributes)
-    group.create_array("s", data=pixels)
+    zarr.create_array(path, name="s", data=pixels, zarr_format=group.metadata.zarr_format)
 
 
 def write_unsupported(path):

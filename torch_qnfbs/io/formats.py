@@ -148,8 +148,7 @@ def comparison_name(output: Path, *, keep_suffix: bool = False) -> str:
 
 def conversion_hint(path: Path) -> str | None:
     """What would help, if the name is that of an image format that is not read."""
-    suffix = path.suffix.lower()
-    return next((hint for hint, suffixes in CONVERSIONS.items() if suffix in suffixes.split()), None)
+    return next((hint for hint, known in CONVERSIONS.items() if path.suffix.lower() in known.split()), None)
 
 
 def refusal(path: Path) -> FileError:

@@ -22,8 +22,7 @@ OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True, "exact": True},
 def read(path: Path, resources: ExitStack) -> list[Stored]:
     file = resources.enter_context(path.open("rb"))
     start = file.peek(34)
-    is_bitmap = start[:2] == b"BM"
-    if not is_bitmap:
+    if not (is_bitmap := start[:2] == b"BM"):
         require_bytes(path, 8 + int.from_bytes(start[4:8], "little"))
     elif start[14] >= 40 and (start[30] > 3 or start[28] in (2, 64)):
         raise Unsupported("this BMP's compression or depth")

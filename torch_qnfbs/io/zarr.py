@@ -17,6 +17,7 @@ from zarr.codecs import ZstdCodec
 
 from ..lazy import LazyArray, blocks
 from .errors import FileError, Unsupported, damaged, muted
+from .formats import is_store
 from .losses import OTHER_IMAGES, with_extras
 from .npy import guess_axes
 from .ome.facts import facts_of, parse
@@ -169,8 +170,9 @@ def _images(group: Any, parents: dict[str, Attributes], *unread: str) -> Iterato
     version = str(_own(attributes).get("version") or image.get("version") or "0.4")
     if not re.match(r"0\.[1-5]\b", version) or "coordinateSystems" in image:
         raise Unsupported(f"OME-Zarr {version[:20]}")
-    if (array := group.get(image["datasets"][0]["path"])) is None:
-        raise damaged(f"the array {image['datasets'][0]['path']!r} that it lists is missing")
+    if not is_store(group.store.root / group.path / (level := image["datasets"][0]["path"])):
+        raise damaged(f"the array {level!r} that it lists is missing")
+    array = group[level]
     axes = image.get("axes") or ("tczyx" if array.ndim == 5 else "yx".rjust(array.ndim, "q"))
     letters = _letters(axes := [{"name": axis} if isinstance(axis, str) else axis for axis in axes])
     steps = dict(zip(letters, _transform(image, "scale", array.ndim), strict=True))
