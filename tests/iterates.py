@@ -1,14 +1,17 @@
 """Compare the fused steps with the plain one, iterate by iterate."""
 
+from functools import partial
+
 import torch
 
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
 from torch_qnfbs.formulations.spectral import Spectral
+from torch_qnfbs.fused.recorded import FusedRecordedStepper, RecordedStepper
 from torch_qnfbs.fused.self_check import backend_for
-from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper, start_stepper
-from torch_qnfbs.nn.schedule import FusedRecording, Recording, Schedule
+from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper, fast_transform, start_stepper
+from torch_qnfbs.operators.fourier import Fourier
 
 OPTIONS = {
     "plain": lambda b: {},
@@ -58,21 +61,20 @@ def check_same_gradients(b, operator, options, tolerance, backend=None, count=3,
     maps = [value for value in options.values() if torch.is_tensor(value) and value.is_floating_point()]
     leaves = [b, factors, *operator.parameters(), *(value.requires_grad_() for value in maps)]
 
-    def results(record):
+    def results(kind, transform):
         problem = build_problem(b, operator, **options)
-        recording = record(
-            Schedule(problem, problem.guess, method, "spectral", [Tuning(*factors)], count, True)
-        )
-        last = recording.finish()
-        primal, dual, *others = recording.form.export(last.z)
-        point = recording.form.image(last.estimate), primal, dual, *others
+        form = Spectral(problem, transform)
+        stepper = kind(form, method, form.start(problem.guess), Tuning(*factors))
+        stepper.advance(count)
+        primal, dual, *others = form.export(stepper.state.z)
+        point = stepper.image(), primal, dual, *others
         found = point
         for _ in range(order):
             loss = sum((block.square() + block.roll(1, -1) * block).real.sum() for block in found)
             found = torch.autograd.grad(loss, leaves, create_graph=order > 1)
         return *point, *found
 
-    fused = results(lambda schedule: FusedRecording(schedule, backend or backend_for(b.device)))
-    plain = results(lambda schedule: Recording(schedule, Spectral(schedule.problem)))
+    fused = results(partial(FusedRecordedStepper, backend or backend_for(b.device)), fast_transform(b.real))
+    plain = results(RecordedStepper, Fourier)
     for index, (actual, expected) in enumerate(zip(fused, plain, strict=True)):
         assert (actual - expected).norm() <= tolerance * expected.norm(), f"tensor {index}"

@@ -13,9 +13,10 @@ from modes import StaysOnDevice
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
 from torch_qnfbs.formulations.formulation import Tuning
+from torch_qnfbs.formulations.spectral import Spectral
 from torch_qnfbs.fused import self_check
+from torch_qnfbs.fused.recorded import FusedRecordedStepper
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper
-from torch_qnfbs.nn.schedule import FusedRecording, Schedule
 
 triton = pytest.importorskip("triton")
 from torch_qnfbs.fused import cuda  # noqa: E402
@@ -134,9 +135,10 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
                 stepper = kind(cuda, problem, "auto", problem.guess, None, Tuning())
                 stepper.advance(2, Tuning())
                 stepper.measure_regularizer(stepper.image())
-        problem = build_problem(b.requires_grad_(), blur, 0.01)
-        schedule = Schedule(problem, problem.guess, "auto", "spectral", [Tuning()], 2, True)
-        FusedRecording(schedule, cuda).finish().estimate[0].sum().backward()
+        form = Spectral(build_problem(b.requires_grad_(), blur, 0.01))
+        stepper = FusedRecordedStepper(cuda, form, "auto", form.start(form.problem.guess), Tuning())
+        stepper.advance(2)
+        stepper.estimate[0].sum().backward()
     assert sorted(source.__name__ for source, _ in signatures) == sorted(set(cuda.__all__) - {"fourier"})
     for source, types in signatures:
         binary = launch.build(source, types, GPUTarget("cuda", architecture, 32))

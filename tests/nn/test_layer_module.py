@@ -30,8 +30,8 @@ def trained(**options):
 
 def test_a_state_dict_from_a_later_release_is_refused_before_anything_changes():
     layer = qn.QNPDHGLayer(torch.ones(2, 2))
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
-        layer.load_state_dict({**FORMAT_1, "version": tensor(3)})
+    with pytest.raises(ValueError, match=r"format 4.*upgrade"):
+        layer.load_state_dict({**FORMAT_1, "version": tensor(4)})
     assert not layer.log_mu.any()
 
 

@@ -48,7 +48,8 @@ def test_every_method_solves_a_problem_given_by_two_callables(method, metric):
 def test_training_inference_and_deblur_take_the_same_steps(method, metric):
     b, options = blurred(9, 11), {"method": method, "metric": metric, "bounds": (0.1, 0.9)}
     layer = qn.QNPDHGLayer(KERNEL, 6, 0.02, **options)
-    expected = qn.deblur(b, KERNEL, 0.02, tol=0, max_iter=6, fused=False, **options).x
+    # The layer ends with the next step's primal update, which is all that the image gets of that step.
+    expected = qn.deblur(b, KERNEL, 0.02, tol=0, max_iter=7, fused=False, **options).x
     assert_close(layer(b), expected, rtol=0, atol=1e-10)
     with torch.inference_mode():
         assert_close(layer(b), expected, rtol=0, atol=1e-10)

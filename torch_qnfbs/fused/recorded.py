@@ -1,4 +1,4 @@
-"""The spectral TV step for training: the runs of `run.py`, and whatever else the problem has, in autograd."""
+"""Steppers that autograd can record. For TV in the spectral metric they use the runs of `run.py`."""
 
 from dataclasses import dataclass
 from typing import Self, cast
@@ -6,17 +6,112 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
-from ..formulations.formulation import Tuning
+from ..formulations.choice import has_fused_prior
+from ..formulations.formulation import Formulation, Tuning
 from ..formulations.periodic import as_reals
 from ..formulations.spectral import Spectral
+from ..formulations.stepper import Stepper
+from ..operators.fourier import Fourier, Transform
 from ..operators.padding import crop
 from ..points import Point, lerp, per_sample
 from ..regularizers.tv import Variation
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
-from ..solvers.step import State
+from ..solvers.step import State, init
 from .backend import Backend
 from .run import Inputs, Run
+from .self_check import agrees, available_backend
+from .steppers import fast_transform
+from .trial_problem import Traits, traits_of, trial_problem
+
+
+class RecordedStepper(Stepper):
+    """The plain step from the point `z`. It overwrites nothing, so a checkpoint can repeat a fork's steps."""
+
+    def __init__(self, form: Formulation, method: str | Method, z: Point, tuning: Tuning) -> None:
+        self.form, self.method = form, form.method(method)
+        self._tune(tuning)
+        self.state = init(self._splitting, self.method, z)
+
+    @property
+    def splitting(self) -> PrimalDual:
+        return self._splitting
+
+    def fork(self, state: State) -> Self:
+        """A copy that goes on from `state`. The compiler cannot trace `copy.copy`."""
+        other = object.__new__(type(self))
+        other.form, other.method, other.state = self.form, self.method, state
+        other._tuning, other._splitting = self._tuning, self._splitting
+        return other
+
+    def switch_to(self, form: Formulation, tuning: Tuning) -> None:
+        """Go on with another problem, whose points have the same blocks."""
+        self.form = form
+        self._retune(tuning)
+
+
+class FusedRecordedStepper(RecordedStepper):
+    """The same on a backend's kernels. Its estimate has the primal block alone."""
+
+    form: Spectral
+    _splitting: "RecordedSplitting"
+
+    def __init__(
+        self, backend: Backend, form: Spectral, method: str | Method, z: Point, tuning: Tuning
+    ) -> None:
+        self.backend = backend
+        super().__init__(form, method, z, tuning)
+
+    def fork(self, state: State) -> Self:
+        other = super().fork(state)
+        other.backend = self.backend
+        return other
+
+    def _take_steps(self, count: int) -> None:
+        self.state = self._splitting.take(self.method, self.state, count)
+
+    def _tune(self, tuning: Tuning) -> None:
+        self._tuning, self._splitting = tuning, RecordedSplitting.of(self.form, tuning, self.backend)
+
+
+def recorded_transform(like: Tensor, fused: bool) -> Transform:
+    """The fastest FFT that has a backward pass, for images like this one."""
+    return fast_transform(like) if fused and like.ndim in (4, 5) else Fourier
+
+
+def start_recording(
+    form: Formulation, method: str | Method, z: Point, tuning: Tuning, fused: bool
+) -> RecordedStepper:
+    """With `fused`, as much of the fused path as has a backward pass and has passed its check."""
+    problem, x = form.problem, form.problem.guess
+    suits = fused and x.ndim in (4, 5) and form.metric == "spectral" and has_fused_prior(problem, method)
+    backend = available_backend(x) if suits else None
+    if backend is not None:
+        # The other terms have no kernels here.
+        traits = traits_of(problem, backend)._replace(formula="gaussian", masked=False, bounded=False)
+        if agrees(backend, x, ("recorded", traits), lambda: _trial(backend, traits, x.detach())):
+            return FusedRecordedStepper(backend, cast(Spectral, form), method, z, tuning)
+    return RecordedStepper(form, method, z, tuning)
+
+
+def _trial(backend: Backend, traits: Traits, like: Tensor) -> tuple[Point, Point]:
+    """The fused and the plain image and gradients on a tiny problem. Three steps reach every kernel."""
+    # Hooks of our own keep these steps out of a checkpoint that the caller may have around the layer.
+    hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
+        problem = trial_problem(traits, like)
+        start, factors = problem.guess.clone().requires_grad_(), like.new_ones(2, requires_grad=True)
+
+        def results(stepper: Stepper) -> Point:
+            stepper.advance(3)
+            x = stepper.image()
+            return x.detach(), *torch.autograd.grad(x, (start, factors), problem.guess, retain_graph=True)
+
+        fast, plain, tuning = Spectral(problem, fast_transform(like)), Spectral(problem), Tuning(*factors)
+        return (
+            results(FusedRecordedStepper(backend, fast, "auto", fast.start(start), tuning)),
+            results(RecordedStepper(plain, "auto", plain.start(start), tuning)),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from ..checks import readable
 from ..operators import Blur, LinearOperator
-from ..operators.physics import read_physics
+from ..operators.physics import read_noise_level, read_physics
 from ..options import require_choice
+from ..regularizers import as_regularizer
 from .layer import QNPDHGLayer
 
 
@@ -29,15 +30,39 @@ class DeepinvModel(nn.Module):
         require_choice("mu_from", mu_from, ("auto", "data", "guess"))
         self.layer, self.mu_net, self.mu_from = layer, mu_net, mu_from
 
-    def forward(self, y: Any, physics: Any, x0: Tensor | None = None, **_: Any) -> Tensor:
-        """`x0` is the image to start from."""
+    def forward(
+        self,
+        y: Any,
+        physics: Any,
+        x0: Tensor | None = None,
+        *,
+        mu: Any = None,
+        noise_level: Any = None,
+        **_: Any,
+    ) -> Tensor:
+        """`x0` is the image to start from. `mu` or `noise_level` takes the place of `mu_net`.
+
+        Without any of the three, a denoiser or a learned prior gets the level of the physics' Gaussian noise.
+        """
         mask = None
         if self.layer.format == 1 and isinstance(y, Tensor):
             operator, data, mask = _as_in_format_1(physics, y)
         else:
             operator, data = read_physics(physics, y)
-        mu = None if self.mu_net is None else self.mu_net(self._seen(y, data, operator, x0))
-        return self.layer(data, mu, x0, operator, mask=mask)
+        if mu is None and noise_level is None:
+            mu = (
+                self._own_mu(physics)
+                if self.mu_net is None
+                else self.mu_net(self._seen(y, data, operator, x0))
+            )
+        return self.layer(data, mu, x0, operator, mask=mask, noise_level=noise_level)
+
+    def _own_mu(self, physics: Any) -> Tensor | None:
+        layer, level = self.layer, read_noise_level(physics)
+        if level is None or layer.format < 3 or not as_regularizer(layer.regularizer).mu_is_noise_level:
+            return None
+        # Noise of level zero stands for none that is known.
+        return level.to(layer.mu).where(level.to(layer.mu) > 0, layer.mu.mean())
 
     def _seen(self, y: Any, data: Tensor, operator: LinearOperator, x0: Tensor | None) -> Any:
         if self.mu_from == "data" or (self.mu_from == "auto" and self.layer.format == 1):

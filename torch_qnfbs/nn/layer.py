@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..calibration.stored_layers import calibrate_layer, metric_before_format_3
+from ..calibration.stored_layers import calibrate_layer
 from ..checks import as_real_tensor, as_tensor, keep, readable, require, require_images, without_reading
 from ..devices import full_precision
-from ..formulations.building import read_data
-from ..formulations.choice import check_method, choose_metric
+from ..formulations.building import CheckedData, read_data
+from ..formulations.choice import check_method
 from ..formulations.formulation import Tuning
-from ..formulations.problem import Problem
 from ..functions import as_data_term
 from ..operators import Blur, LinearOperator
 from ..operators.reading import read_operator
@@ -22,24 +21,28 @@ from ..options import (
     BOUNDARIES,
     MODEL_DEFAULTS,
     MODEL_MAPS,
+    Bounds,
     Model,
+    is_bound_map,
     read_bounds,
     read_model,
     read_spacing,
     require_choice,
     takes_model,
 )
-from ..points import per_sample
 from ..regularizers import as_regularizer
+from ..regularizers.tv import NoPrior
 from ..solvers.methods import Method
-from .differentiation import WAYS, unrolled
-from .schedule import Schedule
-from .state import LayerState, resume_state, save_state
+from .differentiation import WAYS
+from .overflow import without_overflow
+from .prepared import Prepared, distinct_steps, has_holes, in_dtype_of
+from .state import LayerState
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Of a stored layer. Its factors multiply the default steps, so a change of those needs a new version.
 
-In format 1, an operator that is no plain convolution is known by its norm alone.
+In format 1, an operator that is no plain convolution is known by its norm alone. Before format 3, the
+last step of the prior does not reach the output, and a denoiser runs without the caller's autocast.
 """
 STEPS = ("regularizer", "data", "constraint")
 LARGEST_LOG_FACTOR = 8.0
@@ -51,9 +54,12 @@ class QNPDHGLayer(nn.Module):
     Its parameters are the logarithms of factors on mu and on the dual steps. The primal step follows from
     the dual ones, so every value of the parameters gives a valid metric.
 
+    With `regularizer="none"`, Gaussian noise and no bounds, a call with an anchor is the data term's proximal
+    step: in closed form, or else by `iterations` steps of conjugate gradients. It has no factors to learn.
+
     Args:
-        operator: `L`: a `Blur` or another `LinearOperator`, a pair of callables `(forward, adjoint)`, or a
-            kernel. With none here and none in the call, the layer denoises.
+        operator: `L`: a `Blur` or another `LinearOperator`, a callable, a pair `(forward, adjoint)`,
+            or a kernel. With none here and none in the call, the layer denoises.
         iterations: The number of steps.
         mu: A number, one number per sample, or a map. A map `(B, C, dims, *size)` gives each direction its
             own weight, and its own length.
@@ -73,7 +79,13 @@ class QNPDHGLayer(nn.Module):
     mu: Tensor
     log_mu: Tensor
     log_steps: Tensor
+    version: Tensor
     mask: Tensor | None
+    low: Tensor | None
+    high: Tensor | None
+    bounds: Bounds | None
+    regularizer: Any
+    noise: Any
     saturation: float | None
 
     @takes_model
@@ -117,10 +129,21 @@ class QNPDHGLayer(nn.Module):
         for name, value in _stored_model(model).items():
             keep(self, name, value)
         keep(self, "mu", _read_mu(mu))
+        if self.is_proximal:
+            self.learn = learn = ()
         rows = self.iterations if per_iteration else 1
         for name, zeros in (("mu", torch.zeros(rows)), ("steps", torch.zeros(rows, len(STEPS)))):
             keep(self, f"log_{name}", nn.Parameter(zeros) if name in learn else zeros)
-        self.register_buffer("version", torch.tensor(FORMAT_VERSION))
+        self.register_buffer("version", torch.tensor(float(FORMAT_VERSION)))
+        self._count_steps(None)
+
+    @property
+    def is_proximal(self) -> bool:
+        """Whether a call with an anchor is the exact proximal step of least squares."""
+        prior = self.regularizer
+        has_no_prior = prior == "none" if isinstance(prior, str) else isinstance(prior, NoPrior)
+        is_free = self.bounds in (None, (None, None)) and self.low is None and self.high is None
+        return has_no_prior and is_free and self.noise == "gaussian"
 
     @property
     def mu_factor(self) -> Tensor:
@@ -140,33 +163,65 @@ class QNPDHGLayer(nn.Module):
         weights: Any = None,
         anchor: Any = None,
         anchor_weight: Any = None,
+        noise_level: Any = None,
+        iterations: int | None = None,
         state: LayerState | None = None,
         return_state: bool = False,
     ) -> Any:
         """Restore a batch `b`, from `x0` if it is given. The other options stand in for the layer's own.
 
-        With `return_state` the result is `(x, state)`, and a call with that `state` goes on from there.
+        `noise_level`, one for all samples or one for each, is the mu of a denoiser or a learned prior. With
+        `return_state` the result is `(x, state)`, and a call with that `state` goes on from there.
+        """
+        prepared = self.prepare(
+            b, operator, mask=mask, background=background, edge_weights=edge_weights, weights=weights
+        )
+        return prepared(
+            mu,
+            x0,
+            anchor=anchor,
+            anchor_weight=anchor_weight,
+            noise_level=noise_level,
+            iterations=iterations,
+            state=state,
+            return_state=return_state,
+        )
+
+    def prepare(
+        self,
+        b: Tensor,
+        operator: Any = None,
+        *,
+        mask: Any = None,
+        background: Any = None,
+        edge_weights: Any = None,
+        weights: Any = None,
+        noise_level: Any = None,
+    ) -> Prepared:
+        """Check the batch, and probe and transform the operator, once for any number of stages.
+
+        A stage is a call of the result, with the other arguments of `forward`.
         """
         if not isinstance(b, Tensor):
             raise TypeError(f"the layer takes a tensor, not {type(b).__name__}")
-        given = {"mu": mu, "mask": mask, "background": background, "edge_weights": edge_weights}
-        given |= {"weights": weights, "anchor": anchor, "anchor_weight": anchor_weight}
+        given = {"background": background, "edge_weights": edge_weights, "weights": weights}
+        given, overflow = without_overflow(given, b.device)
         data = as_tensor(b, "the image").contiguous()
         with full_precision(b.device), self._reading():
             source = self._operator_for(data, operator)
-            if state is None and not return_state:
-                return _like(self._restore_any(data, x0, source, given), b)
-            x, last = self._restore(self._problem(data, source, given), x0, state, return_state=True)
-        return (_like(x, b), last) if return_state else _like(x, b)
+            versions = [self._read(data, source, given | {"mask": mask})]
+            is_unmasked = mask is None and self.mask is None and self.saturation is None
+            if is_unmasked and has_holes(data) and data.isfinite().flatten(1).all(1).any():
+                versions.append(self._read(data.where(data.isfinite(), 0), source, given))
+            return Prepared(self, b, versions, noise_level, overflow)
 
     def first_guess(self, b: Tensor, operator: Any = None) -> Tensor:
         """The image that a call without `x0` starts from, for a network that predicts mu to look at."""
         data = as_tensor(b, "the image").contiguous()
         with full_precision(b.device), self._reading():
-            problem = self._problem(
-                data, self._operator_for(data, operator), {"mu": 0.0, "regularizer": "tv"}
-            )
-            return _like(problem.to_caller(problem.guess), b)
+            checked = self._read(data, self._operator_for(data, operator), {"regularizer": "tv"})
+            problem = calibrate_layer(checked).problem(0.0)
+            return in_dtype_of(b, problem.to_caller(problem.guess))
 
     def extra_repr(self) -> str:
         mu = f"{float(self.mu.detach()):.3g}" if self.mu.numel() == 1 and readable(self.mu) else None
@@ -181,53 +236,32 @@ class QNPDHGLayer(nn.Module):
                 parts.append(f"{name}={value!r}")
         return ", ".join(parts)
 
-    def _restore_any(self, b: Tensor, x0: Tensor | None, source: "_Source", given: dict[str, Any]) -> Tensor:
-        """A mask changes the iterates, so a sample must not get one because its neighbour has a NaN."""
-
-        def restore(b: Tensor) -> Tensor:
-            return self._restore(self._problem(b, source, given), x0)[0]
-
-        if given["mask"] is None and self.mask is None and self.saturation is None and readable(b):
-            whole = b.detach().flatten(1).sum(1).isfinite()
-            if not whole.all() and whole.any():
-                plain = restore(b.nan_to_num(0, 0, 0))
-                return torch.where(per_sample(whole, plain), plain, restore(b))
-        return restore(b)
-
-    def _problem(self, b: Tensor, source: "_Source", given: dict[str, Any]) -> Problem:
+    def _read(self, b: Tensor, source: "_Source", given: dict[str, Any]) -> CheckedData:
         options = {
-            name: getattr(self, name) if given.get(name) is None else given[name]
-            for name in ("mu", *MODEL_DEFAULTS)
+            name: getattr(self, name) if given.get(name) is None else given[name] for name in MODEL_DEFAULTS
         }
-        mu = options.pop("mu")
-        data = read_data(
-            b, source[0], Model(**options), cropped=source[1], keep_mask=True, probed=self.format > 1
-        )
-        return calibrate_layer(data).problem(mu)
+        if self.bounds is not None:
+            ends = zip((self.low, self.high), self.bounds, strict=True)
+            options["bounds"] = tuple(number if end is None else end for end, number in ends)
+        # Each stage has its own anchor.
+        model = Model(**options | {"anchor": None})
+        return read_data(b, source[0], model, cropped=source[1], keep_mask=True, probed=self.format > 1)
 
-    def _restore(
-        self, problem: Problem, x0: Tensor | None, state: LayerState | None = None, return_state: bool = False
-    ) -> tuple[Tensor, LayerState | None]:
-        schedule = Schedule(
-            problem,
-            problem.guess if x0 is None else problem.from_caller(x0),
-            self.method,
-            choose_metric(problem, self.method, metric_before_format_3(problem, self.method, self.metric)),
-            self._tunings(problem.guess),
-            self.iterations,
-            self.fused,
-            None if state is None else lambda form: resume_state(form, state, x0),
-        )
-        if not (return_state or schedule.needs_gradient):
-            return problem.to_caller(schedule.infer().image()), None
-        form, last = (WAYS[self.backward] if torch.is_grad_enabled() else unrolled)(schedule)
-        x = problem.to_caller(form.image(last.estimate))
-        return x, save_state(form, last.z, x) if return_state else None
+    def _count_steps(self, iterations: int | None) -> int:
+        count = self.iterations if iterations is None else iterations
+        if not (count >= 1 and count % 1 == 0):
+            raise ValueError(f"iterations must be a whole number of at least 1, got {count}")
+        if self.log_mu.shape[0] not in (1, count):
+            raise ValueError(f"the layer has factors for {self.log_mu.shape[0]} iterations, not for {count}")
+        steps = 1 if isinstance(self.regularizer, str) else distinct_steps(self.regularizer)
+        if steps not in (1, count):
+            raise ValueError(f"the prior has a denoiser or a sigma for {steps} iterations, not for {count}")
+        if steps > 1 and self.backward == "implicit":
+            raise ValueError("backward='implicit' needs one fixed point, so one denoiser and one sigma")
+        return int(count)
 
     def _tunings(self, like: Tensor) -> list[Tuning]:
         mu, steps = _factor(self.log_mu.to(like)), _factor(self.log_steps.to(like))
-        if len(mu) not in (1, self.iterations):
-            raise ValueError(f"the layer has factors for {len(mu)} iterations, not for {self.iterations}")
         return [Tuning(m, *s.unbind()) for m, s in zip(mu.unbind(), steps.unbind(), strict=True)]
 
     def _operator_for(self, b: Tensor, operator: Any) -> "_Source":
@@ -264,21 +298,35 @@ class QNPDHGLayer(nn.Module):
             self.mu = self.mu.float()
         return super()._apply(fn, *args, **options)
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *args)
+        # A running average of the buffers may have moved it.
+        destination[prefix + "version"] = torch.full_like(self.version, self.format)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        version = state_dict.get(prefix + "version")
+        """The mean of several `state_dict`s holds whole numbers only up to rounding."""
+        version, mask = (state_dict.get(prefix + name) for name in ("version", "mask"))
         if version is not None and readable(version):
-            if version > FORMAT_VERSION:
+            number = round(float(version))
+            if number > FORMAT_VERSION:
                 raise ValueError(
-                    f"this state_dict has format {int(version)}, but this release of torch_qnfbs reads up to "
+                    f"this state_dict has format {number}, but this release of torch_qnfbs reads up to "
                     f"{FORMAT_VERSION}: upgrade it"
                 )
-            self.format = int(version)
+            if abs(float(version) - number) > 0.1:
+                raise ValueError("this state_dict is a mix of layers with different formats")
+            self.format = number
+        if mask is not None and mask.is_floating_point():
+            state_dict[prefix + "mask"] = mask.round().where((mask - mask.round()).abs() < 0.01, mask)
+        for name in ("low", "high"):
+            if self.format < 3 and getattr(self, name) is not None:
+                state_dict.setdefault(prefix + name, getattr(self, name))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before an option existed gets its default."""
         super().__setstate__(state)
-        for name, default in {"format": 1, **MODEL_DEFAULTS}.items():
+        for name, default in {"format": 1, "low": None, "high": None, **MODEL_DEFAULTS}.items():
             if not hasattr(self, name):
                 setattr(self, name, default)
 
@@ -291,18 +339,17 @@ def _stored_model(options: dict[str, Any]) -> dict[str, Any]:
     """The model's options in the forms that a module can keep."""
     model = read_model(options)
     stored = vars(model) | {"gain": float(model.gain), "spacing": read_spacing(model.spacing)}
+    stored |= {"low": None, "high": None}
     if model.bounds is not None:
-        stored["bounds"] = read_bounds(model.bounds, as_data_term(model.noise).lowest)
-    for name in MODEL_MAPS:
+        ends = read_bounds(model.bounds, as_data_term(model.noise).lowest)
+        stored["bounds"] = tuple(None if is_bound_map(end) else end for end in ends)
+        stored["low"], stored["high"] = (end if is_bound_map(end) else None for end in ends)
+    for name in (*MODEL_MAPS, "low", "high"):
         if not isinstance(stored[name], int | float | nn.Parameter | None):
             stored[name] = as_tensor(stored[name], name)
     # Shipped weights go into the layer's state, so that it keeps its output when a release ships others.
     prior = as_regularizer(model.regularizer)
     return stored | {"regularizer": prior} if prior.state_dict() else stored
-
-
-def _like(x: Tensor, b: Tensor) -> Tensor:
-    return x.to(b.dtype) if b.is_floating_point() and x.is_floating_point() else x
 
 
 def _factor(logarithm: Tensor) -> Tensor:

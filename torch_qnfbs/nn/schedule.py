@@ -1,142 +1,95 @@
-"""The steps that one call of the layer takes, for inference or for autograd to record."""
+"""The steps that one call of the layer takes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..formulations.choice import formulate
+from ..formulations.choice import formulate, has_fused_prior
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.problem import Problem
-from ..formulations.spectral import Spectral
 from ..formulations.stepper import Stepper
-from ..fused.backend import Backend
-from ..fused.recorded import RecordedSplitting
-from ..fused.self_check import agrees, available_backend
-from ..fused.steppers import fast_transform, start_stepper
-from ..fused.trial_problem import Traits, traits_of, trial_problem
-from ..operators.fourier import Fourier
+from ..fused.recorded import RecordedStepper, recorded_transform, start_recording
+from ..fused.steppers import start_stepper
 from ..points import Point
-from ..regularizers.tv import fusable_variation
 from ..solvers.methods import Method
-from ..solvers.splitting import PrimalDual
-from ..solvers.step import State, init, step, with_objective
+from ..solvers.step import step
+
+
+class Ending(NamedTuple):
+    form: Formulation
+    estimate: Point
+    z: Point
+    """Where further steps would start."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """`iterations` steps from the image `start`, with one tuning for all of them or one for each."""
+    """`iterations` steps from the image `start`. There is one problem and one tuning for all, or one each."""
 
-    problem: Problem
+    problems: Sequence[Problem]
     start: Tensor
     method: str | Method
     metric: str
     tunings: Sequence[Tuning]
     iterations: int
     fused: bool
+    closing: bool = False
+    """A primal-dual step ends with the prior. This adds the primal update that brings it to the image."""
     resume: Callable[[Formulation], Point] | None = None
     """Gives the whole first point, in place of `start`."""
 
     @property
     def needs_gradient(self) -> bool:
-        return self.problem.needs_gradient(self.start, *self.tunings[0])
+        return self.problems[0].needs_gradient(self.start, *self.tunings[0])
 
-    def infer(self) -> Stepper:
-        stepper = start_stepper(
-            self.problem,
-            self.method,
-            self.metric,
-            self.fused,
-            self.start,
-            tuning=self.tunings[0],
-            measuring=False,
-        )
-        for tuning in self.tunings:
-            stepper.advance(self.iterations // len(self.tunings), tuning)
-        return stepper
+    def without_state(self) -> "Schedule":
+        """For a caller who needs only the image. On fused kernels, one more whole step closes faster."""
+        problem = self.problems[0]
+        is_cheap = problem.operator.convolution is not None or not self.needs_gradient
+        if self.closing and is_cheap and has_fused_prior(problem, self.method):
+            return replace(self, iterations=self.iterations + 1, closing=False)
+        return self
 
+    def infer(self) -> tuple[Formulation, Point]:
+        """The result where no gradient is needed, in place if kernels allow that."""
+        if len(self.problems) > 1 or self.resume is not None:
+            stepper: Stepper = self.record(kernels=False)
+        else:
+            settings = self.problems[0], self.method, self.metric, self.fused, self.start
+            stepper = start_stepper(*settings, tuning=self.tunings[0], measuring=False)
+        self.advance(stepper, range(self.iterations))
+        return stepper.form, self.result(stepper)
 
-class Recording:
-    """A schedule as pure functions of the state, in plain torch."""
+    def record(self, kernels: bool = True) -> RecordedStepper:
+        """A stepper at the first point, whose steps autograd can record."""
+        form = self.formulate(0)
+        z = form.start(self.start) if self.resume is None else self.resume(form)
+        return start_recording(form, self.method, z, self.tunings[0], self.fused and kernels)
 
-    def __init__(self, schedule: Schedule, form: Formulation) -> None:
-        self.schedule, self.form, self.method = schedule, form, form.method(schedule.method)
-        self.splitting = self._splitting(schedule.tunings[0])
-
-    def start(self) -> State:
-        resume = self.schedule.resume
-        return init(
-            self.splitting, self.method, resume(self.form) if resume else self.form.start(self.schedule.start)
-        )
-
-    def advance(self, state: State, span: range) -> State:
-        tunings = self.schedule.tunings
-        if len(tunings) == 1:
-            return self.take(self.splitting, self.method, state, len(span))
+    def advance(self, stepper: Stepper, span: range) -> None:
+        if len(self.tunings) == len(self.problems) == 1:
+            stepper.advance(len(span))
+            return
         for k in span:
-            splitting = self._splitting(tunings[k]) if k else self.splitting
-            state = self.take(splitting, self.method, with_objective(splitting, state) if k else state, 1)
-        return state
+            tuning = self.tunings[min(k, len(self.tunings) - 1)]
+            if 0 < k < len(self.problems):
+                assert isinstance(stepper, RecordedStepper)
+                stepper.switch_to(self.formulate(k), tuning)
+            stepper.advance(1, tuning)
 
-    def finish(self) -> State:
-        return self.advance(self.start(), range(self.schedule.iterations))
+    def result(self, stepper: Stepper) -> Point:
+        """The estimate of a stepper that has taken all steps."""
+        if not self.closing:
+            return stepper.estimate
+        duals = stepper.state.z[1:]
+        held = [lambda _v, _sigma, y=y: y for y in duals]
+        splitting = replace(
+            stepper.form.splitting(self.tunings[-1]), operator=lambda _: duals, prox_f=tuple(held)
+        )
+        return step(splitting, stepper.method, stepper.state).estimate
 
-    def take(self, splitting: Any, method: Method, state: State, count: int) -> State:
-        """`count` steps with one of this recording's splittings."""
-        for _ in range(count):
-            state = step(splitting, method, state)
-        return state
-
-    def _splitting(self, tuning: Tuning) -> PrimalDual:
-        return self.form.splitting(tuning)
-
-
-class FusedRecording(Recording):
-    """The same for TV in the spectral metric, on a backend's kernels."""
-
-    form: Spectral
-
-    def __init__(self, schedule: Schedule, backend: Backend) -> None:
-        self.backend = backend
-        super().__init__(schedule, Spectral(schedule.problem, fast_transform(schedule.start)))
-
-    def take(self, splitting: RecordedSplitting, method: Method, state: State, count: int) -> State:
-        return splitting.take(method, state, count)
-
-    def _splitting(self, tuning: Tuning) -> PrimalDual:
-        return RecordedSplitting.of(self.form, tuning, self.backend)
-
-
-def record(schedule: Schedule) -> Recording:
-    """As much of the fused path as has a backward pass and has passed its check."""
-    problem, x, method = schedule.problem, schedule.start, schedule.method
-    suits = schedule.fused and x.ndim in (4, 5) and schedule.metric == "spectral"
-    backend = available_backend(x) if suits else None
-    if backend is None:
-        return Recording(schedule, formulate(problem, method, schedule.metric))
-    simple = isinstance(method, str) or method.is_stationary
-    if simple and not problem.is_smooth and fusable_variation(problem.regularizer) is not None:
-        # The other terms have no kernels here.
-        traits = traits_of(problem, backend)._replace(formula="gaussian", masked=False, bounded=False)
-        if agrees(backend, x, ("recorded", traits), lambda: _trial(backend, traits, x.detach())):
-            return FusedRecording(schedule, backend)
-    return Recording(schedule, formulate(problem, method, schedule.metric, fast_transform(x)))
-
-
-def _trial(backend: Backend, traits: Traits, like: Tensor) -> tuple[Point, Point]:
-    """The fused and the plain image and gradients on a miniature. Three steps reach every kernel."""
-    # Hooks of our own keep these steps out of a checkpoint that the caller may have around the layer.
-    hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
-    with torch.inference_mode(False), torch.enable_grad(), hooks:
-        problem = trial_problem(traits, like)
-        start, factors = problem.guess.clone().requires_grad_(), like.new_ones(2, requires_grad=True)
-        schedule = Schedule(problem, start, "auto", "spectral", [Tuning(*factors)], 3, True)
-
-        def results(recording: Recording) -> Point:
-            x = recording.form.image(recording.finish().estimate)
-            return x.detach(), *torch.autograd.grad(x, (start, factors), problem.guess, retain_graph=True)
-
-        plain = Recording(schedule, Spectral(problem, Fourier))
-        return results(FusedRecording(schedule, backend)), results(plain)
+    def formulate(self, k: int) -> Formulation:
+        transform = recorded_transform(self.start, self.fused and self.metric == "spectral")
+        return formulate(self.problems[k], self.method, self.metric, transform)
