@@ -67,6 +67,19 @@ def test_autograd_forward_mode_and_torch_func_agree():
     assert_close(torch.func.vmap(layer)(b[:, None])[:, 0], layer(b))
 
 
+@pytest.mark.parametrize("backward", BACKWARDS)
+@pytest.mark.parametrize("regularizer", ["tv", "learned"])
+@pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
+def test_torch_func_gives_the_gradients_of_autograd(regularizer, backward):
+    b, layer = blurred(8, 9), qn.QNPDHGLayer(KERNEL, 2, backward=backward, regularizer=regularizer).double()
+
+    def loss(b, log_mu):
+        return functional_call(layer, {"log_mu": log_mu}, b).square().sum()
+
+    expected = torch.autograd.grad(loss(b.requires_grad_(), layer.log_mu), (b, layer.log_mu))
+    assert_near(torch.func.grad(loss, (0, 1))(b.detach(), layer.log_mu.detach()), expected, 1e-6)
+
+
 @pytest.mark.parametrize(
     ("shape", "options"),
     [

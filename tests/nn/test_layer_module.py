@@ -157,4 +157,46 @@ def test_it_compiles_to_one_graph(options):
 
 def test_it_exports():
     b, layer = blurred(8, 9), qn.QNPDHGLayer(qn.Blur(KERNEL), 2, bounds=(0, 1))
-    assert_close(torch.export.export(layer, (b,)).module()(b.flip(3)), layer(b.flip(3)))
+    exported = torch.export.export(layer, (b,), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    assert_close(exported.module()(other := blurred(8, 9, batch=3).flip(3)), layer(other))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("count", [10, 12])
+def test_the_mean_of_equal_state_dicts_is_the_same_layer(count, version):
+    b, (layer, other) = blurred(8, 9), (trained(mask=torch.rand(8, 9) < 0.8) for _ in range(2))
+    layer.load_state_dict(layer.state_dict() | {"version": tensor(version)})
+    mean = {name: sum([value / count] * count) for name, value in layer.state_dict().items()}
+    other.load_state_dict(mean)
+    assert_close(other(b), layer(b), rtol=0, atol=1e-5)
+    assert other.state_dict()["version"] == version
+    with pytest.raises(ValueError, match="different formats"):
+        other.load_state_dict(mean | {"version": tensor(2.5)})
+
+
+@pytest.mark.parametrize("name", ["mu", "weights", "x0"])
+def test_overflow_in_half_precision_makes_the_scaler_skip_a_step(name):
+    b, layer = blurred(8, 9, dtype=torch.float32), qn.QNPDHGLayer(KERNEL, 2)
+    optimizer, scaler = torch.optim.SGD(layer.parameters(), 1.0), torch.amp.GradScaler("cpu", 4.0)
+    value = torch.full_like(b, 0.02)
+    value[1, 0, 3, 3] = 1e6
+    scaler.scale((layer(b, **{name: value.half()}) - b).abs().mean()).backward()
+    scaler.step(optimizer)
+    scaler.update()
+    assert not layer.log_mu.any() and scaler.get_scale() == 2
+    with pytest.raises(ValueError, match="finite"):
+        layer(b, **{name: value.half().float()})
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_every_weight_of_a_bank_gets_a_gradient_as_ddp_needs(channels):
+    layer = qn.QNPDHGLayer(KERNEL, 1, regularizer=qn.FilterBank((2, 2, 2), (2, 2, 2, 2, 2)))
+    layer(blurred(8, 9, channels=channels, dtype=torch.float32)).sum().backward()
+    assert all(parameter.grad is not None for parameter in layer.parameters())
+
+
+def test_it_takes_the_model_of_the_astronomy_preset():
+    b, model = 100 * blurred(8, 9).abs(), {k: v for k, v in qn.preset("astronomy").items() if k != "tol"}
+    with pytest.warns(UserWarning, match="starlight"):
+        layer = qn.QNPDHGLayer(KERNEL, 2, **model)
+    assert_close(layer(b), qn.QNPDHGLayer(KERNEL, 2, **model | {"regularizer": "starlight"})(b))

@@ -184,3 +184,77 @@ def test_other_terms_compile_to_one_graph(make):
     assert_near(
         gradients(torch.compile(layer, fullgraph=True, backend="eager"), b), gradients(layer, b), 1e-7
     )
+
+
+@pytest.mark.parametrize("metric", ["spectral", "scalar"])
+def test_an_operator_is_probed_once_and_again_when_it_changes_in_place(metric):
+    factor, calls, b = torch.rand(8, 9).double() + 0.2, [], blurred(8, 9)
+
+    def scale(x):
+        calls.append(1)
+        return factor * x
+
+    layer = qn.QNPDHGLayer(qn.LinearMap(scale, scale), 3, metric=metric)
+    first = layer(b)
+    calls.clear()
+    assert_close(layer(b), first)
+    assert len(calls) <= 12
+    factor[:, :4] *= 5
+    assert_close(layer(b), layer(b, operator=(scale, scale)))
+
+
+@pytest.mark.parametrize("method", ["qn", "iqn", "rqn"])
+def test_naming_a_method_keeps_the_metric(method):
+    mri = qn.MaskedFourier(torch.rand(9) < 0.5, torch.randn(1, 2, 8, 9, dtype=torch.cdouble))
+    y = mri(blurred(8, 9))
+    assert_close(*(qn.QNPDHGLayer(mri, 3, method=method, metric=name)(y) for name in ("auto", "spectral")))
+    assert qn.reconstruct(y, mri, 0.01, method=method, tol=0, max_iter=1).metric == "spectral"
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_autograd_finds_a_missing_adjoint(mode):
+    class Trimmed(qn.LinearOperator):
+        def forward(self, x):
+            return valid(x)
+
+    x, valid, down = blurred(10, 14), qn.Blur(KERNEL, "valid"), qn.Downsample(2)
+    matrix = torch.randn(30, 140).double()
+    dense = qn.LinearMap(lambda x: x.flatten(1) @ matrix.T, lambda y: (y @ matrix).view(x.shape))
+    cases = (Trimmed(), valid), (down.forward, down), (qn.LinearMap(dense, shape=x.shape[1:]), dense)
+    for alone, known in cases:
+        with mode():
+            assert_close(*(qn.QNPDHGLayer(one, 2)(known(x)) for one in (alone, (known, known.adjoint))))
+    with pytest.raises(ValueError, match="shape="):
+        qn.QNPDHGLayer(dense.forward)(dense(x))
+
+
+@pytest.mark.parametrize(
+    "operator", [torch.square, (torch.relu, torch.relu), (torch.tanh, torch.clone), lambda x: x + 0.1]
+)
+def test_an_operator_that_is_not_linear_is_refused(operator):
+    with pytest.raises(ValueError, match="not linear"):
+        qn.QNPDHGLayer(operator)(blurred(8, 9))
+
+
+@pytest.mark.parametrize("boundary", ["circular", "symmetric", "unknown"])
+def test_maps_as_bounds_give_the_nearest_image_within_them_and_are_learned(boundary):
+    b, low = blurred(8, 9), nn.Parameter(0.5 * torch.rand(8, 9).double())
+    high = (low + 0.1).detach()
+    layer = qn.QNPDHGLayer(torch.ones(1, 1), 150, 0.0, boundary=boundary, bounds=(low, high))
+    assert_close(layer(b), b.clamp(low, high), rtol=0, atol=1e-4)
+    layer = qn.QNPDHGLayer(KERNEL, 3, boundary=boundary, bounds=(low, high))
+    assert_gradients_match_differences(lambda: layer(b), [layer.low], 1e-4)
+    with torch.no_grad():
+        assert_close(layer(b), qn.deblur(b, KERNEL, 0.01, boundary, (low, high), tol=0, max_iter=4).x)
+    with pytest.raises(ValueError, match="crossed"):
+        qn.QNPDHGLayer(KERNEL, bounds=(high, low))(b)
+
+
+@pytest.mark.parametrize("size", [(8, 9), (7, 10)])
+def test_real_mri_solves_the_problem_of_a_wrapped_operator(size):
+    mask, x = torch.rand(size) < 0.4, blurred(*size, batch=1).abs()
+    mri = qn.MaskedFourier(mask)
+    operators = qn.MaskedFourier(mask, real=True), (mri, lambda y: mri.adjoint(y).real)
+    images = (qn.reconstruct(mri(x), one, 0.01, bounds=(0, None), tol=1e-5).x for one in operators)
+    values = (0.5 * mri(v - x).abs().square().sum() + 0.01 * qn.TotalVariation()(v).sum() for v in images)
+    assert_close(*values, rtol=1e-4, atol=0)

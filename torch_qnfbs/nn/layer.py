@@ -2,16 +2,27 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Collection
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..calibration.bad_pixels import read_screened
 from ..calibration.stored_layers import calibrate_layer
-from ..checks import as_real_tensor, as_tensor, keep, readable, require, require_images, without_reading
+from ..checks import (
+    as_real_tensor,
+    as_tensor,
+    keep,
+    readable,
+    require,
+    require_images,
+    with_saturation,
+    without_reading,
+)
 from ..devices import full_precision
-from ..formulations.building import CheckedData, read_data
+from ..formulations.building import CheckedData
 from ..formulations.choice import check_method
 from ..formulations.formulation import Tuning
 from ..functions import as_data_term
@@ -19,6 +30,7 @@ from ..operators import Blur, LinearOperator
 from ..operators.reading import read_operator
 from ..options import (
     BOUNDARIES,
+    LIMITS,
     MODEL_DEFAULTS,
     MODEL_MAPS,
     Bounds,
@@ -86,7 +98,7 @@ class QNPDHGLayer(nn.Module):
     bounds: Bounds | None
     regularizer: Any
     noise: Any
-    saturation: float | None
+    clipped_at: float | str | None
 
     @takes_model
     def __init__(
@@ -143,7 +155,7 @@ class QNPDHGLayer(nn.Module):
         prior = self.regularizer
         has_no_prior = prior == "none" if isinstance(prior, str) else isinstance(prior, NoPrior)
         is_free = self.bounds in (None, (None, None)) and self.low is None and self.high is None
-        return has_no_prior and is_free and self.noise == "gaussian"
+        return has_no_prior and is_free and self.noise == "gaussian" and self.clipped_at is None
 
     @property
     def mu_factor(self) -> Tensor:
@@ -208,18 +220,20 @@ class QNPDHGLayer(nn.Module):
         given, overflow = without_overflow(given, b.device)
         data = as_tensor(b, "the image").contiguous()
         with full_precision(b.device), self._reading():
-            source = self._operator_for(data, operator)
-            versions = [self._read(data, source, given | {"mask": mask})]
-            is_unmasked = mask is None and self.mask is None and self.saturation is None
+            source, model = self._operator_for(data, operator), self._model(b, given | {"mask": mask})
+            versions = [self._read(data, source, model)]
+            is_unmasked = model.mask is None and model.saturation is None
             if is_unmasked and has_holes(data) and data.isfinite().flatten(1).all(1).any():
-                versions.append(self._read(data.where(data.isfinite(), 0), source, given))
+                versions.append(self._read(data.where(data.isfinite(), 0), source, model))
             return Prepared(self, b, versions, noise_level, overflow)
 
     def first_guess(self, b: Tensor, operator: Any = None) -> Tensor:
         """The image that a call without `x0` starts from, for a network that predicts mu to look at."""
         data = as_tensor(b, "the image").contiguous()
         with full_precision(b.device), self._reading():
-            checked = self._read(data, self._operator_for(data, operator), {"regularizer": "tv"})
+            checked = self._read(
+                data, self._operator_for(data, operator), self._model(b, {"regularizer": "tv"})
+            )
             problem = calibrate_layer(checked).problem(0.0)
             return in_dtype_of(b, problem.to_caller(problem.guess))
 
@@ -236,16 +250,18 @@ class QNPDHGLayer(nn.Module):
                 parts.append(f"{name}={value!r}")
         return ", ".join(parts)
 
-    def _read(self, b: Tensor, source: "_Source", given: dict[str, Any]) -> CheckedData:
+    def _model(self, b: Tensor, given: dict[str, Any]) -> Model:
+        """Without the anchor, as each stage has its own."""
         options = {
             name: getattr(self, name) if given.get(name) is None else given[name] for name in MODEL_DEFAULTS
         }
         if self.bounds is not None:
             ends = zip((self.low, self.high), self.bounds, strict=True)
             options["bounds"] = tuple(number if end is None else end for end, number in ends)
-        # Each stage has its own anchor.
-        model = Model(**options | {"anchor": None})
-        return read_data(b, source[0], model, cropped=source[1], keep_mask=True, probed=self.format > 1)
+        return Model(**with_saturation(options, b) | {"anchor": None})
+
+    def _read(self, b: Tensor, source: "_Source", model: Model) -> CheckedData:
+        return read_screened(b, source[0], model, cropped=source[1], keep_mask=True, probed=self.format > 1)
 
     def _count_steps(self, iterations: int | None) -> int:
         count = self.iterations if iterations is None else iterations
@@ -337,8 +353,13 @@ _Source = tuple[LinearOperator, bool]
 
 def _stored_model(options: dict[str, Any]) -> dict[str, Any]:
     """The model's options in the forms that a module can keep."""
-    model = read_model(options)
-    stored = vars(model) | {"gain": float(model.gain), "spacing": read_spacing(model.spacing)}
+    if options.get("regularizer") == "clean":
+        warnings.warn("the layer cannot unroll 'clean'; using 'starlight'", stacklevel=3)
+        options = options | {"regularizer": "starlight", "target_fwhm": None}
+    # A limit of "max" waits for the data's type.
+    waiting = {name: "max" for name in LIMITS if options.get(name) == "max"}
+    model = read_model(options | dict.fromkeys(waiting))
+    stored = vars(model) | waiting | {"gain": float(model.gain), "spacing": read_spacing(model.spacing)}
     stored |= {"low": None, "high": None}
     if model.bounds is not None:
         ends = read_bounds(model.bounds, as_data_term(model.noise).lowest)
