@@ -214,6 +214,8 @@ class QNPDHGLayer(nn.Module):
 
         A stage is a call of the result, with the other arguments of `forward`.
         """
+        if hasattr(operator, "A"):
+            operator, b = read_operator(operator, b)
         if not isinstance(b, Tensor):
             raise TypeError(f"the layer takes a tensor, not {type(b).__name__}")
         given = {"background": background, "edge_weights": edge_weights, "weights": weights}
@@ -292,7 +294,9 @@ class QNPDHGLayer(nn.Module):
         boundary = self.boundary
         if callable(operator) or (isinstance(operator, tuple | list) and operator and callable(operator[0])):
             if hasattr(operator, "A"):
-                raise TypeError("for a physics of deepinv, wrap the layer in a DeepinvModel")
+                raise TypeError(
+                    "pass a physics of deepinv with each call, or wrap the layer in a DeepinvModel"
+                )
             operator = read_operator(operator)[0]
             if boundary is None:
                 return operator, False

@@ -54,6 +54,8 @@ class Schedule:
 
     def infer(self) -> tuple[Formulation, Point]:
         """The result where no gradient is needed, in place if kernels allow that."""
+        if (faster := self.without_state()) is not self:
+            return faster.infer()
         if len(self.problems) > 1 or self.resume is not None:
             stepper: Stepper = self.record(kernels=False)
         else:

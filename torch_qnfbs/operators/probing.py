@@ -58,17 +58,19 @@ def find_image_shape(forward: Map, y: Tensor) -> tuple[int, ...]:
     def result(shape: tuple[int, ...]) -> tuple[int, ...]:
         try:
             return tuple(forward(y.new_zeros(shape)).shape)
-        except RuntimeError:
+        except (RuntimeError, ValueError):
             return ()
 
     data = tuple(y.shape)
     if (got := result(data)) == data:
         return data
+    shapes = [(*data[:2], *(factor * n for n in data[2:])) for factor in (2, 3, 4)]
     if len(got) == len(data):
         axes = list(zip(data, got, strict=True))
-        for shape in tuple(n * round(n / m) for n, m in axes), tuple(2 * n - m for n, m in axes):
-            if result(shape) == data:
-                return shape
+        shapes = [tuple(n * round(n / m) for n, m in axes), tuple(2 * n - m for n, m in axes), *shapes]
+    for shape in shapes:
+        if result(shape) == data:
+            return shape
     raise ValueError(
         f"the operator has no adjoint, and no image was found that it turns into the shape {data}: "
         "pass LinearMap(forward, shape=(C, *size)), or the pair (forward, adjoint)"
