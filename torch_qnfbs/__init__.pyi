@@ -1,5 +1,6 @@
 from .functions import Box as Box
 from .functions import DataTerm as DataTerm
+from .functions import Huber as Huber
 from .functions import L2Ball as L2Ball
 from .functions import TotalVariation as TotalVariation
 from .functions.camera import Camera as Camera
@@ -50,6 +51,7 @@ from .quasi_newton import NewtonBisection as NewtonBisection
 from .quasi_newton import OperatorStep as OperatorStep
 from .quasi_newton import low_rank_resolvent as low_rank_resolvent
 from .quasi_newton import split_low_rank as split_low_rank
+from .regularizers import Constraint as Constraint
 from .regularizers import Denoiser as Denoiser
 from .regularizers import Regularizer as Regularizer
 from .regularizers import Sparsity as Sparsity
