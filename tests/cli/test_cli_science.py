@@ -145,3 +145,11 @@ def test_a_frames_psf_keeps_its_pixel_size(qnfbs, kernel):
     fits.writeto("a.fits", stars(1.5), fits.Header({"PIXSCALE": 0.4}))
     assert not qnfbs(f"psf a.fits -k {kernel}").err + qnfbs(f"psf a.fits -k {kernel} -o k.npy").err
     assert qn.read_kernel("a_psf.fits").pixel_size == pytest.approx((0.4, 0.4))
+
+
+def test_the_size_of_a_psf_from_the_optics_is_heeded(qnfbs):
+    qn.write_image("a.tif", qn.Picture(np.ones((6, 40, 40), np.uint16), "ZYX"))
+    optics = "--na 1.2 --wavelength 520 --immersion water --spacing 0.3 0.1 0.1 --overwrite --kernel-size"
+    assert "11 x 31 x 31 pixels" in qnfbs(f"psf a.tif {optics} 31").out
+    assert "15 x 15 x 15 pixels" in qnfbs(f"psf {optics} 16").out
+    qnfbs(f"psf a.tif {optics} 40000", fails="past the limit")

@@ -59,7 +59,7 @@ class Options:
     region: tuple[int, int, int, int] | None = _option(
         None, whole(0), ("LEFT", "TOP", "WIDTH", "HEIGHT"), "find the kernel in this part, in pixels", 4)
     kernel_size: int | None = _option(
-        None, whole(3, auto=None), "PIXELS", "the largest side of a kernel that is found")
+        None, whole(3, auto=None), "PIXELS", "the side of a measured or optical PSF, or the most for others")
     kernel_background: float | str = _option(
         0.0, not_negative(auto="auto"), "LEVEL|auto",
         "take this level off a measured kernel; auto measures it along the border")

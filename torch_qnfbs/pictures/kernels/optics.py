@@ -11,6 +11,7 @@ import numpy as np
 from ...io import Optics, Picture
 from ...psf.optics import microscope_psf
 from ...psf.preparation import crop_psf
+from ...psf.shapes import check_kernel_size
 from ..layout import channel_count, room_for, stack_axes
 from ..options import OPTICS, Options
 from ..values import each_channel
@@ -33,9 +34,12 @@ Lens = dict[str, Any]
 def from_optics(picture: Picture | None, options: Options) -> Psf:
     lenses, spacing = read_optics(picture, options)
     room = None if picture is None else room_for(picture, len(spacing))
+    shape = _stated_shape(options.kernel_size, room, len(spacing))
     unchanged = tuple(number for number, lens in enumerate(lenses) if lens is None)
     used = [lens for lens in lenses if lens is not None]
-    kernels = [np.ones([1] * len(spacing)) if lens is None else _psf(lens, spacing, room) for lens in lenses]
+    kernels = [
+        np.ones([1] * len(spacing)) if lens is None else _psf(lens, spacing, shape, room) for lens in lenses
+    ]
     kernel = by_channel(kernels)
     if room is not None:
         kernel = replace(kernel, pixels=crop_psf(kernel.pixels, room).numpy())
@@ -129,13 +133,25 @@ def _spacing(picture: Picture | None, options: Options) -> tuple[list[float], in
     return sizes, 3 if is_section or (is_deep if options.volume is None else options.volume) else 2
 
 
-def _psf(lens: Lens, spacing: Sequence[float], room: Sequence[int] | None) -> np.ndarray:
+def _stated_shape(size: int | None, room: Sequence[int] | None, dims: int) -> list[int] | None:
+    """`kernel_size=` as odd sides. No light goes further than from one end of the picture to the other."""
+    if size is None:
+        return None
+    shape = [size - 1 + size % 2] * dims
+    check_kernel_size(shape[-2:])
+    return shape if room is None else [min(side, 2 * n - 1) for side, n in zip(shape, room, strict=True)]
+
+
+def _psf(
+    lens: Lens, spacing: Sequence[float], shape: Sequence[int] | None, room: Sequence[int] | None
+) -> np.ndarray:
     is_two_photon = lens["modality"] == "multiphoton"  # which glows with the square of the laser's light
     kernel = microscope_psf(
         lens["na"],
         lens["excitation" if is_two_photon else "wavelength"],
         spacing,
         lens["immersion"],
+        shape,
         sample_index=lens["sample_index"],
         depth=lens["depth"] or 0.0,
         pinhole=lens["pinhole"],
