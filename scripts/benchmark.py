@@ -12,6 +12,7 @@ BENCHMARKS = {
     "tv": "deblur with TV: against other libraries, and what borders, stopping, sizes and methods cost",
     "operators": "reconstruct and the layer on seven inverse problems, against deepinv",
     "layer": "the time and memory of a training step",
+    "stages": "data-consistency stages and the examples, against steps written by hand",
     "learned": "the learned prior, and the methods of the smooth route",
     "camera": "the command on photographs with known kernels",
     "weight": "the automatic mu against the best one",
