@@ -123,7 +123,9 @@ def _with_masked_as_nan(value: Any, array: np.ndarray) -> np.ndarray:
 
 
 def require_finite(x: Tensor, name: str) -> None:
-    require(x, torch.isfinite, f"{name} has values that are not finite (NaN or infinity)")
+    # A sum is finite only if all its terms are, and is several times cheaper to check.
+    if readable(x) and not x.detach().sum().isfinite():
+        require(x, torch.isfinite, f"{name} has values that are not finite (NaN or infinity)")
 
 
 def keep(module: torch.nn.Module, name: str, value: Any) -> None:
