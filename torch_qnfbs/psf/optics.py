@@ -18,8 +18,12 @@ from .shapes import check_kernel_size
 
 RADII_PER_WAVE = 48
 """Samples along the radius for each `wavelength / na`, at least."""
-REACH = {"confocal": 3.0, "widefield": 6.0, "whole stack": 16.0}
-"""How far the default shape goes above and below the focus, in axial widths."""
+REACH = {"sectioning": 3.0, "widefield": 6.0}
+"""How far the default shape goes above and below the focus, in axial widths, unless a stack is given."""
+WIDEST_CONE = 2.0
+"""The most radius of a widefield cone over its height. The rays beyond that are faint and widely spread."""
+MOST_VOXELS, MOST_WAVES = 2**23, 80
+"""The limits of a default shape: its size, and its cone's radius in units of `wavelength / na`."""
 MOST_RAYS = 4096
 MOST_RADII = 2**14
 
@@ -36,8 +40,9 @@ def microscope_psf(
     pinhole: Scalar | None = None,
     excitation: Scalar | None = None,
     image_shape: Sequence[int] | None = None,
+    photons: int = 1,
 ) -> Tensor:
-    """A widefield or confocal PSF that sums to 1, with its focus at `size // 2`. Lengths are in micrometres.
+    """A microscope's PSF that sums to 1, with its focus at `size // 2`. Lengths are in micrometres.
 
     Any number may be a tensor, and gets a gradient. The result is float32, or float64 if such a tensor is.
 
@@ -51,13 +56,16 @@ def microscope_psf(
         depth: How far the object lies past the coverslip. Planes are in order of growing depth.
         pinhole: Its diameter in Airy units, for a confocal microscope. `None` is widefield.
         excitation: The wavelength of a confocal's laser. By default it is the emitted one.
-        image_shape: With no `shape`: the stack to be restored. A widefield PSF then reaches further through
-            it, and no PSF is more than twice as large.
+        image_shape: With no `shape`: the stack to be restored. A widefield PSF then carries light from
+            any of its planes to any other, up to 8 million voxels. No PSF is more than twice as large.
+        photons: How many the dye absorbs at once. With 2 or more, `wavelength` is the laser's.
     """
     if len(spacing) not in (2, 3):
         raise ValueError(f"spacing must be (z, y, x) or (y, x), not {spacing}")
     if excitation is not None and pinhole is None:
         raise ValueError("excitation only matters to a confocal microscope: give its pinhole too")
+    if photons not in (1, 2, 3):
+        raise ValueError(f"photons must be 1, 2 or 3, not {photons}")
     lens = _Lens(
         _length("na", na),
         _wavelength("wavelength", wavelength),
@@ -68,7 +76,8 @@ def microscope_psf(
     if lens.na >= lens.immersion:
         raise ValueError(f"na ({lens.na:g}) must be below the immersion's index ({lens.immersion:g})")
     steps = [_length("spacing", step) for step in spacing]
-    size = _shape(shape, image_shape, lens, [step.item() for step in steps], pinhole is not None)
+    sections = pinhole is not None or photons > 1
+    size = _shape(shape, image_shape, lens, [step.item() for step in steps], sections)
 
     planes = lens.focus() + (
         steps[0] * (torch.arange(size[0]).double() - size[0] // 2) if len(size) == 3 else 0
@@ -79,13 +88,14 @@ def microscope_psf(
     step = 2.0 ** math.floor(math.log2(wave / RADII_PER_WAVE))
     count = int(radii.max().item() / step) + 2
     if pinhole is None:
-        profile = lens.intensity(step, count, planes)
+        profile = lens.intensity(step, count, planes) ** photons
     else:
         laser = (
             lens if excitation is None else replace(lens, wavelength=_wavelength("excitation", excitation))
         )
         opening = 0.61 * lens.wavelength / lens.na * _length("pinhole", pinhole)
-        profile = laser.intensity(step, count, planes) * _through_pinhole(lens, opening, step, count, planes)
+        passed = _through_pinhole(lens, opening, step, count, planes)
+        profile = laser.intensity(step, count, planes) ** photons * passed
     quadrant = average(profile, radii.flatten(0, 1) / step, weights).T.unflatten(1, radii.shape[:2])
     rows, columns = ((torch.arange(n) - n // 2).abs() for n in size[-2:])
     psf = quadrant[:, rows][:, :, columns].reshape(size)
@@ -177,26 +187,42 @@ def _through_pinhole(lens: _Lens, opening: Tensor, step: float, count: int, plan
 
 
 def _shape(
-    shape: Sequence[int] | None, image: Sequence[int] | None, lens: _Lens, steps: list[float], confocal: bool
+    shape: Sequence[int] | None, image: Sequence[int] | None, lens: _Lens, steps: list[float], sections: bool
 ) -> tuple[int, ...]:
     for name, given in (("shape", shape), ("image_shape", image)):
         if given is not None and (len(given) != len(steps) or any(n < 1 or n != int(n) for n in given)):
             raise ValueError(f"{name} must be {len(steps)} positive whole numbers, like spacing; got {given}")
-    if shape is None:
-        kind = "confocal" if confocal else "widefield" if image is None else "whole stack"
-        # An index mismatch draws the focus out.
-        mismatch = (lens.depth * (lens.immersion / lens.sample_index - 1).abs()).item()
-        height = REACH[kind] * lens.axial_width() + mismatch
-        if image is not None:
-            height = min(height, (image[0] - 1) * steps[0])
-        rings = (0.61 * lens.wavelength / lens.na).item() * (4 if confocal or len(steps) == 3 else 8)
-        cone = 0.0 if confocal or len(steps) == 2 else height * (lens.na / lens.immersion).item()
-        reaches = (height, rings + cone, rings + cone)[-len(steps) :]
-        shape = [2 * math.ceil(reach / step) + 1 for reach, step in zip(reaches, steps, strict=True)]
-        if image is not None:
-            shape = [min(k, 2 * n - 1) for k, n in zip(shape, image, strict=True)]
+    shape = _default_shape(image, lens, steps, sections) if shape is None else shape
     check_kernel_size(shape)
     return tuple(int(n) for n in shape)
+
+
+def _default_shape(image: Sequence[int] | None, lens: _Lens, steps: list[float], sections: bool) -> list[int]:
+    """Every plane of a widefield PSF holds all of the light, so one cut short leaves sheets in a result."""
+    wave, sine = (lens.wavelength / lens.na).item(), (lens.na / lens.immersion).item()
+    rings = 0.61 * wave * (4 if sections or len(steps) == 3 else 8)
+    # An index mismatch draws the focus out.
+    mismatch = (lens.depth * (lens.immersion / lens.sample_index - 1).abs()).item()
+    least = REACH["sectioning" if sections else "widefield"] * lens.axial_width() + mismatch
+    has_cone = not sections and len(steps) == 3
+
+    def fitting(height: float, slope: float) -> list[int]:
+        reaches = (height, *[rings + has_cone * slope * height] * 2)[-len(steps) :]
+        shape = [2 * math.ceil(reach / step) + 1 for reach, step in zip(reaches, steps, strict=True)]
+        return shape if image is None else [min(k, 2 * n - 1) for k, n in zip(shape, image, strict=True)]
+
+    if image is None:
+        return fitting(least, sine)
+    slope, deepest = min(math.tan(math.asin(sine)), WIDEST_CONE), (image[0] - 1) * steps[0]
+    height = min(deepest, max(MOST_WAVES * wave / slope, least) if has_cone else least)
+    while height > least and math.prod(fitting(height, slope)) > MOST_VOXELS:
+        height *= 0.95
+    shape = fitting(height, slope)
+    if has_cone and all(k > n for k, n in zip(shape, image, strict=True)):
+        # `deblur` needs one axis on which the PSF is no longer than the image.
+        axis = max((1, 2), key=lambda axis: image[axis] * steps[axis])
+        shape[axis] = image[axis] - 1 + image[axis] % 2
+    return shape
 
 
 def _length(name: str, value: Scalar, *, may_be_zero: bool = False) -> Tensor:
