@@ -16,6 +16,10 @@ from .shapes import check_kernel_size
 
 DETECTION = 8.0
 """How far a peak must stand above its surroundings, in deviations of the noise."""
+FAINT = 0.005
+"""A peak below this share of the brightest source may be one of its rings, and would add little."""
+MOST_CLIPPED = 3
+"""A clipped core can be filled in if it spans at most this many pixels along each axis of a plane."""
 MOST_PEAKS = 4000
 MOST_SOURCES = 100
 REACH = 4.0
@@ -43,7 +47,8 @@ def measure_psf(image: Any, shape: Sequence[int] | None = None, *, saturation: f
     """The PSF, from the isolated beads or stars of one channel, `(H, W)` or `(D, H, W)`.
 
     Sources that are saturated, crowded, cut by the frame or unlike the others are left out, as are NaN
-    pixels. `shape` is the PSF's size; by default it reaches four widths from its centre.
+    pixels. If only saturated ones are bright, those with a few clipped pixels are used.
+    `shape` is the PSF's size; by default it reaches four widths from its centre.
     """
     return measure_point_sources(image, shape, saturation=saturation).kernel
 
@@ -72,14 +77,19 @@ def measure_point_sources(
         warnings.simplefilter("ignore", RuntimeWarning)  # NumPy's, on averages of nothing but NaN
         peaks, heights = _find_peaks(pixels)
         pixels[pixels >= ceiling] = np.nan
-        chosen, widths = _point_like(pixels, peaks, heights)
+        found = _resolved(pixels, peaks)
+        if len(peaks) and heights[list(found)].max(initial=0) < FAINT * heights[0]:
+            for peak in peaks[heights > FAINT * heights[0]]:
+                _fill_core(pixels, peak)
+            found = _resolved(pixels, peaks)
+        chosen, widths = _point_like(found, heights)
         chosen = _isolated(chosen, peaks, heights, widths)[:MOST_SOURCES]
         reach = np.minimum(np.ceil(REACH * widths), np.array(pixels.shape) // 2).astype(int)
         if shape is not None:
             reach = np.maximum(reach, np.array(shape) // 2)
         cutouts, offsets = zip(*(_aligned(pixels, peaks[i], reach, widths) for i in chosen), strict=True)
         mean, error, used = _combine(np.stack(cutouts), widths)
-    kernel = _quieten(mean, error)
+        kernel = _quieten(mean, error)
     if shape is not None:
         kernel = kernel[tuple(slice(r - n // 2, r - n // 2 + n) for r, n in zip(reach, shape, strict=True))]
     return PointSources(
@@ -98,20 +108,25 @@ def _is_clipped(pixels: np.ndarray, top: float) -> bool:
 
 def _find_peaks(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The places and heights of the local maxima that stand out from the noise, highest first."""
-    smooth = ndimage.gaussian_filter(np.nan_to_num(pixels, nan=np.nanmedian(pixels)), 1.0)
+    filled = np.nan_to_num(pixels, nan=np.nanmedian(pixels))
+    if (missing := np.isnan(pixels)).any():  # or a masked core would leave a ring of peaks
+        filled[missing] = ndimage.maximum_filter(filled, 3)[missing]
+    smooth = ndimage.gaussian_filter(filled, 1.0)
     height = smooth - ndimage.uniform_filter(smooth, (1, 25, 25)[-pixels.ndim :])
     # Smoothing leaves this share of white noise.
     noise = (
         _deviation(np.diff(pixels[..., :: 1 + pixels.size // 2**22, :])) / 2**0.5 * 0.282 ** (pixels.ndim / 2)
     )
-    threshold = max(DETECTION * noise, 1e-4 * height.max())
+    # The knots of a mottled background are no sources either.
+    mottle = _deviation(height[..., :: 1 + pixels.size // 2**22, :])
+    threshold = max(DETECTION * max(noise, mottle), 1e-4 * height.max())
     places = np.argwhere((smooth == ndimage.maximum_filter(smooth, 3)) & (height > threshold))
     order = np.argsort(-height[tuple(places.T)], kind="stable")[:MOST_PEAKS]
     return places[order], height[tuple(places[order].T)]
 
 
-def _point_like(pixels: np.ndarray, peaks: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which peaks look like the PSF, and its widths. Hot pixels are narrower; clumps and galaxies wider."""
+def _resolved(pixels: np.ndarray, peaks: np.ndarray) -> dict[int, np.ndarray]:
+    """The widths of the peaks that have them, by their index. Hot pixels are too narrow."""
     reach = np.array((48, 20, 20)[-pixels.ndim :])
     found: dict[int, np.ndarray] = {}
     for index, peak in enumerate(peaks):
@@ -123,6 +138,30 @@ def _point_like(pixels: np.ndarray, peaks: np.ndarray, heights: np.ndarray) -> t
             found[index] = widths
         if len(found) == 2 * MOST_SOURCES:
             break
+    return found
+
+
+def _fill_core(pixels: np.ndarray, peak: np.ndarray) -> None:
+    """Fill in the few missing pixels at a peak, from a Gaussian through their neighbours."""
+    reach = np.array((2 * MOST_CLIPPED, MOST_CLIPPED, MOST_CLIPPED)[-pixels.ndim :])
+    box = pixels[tuple(map(slice, (peak - reach).clip(0), peak + reach + 1))]
+    places = np.argwhere(missing := np.isnan(box))
+    if not len(places) or np.ptp(places, axis=0)[-2:].max() >= MOST_CLIPPED:
+        return
+    sky = np.nanmin(box)
+    near = ndimage.binary_dilation(missing, np.ones((3,) * box.ndim)) & (box > sky)
+
+    def powers(where: np.ndarray) -> np.ndarray:
+        offsets = where - places.mean(0)
+        return np.column_stack([np.ones(len(where)), offsets, offsets**2])
+
+    light = box[near] - sky
+    fit = np.linalg.lstsq(light[:, None] * powers(np.argwhere(near)), light * np.log(light), rcond=None)[0]
+    box[missing] = sky + np.exp(powers(places) @ fit)
+
+
+def _point_like(found: dict[int, np.ndarray], heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of these peaks look like the PSF, and its widths. Clumps and galaxies are wider."""
     if not found:
         raise ValueError("found no beads or stars: none is bright, unsaturated and wholly inside the image")
     indices, widths = np.array(list(found)), np.array(list(found.values()))
@@ -131,7 +170,8 @@ def _point_like(pixels: np.ndarray, peaks: np.ndarray, heights: np.ndarray) -> t
     sizes = brightest.prod(1)
     typical = np.median(brightest[sizes <= np.median(sizes)], 0)
     unlike = np.abs(np.log((widths + 1) / (typical + 1))).max(1)
-    return indices[unlike <= max(0.2, unlike.min())], typical
+    alike = indices[unlike <= max(0.2, unlike.min())]
+    return alike[heights[alike] > FAINT * heights[alike[0]]], typical
 
 
 def _isolated(chosen: np.ndarray, peaks: np.ndarray, heights: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -212,12 +252,16 @@ def _quieten(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
     for spread in (0.0, 1.0, 2.0, 4.0):
         rest = ndimage.gaussian_filter(1.0 - done, spread) + 1e-30
         smooth = ndimage.gaussian_filter(mean * ~done, spread) / rest
-        clear = ~done & (smooth > 3 * error * max(3.5 * spread, 1) ** (-mean.ndim / 2))
+        # No light is negative, so what lies below zero shows how uneven the background is.
+        unevenness = np.nan_to_num(np.sqrt(np.mean(smooth[~done & (smooth < 0)] ** 2)))
+        noise = np.maximum(error * max(3.5 * spread, 1) ** (-mean.ndim / 2), unevenness)
+        clear = ~done & (smooth > 3 * noise)
         kernel[clear] = smooth[clear]
         done |= clear
-    if not done.any():
+    if not done[centre := tuple(n // 2 for n in mean.shape)]:
         raise ValueError("found no beads or stars: the peaks do not stand out from their surroundings")
-    return kernel
+    patches = ndimage.label(done, np.ones((3,) * mean.ndim))[0]
+    return kernel * (patches == patches[centre])
 
 
 def _cutout(pixels: np.ndarray, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
