@@ -5,6 +5,7 @@ Each function takes one channel, `(H, W)` or `(D, H, W)`. NaN and infinite pixel
 
 import itertools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..checks import as_real_tensor
+from .cells import cut_cells
 
 CELL = 8
 """The side of the squares whose mean and noise are measured."""
 MOST_PIXELS = 2**24
 DARKEST = 0.02
 """The share of the cells from which the search for the background starts."""
+PLATEAU = 0.05
+"""The share of the cells that an empty part must fill."""
+NOTABLE = 0.05
+"""A background below this share of the mean takes little from the scene, even if it is wrong."""
 DIFFERENCES = 3
 """Their order along each axis. A blurred scene leaves next to nothing in them."""
 
@@ -32,8 +38,19 @@ class Detector(NamedTuple):
 
 
 def estimate_background(image: Any) -> float:
-    """The level of the darkest part of the image: the camera's offset plus any even glow, or the sky."""
-    return _dark_level(_some_planes(_as_planes(image)))
+    """The level of the darkest part of the image: the camera's offset plus any even glow, or the sky.
+
+    It warns if no part of the image is empty, since that level then holds some of the scene.
+    """
+    planes = _some_planes(_as_planes(image))
+    level = _dark_level(planes)
+    if level > NOTABLE * planes.nanmean() and not _is_plateau(planes, level):
+        warnings.warn(
+            "no part of the image is evenly dark, so the measured background may hold some of the scene's "
+            "light; if you know the camera's offset, give it as the background",
+            stacklevel=2,
+        )
+    return level
 
 
 def background_map(image: Any, size: int = 64) -> Tensor:
@@ -106,17 +123,27 @@ def _some_planes(planes: Tensor) -> Tensor:
 
 def _dark_level(planes: Tensor) -> float:
     """The middle of the lowest cluster of the cells' means. NaN if nothing was measured."""
-    rows, columns = (min(CELL, n) for n in planes.shape[1:])
-    cells = planes.unfold(1, rows, rows).unfold(2, columns, columns).reshape(-1, rows * columns)
+    cells = cut_cells(planes, CELL).flatten(0, 2)
     means = cells.nanmean(1)
     spreads = (cells - means[:, None]).square().nanmean(1).sqrt()
     if means.isnan().all():
         return math.nan
     level = means.nanquantile(DARKEST, interpolation="higher")
-    noise = spreads[means <= level].median() / math.sqrt(rows * columns)
+    noise = spreads[means <= level].median() / math.sqrt(cells.shape[1])
     for _ in range(5):
         level = means[means <= level + 2.5 * noise].median()
     return level.item()
+
+
+def _is_plateau(planes: Tensor, level: float) -> bool:
+    """Whether many cells lie at this level, within the noise, and fewer just above it."""
+    cells = cut_cells(planes, CELL).flatten(0, 2)
+    heights = cells.nanmean(1) - level
+    darkest = cells[heights <= 0]
+    noise = (darkest.diff(2).square().nanmean() / 6).sqrt()
+    reach = torch.maximum(noise / 2, 0.01 * heights.nanmean())
+    at, above = ((heights - step * reach).abs() <= reach for step in (0, 2))
+    return not at.sum() < max(PLATEAU * heights.isfinite().sum(), above.sum())
 
 
 def _level_and_variance(planes: Tensor) -> tuple[Tensor, Tensor]:
