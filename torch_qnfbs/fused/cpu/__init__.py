@@ -10,10 +10,12 @@ from .filters import FusedFilterBank
 from .kernels import divergence, measure_regularizer, update_pointwise, update_regularizer, update_spectrum
 from .reverse import reverse_regularizer
 from .root_curvature import roughness
+from .root_gradient import fisher
 
 __all__ = [
     "FusedFilterBank",
     "divergence",
+    "fisher",
     "fourier",
     "measure_regularizer",
     "reverse_regularizer",

@@ -1,0 +1,196 @@
+"""The weight of Good's roughness, by held-out noise on a few windows of the data.
+
+With a second draw `e` of the noise, `b + e / 2` and `b - 2 e` have uncorrelated noise. The first is restored
+with ever smaller weights, for as long as the blurred result comes closer to the second.
+
+`scripts/benchmark.py counts scenes --first-seed 1` shows the simulations on which the constants were chosen.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..checks import readable
+from ..formulations.building import CheckedData, observe, read_data
+from ..formulations.formulation import Tuning
+from ..formulations.observation import Observation
+from ..functions.poisson import Divergence
+from ..fused.steppers import fast_transform, start_stepper
+from ..operators import Blur
+from ..operators.fourier import Fourier
+from ..operators.padding import crop
+from ..options import Model
+from ..points import per_sample, sample_mean
+from ..regularizers.fisher import light_and_detail
+from .cells import cut_cells
+from .noise_draw import Noise, draw_noise
+from .windows import busiest_windows, take, typical_windows
+
+SIDES = {2: (128, 128), 3: (24, 40, 40)}
+WINDOWS = 4
+LOWEST, FIRST, HIGHEST = 2.0**-14, 0.15, 16.0
+"""Rungs are values of mu over the detail of pure noise. The search starts at `FIRST` or above."""
+FACTOR = 4.0
+"""From one rung to the next."""
+FIRST_STEPS, STEPS = 14, 10
+CAUTION = 6.0
+"""In place of the 2 in `b - 2 e`. The plain score is flat below its best weight, where the image is not."""
+CELL, SAY = 8, (-40.0, 100.0)
+"""A cell of this side moves the score by at most this many variances, so that no bright source decides.
+Gains count for less, as some come from the further steps alone."""
+NOISE_GAIN, NOISE_GAIN_WITHOUT_SKY = 0.6, 2.5
+"""The largest factor on an even field's noise that a weight may have."""
+SKY_SHARE = 0.05
+"""The share of the cells from which a picture has empty sky."""
+USUAL = 0.1
+"""The rung that is taken without a search."""
+
+
+def held_out_weight(observation: Observation, noise_level: Tensor | None, fused: bool) -> Tensor | None:
+    """One mu for each sample, in the problem's units. `None` without a blur, or without reading values."""
+    operator, data = observation.operator, observation.fidelity.data
+    if operator.convolution is None or operator.sampled or data.ndim - 2 not in SIDES or not readable(data):
+        return None
+    levels = [None] * len(data) if noise_level is None else noise_level.expand(len(data))
+    return data.new_tensor([_windows(observation, i, level).search(fused) for i, level in enumerate(levels)])
+
+
+def usual_weight(observation: Observation, noise_level: Tensor) -> Tensor:
+    """The mu that suits most pictures with this much white noise, in the problem's units."""
+    guess, kernel = observation.guess, observation.setting(observation.guess).kernel
+    # A chirp stands in for white noise, as no generator can be seeded in a captured graph.
+    index = torch.arange(guess[0].numel(), device=guess.device).view(1, *guess.shape[1:])
+    signs = index.square() % 8191 % 2 * 2 - 1
+    field = per_sample(sample_mean(guess.abs()), guess) + per_sample(noise_level, guess) * signs
+    return USUAL * sample_mean(light_and_detail(field, kernel)[1])
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """Windows of one sample as a batch with one channel, in the units of its problem."""
+
+    data: CheckedData
+    """Its `b` is NaN where nothing was measured."""
+    kernel: Tensor
+    floor: Tensor
+    noise: Noise
+
+    def search(self, fused: bool) -> float:
+        if not self.noise.variance.any():
+            return 0.0
+        ladder, measurement = self._ladder(), self.data.measurement
+        noisier = measurement._replace(data=measurement.data + self.noise.draw / 2)
+        observation = observe(replace(self.data, measurement=noisier))
+        problem = replace(observation, floor=self.floor / observation.units.image).problem(ladder[0])
+        blur = problem.operator.maps(fast_transform(problem.guess) if fused else Fourier).forward
+        stepper = start_stepper(problem, "auto", "auto", fused)
+        changes, last = [], None
+        for mu in ladder:
+            stepper.advance(FIRST_STEPS if last is None else STEPS, Tuning(mu / ladder[0]))
+            errors = self._errors(blur(stepper.image()) * problem.fidelity.unit)
+            if last is not None:
+                changes.append(float((errors - last).clamp(*SAY).sum()))
+                if changes[-1] > 0:
+                    break
+            last = errors
+        return ladder[0] / FACTOR ** _best_rung(changes)
+
+    def _errors(self, prediction: Tensor) -> Tensor:
+        """Each cell's squared error on the held-out data, in variances of the noise.
+
+        The frequencies that the blur passes best count less. Any weight fits them, given enough steps.
+        """
+        noise, power = self.noise, self._gains.square()
+        held_out = self.data.b - CAUTION * noise.draw - self.data.model.background
+        errors = ((prediction - held_out) / (noise.variance + 0.1 * noise.variance.mean()).sqrt()).nan_to_num(
+            0
+        )
+        emphasis = 1 / (power + 2 * per_sample(self._fourier.mean(power), power))
+        emphasis = (emphasis / per_sample(self._fourier.mean(emphasis), power)).sqrt()
+        errors = self._fourier.inverse(self._fourier.forward(errors) * emphasis, errors.shape[2:]).square()
+        for axis, length in enumerate(prediction.shape[2:], 2):
+            errors = errors.unfold(axis, min(CELL, length), min(CELL, length)).sum(-1)
+        return errors
+
+    def _ladder(self) -> list[float]:
+        """The weights to try, from the largest down."""
+        noise, model, fourier = self.noise, self.data.model, self._fourier
+        deviation = noise.variance[noise.variance > 0].median().sqrt()
+        sky = model.background + self.floor
+        light = (self.data.b - sky).nanmedian().clamp_min(deviation)
+        detail = float(light_and_detail(light + deviation * noise.even, self.kernel)[1].mean())
+        # On an even field the restoration is a linear filter.
+        assert model.spacing is not None
+        roughness = fourier.laplacian([h / min(model.spacing) for h in model.spacing]) / light
+        roughness = roughness * (light + sky.mean() if model.noise == "poisson" else 1)
+        power = fourier.forward(noise.even).abs().square()
+
+        def noise_gain(rung: float) -> float:
+            response = self._gains / (self._gains.square() + roughness * rung / (1 + rung) + 1e-12)
+            return math.sqrt(fourier.mean(power * response.square()).sum() / fourier.mean(power).sum())
+
+        is_empty = cut_cells(self.data.b - model.background, CELL).nanmean(-1) < deviation
+        most = NOISE_GAIN if is_empty.float().mean() > SKY_SHARE else NOISE_GAIN_WITHOUT_SKY
+        rung = HIGHEST
+        while rung > LOWEST and noise_gain(rung / 2**0.5) <= most:
+            rung /= 2**0.5
+        count = max(math.ceil(math.log(FIRST / rung, FACTOR)), 0)
+        return [detail * rung * FACTOR**i for i in range(count, -1, -1)]
+
+    @cached_property
+    def _fourier(self) -> Fourier:
+        return Fourier(self.data.b.shape[2:], self.data.b)
+
+    @cached_property
+    def _gains(self) -> Tensor:
+        return self._fourier.transfer(self.kernel, [0] * (self.kernel.ndim - 2)).abs()
+
+
+def _windows(observation: Observation, index: int, noise_level: Tensor | None) -> _Windows:
+    """The busiest windows of one sample and some typical ones. Each channel is a picture of its own."""
+    fit, convolution = observation.fidelity, observation.operator.convolution
+    assert convolution is not None
+    counts = isinstance(fit, Divergence)
+    b = (fit.data if counts else fit.signal())[index].detach()
+    b = b.where(fit.weighted(torch.ones_like(fit.data))[index] > 0, math.nan)
+    size, count = b.shape[1:], max(WINDOWS // (2 * len(b)), 1)
+    sides = [n if n < 1.5 * side else side for n, side in zip(size, SIDES[len(size)], strict=True)]
+    busiest, typical = (
+        pick(partial(take, b), size, sides, count) for pick in (busiest_windows, typical_windows)
+    )
+    regions = [window.region for window in busiest + [one for one in typical if one not in busiest]]
+
+    has_data = torch.cat([take(b, region) for region in regions]).isfinite().flatten(1).any(1)
+
+    def cut(values: Tensor | float) -> Tensor:
+        whole = torch.as_tensor(values, dtype=b.dtype, device=b.device).expand(fit.data.shape)[index]
+        return torch.cat([take(whole, region) for region in regions])[has_data, None]
+
+    kernel = convolution.kernel.detach().expand(*fit.data.shape[:2], *convolution.taps)[index, :, None]
+    taps = [min(k, n + 1 - n % 2) for k, n in zip(convolution.taps, sides, strict=True)]
+    kernel = crop(kernel, taps, [k // 2 - n // 2 for k, n in zip(convolution.taps, taps, strict=True)])
+    kernel = torch.cat([kernel] * len(regions))[has_data]
+    model = Model(
+        noise="poisson" if counts else "gaussian",
+        regularizer=observation.prior,
+        background=cut(fit.background) if isinstance(fit, Divergence) else 0.0,
+        weights=None if fit.weights is None else cut(fit.weights),
+        spacing=observation.spacing,
+    )
+    b = cut(b)
+    floor = per_sample(cut(0.0 if observation.floor is None else observation.floor).flatten(1)[:, 0], b)
+    noise = Noise(*(part[:, None] for part in draw_noise(b[:, 0], noise_level)))
+    return _Windows(read_data(b, Blur.unchecked(kernel, "valid"), model, cropped=True), kernel, floor, noise)
+
+
+def _best_rung(changes: list[float]) -> float:
+    """Where the score is least, to half a rung, from its changes between rungs."""
+    if not changes or changes[-1] <= 0:
+        return len(changes)
+    if len(changes) == 1:
+        return 0
+    gain, loss = -changes[-2], changes[-1]
+    return len(changes) - 1.5 + round(2 * gain / (gain + loss)) / 2
