@@ -21,6 +21,7 @@ REGULARIZERS = {
     "hessian": "hessian.Hessian",
     "tgv": "tgv.TGV",
     "learned": "filter_bank.Learned",
+    "fisher": "fisher.Fisher",
     "roughness": "roughness.Roughness",
     "starlight": "roughness.Starlight",
     "none": "tv.NoPrior",
@@ -41,6 +42,8 @@ METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")
 LIMITS = ("saturation", "clipped_at")
 """The options that may be "max"."""
 METRICS = ("auto", "scalar", "spectral")
+METRICS_RUN = (*METRICS, "diagonal")
+"""What a result may name. "fisher" has a metric of its own."""
 
 
 def _option(default: Any, meaning: str, *, is_map: bool = False) -> Any:

@@ -17,6 +17,7 @@ from ..options import require_positive
 from ..points import per_sample
 from .any_operator import weigh_any
 from .blur_weight import weigh_blur
+from .held_out import held_out_weight, usual_weight
 from .robust_weight import has_bounded_slope, weigh_robust
 from .roughness_weight import weigh_roughness
 
@@ -92,6 +93,11 @@ class _Estimate:
     @property
     def roughness_weight(self) -> Tensor:
         return weigh_roughness(self.observation, self.given, lambda: self.variation_weight)
+
+    @property
+    def held_out_weight(self) -> Tensor:
+        found = held_out_weight(self.observation, self.given, self.fused)
+        return usual_weight(self.observation, self.noise) if found is None else found
 
     @cached_property
     def _found(self) -> tuple[Tensor, Tensor]:

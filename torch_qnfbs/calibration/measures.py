@@ -9,6 +9,7 @@ from torch import Tensor
 from ..formulations.building import CheckedData, observe
 from ..formulations.observation import Observation
 from ..regularizers.clean import Sky
+from .even_sky import with_floor
 from .lamps import with_lamps
 from .page import Paper, with_paper
 
@@ -36,6 +37,8 @@ class Measures:
     """For "clean": each channel's sky and noise."""
     target_fwhm: tuple[float, ...] | None = None
     """For "clean": the width of each channel's PSF in the result, in pixels."""
+    levels: tuple[tuple[float, ...], ...] | None = None
+    """For "fisher", in each channel: the image's lower bound, and the even sky under it."""
 
     def record(self) -> dict[str, Any]:
         """The values that apply, for JSON."""
@@ -84,7 +87,8 @@ def stating(data: CheckedData, measures: Sequence[Measures]) -> CheckedData:
     like = data.measurement.data
     stated: dict[str, Any] = {name: _column(measures, name, like) for name in ("unit", "white", "read_noise")}
     stated["gamma"] = measures[0].gamma and [one.gamma for one in measures]
-    return data.stating(**{name: value for name, value in stated.items() if value is not None})
+    data = data.stating(**{name: value for name, value in stated.items() if value is not None})
+    return with_floor(data, _column(measures, "levels", like))
 
 
 def _nested(kind: type, value: Any) -> Any:

@@ -16,6 +16,7 @@ from ..functions.transfer import each_gamma
 from ..options import Model
 from ..regularizers import as_regularizer
 from ..regularizers.roughness import Roughness
+from .even_sky import with_floor
 from .exposure import camera_unit, estimate_curve, estimate_white
 from .lamps import with_lamps
 from .negative_counts import read_noise_of_negatives
@@ -28,7 +29,7 @@ def calibrate(data: CheckedData, fused: bool) -> Observation:
     """The observation, with all that its model leaves open measured, but for mu."""
     if data.data_term.is_encoded:
         data = _with_exposure(data, fused)
-    observation = with_points(observe(with_scale(data), centred=True))
+    observation = with_points(observe(with_floor(with_scale(data)), centred=True))
     if has_camera_rules(data.model) and data.model.page:
         observation = with_paper(observation, find_paper(_with_nan(data)))
     return (

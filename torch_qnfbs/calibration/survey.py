@@ -22,6 +22,7 @@ from ..options import Model
 from ..points import sample_mean
 from ..regularizers import as_regularizer
 from ..regularizers.clean import Clean
+from ..regularizers.fisher import Fisher
 from ..regularizers.roughness import Roughness
 from ..regularizers.tv import InfimalConvolution, edge_energy
 from ..team import Team
@@ -121,6 +122,10 @@ class _Sample:
             data = self._data([window.region for window in windows], Measures())
             return measure_for_clean(data, len(windows), weight.of_sample(self.index, len(self.b)))
         found = self._camera(fused) if as_data_term(self.model.noise).is_encoded else Measures()
+        if isinstance(as_regularizer(self.model.regularizer), Fisher):
+            levels = self._data([overview(self.size, MOST_VALUES // self.b.shape[1])], found).levels
+            if levels is not None:
+                found = replace(found, levels=tuple(tuple(map(_rounded, row)) for row in levels[0]))
         data = with_scale(self._data([window.region for window in windows], found))
         joined = observe(data, centred=True)
         found = self._with_scale(found, data, joined)

@@ -51,6 +51,8 @@ class CheckedData:
     """The pixels that calibration has found to be bad, and made missing."""
     empty: Tensor | None = None
     """Those of them that form an empty border."""
+    levels: Tensor | None = None
+    """`(B, C, 2)`, under a blur: the image's lower bound, and its level where it is not solved for."""
 
     @property
     def model(self) -> Model:
@@ -118,8 +120,13 @@ def observe(data: CheckedData, *, centred: bool = False) -> Observation:
 
     With `centred`, a large offset is taken out of the image, where that leaves the problem the same.
     """
-    prior, offset = data.prior, None
+    prior, offset, floor = data.prior, None, None
+    if data.levels is not None:
+        floor, offset = data.levels.reshape(*data.levels.shape, *(1,) * (data.b.ndim - 2)).unbind(2)
+        clipped, data = data.measurement.clipped, _on_even_sky(data, floor, offset)
     fit, guess, scaled = _fit_and_guess(data)
+    if floor is not None and not data.data_term.is_encoded:
+        fit = replace(fit, clipped=clipped)  # as before any lift
     if centred and prior.ignores_offset and fit.quadratic and not scaled.is_complex and readable(guess):
         offset, measurement = _without_offset(data.measurement, fit, scaled)
         if offset is not None:
@@ -138,7 +145,8 @@ def observe(data: CheckedData, *, centred: bool = False) -> Observation:
     shape = (guess.shape[0], guess.shape[1] // (1 + scaled.is_complex), *guess.shape[2:])
     frames = Frames(shape, tuple(data.b.shape), data.cropped, scaled.is_complex)
     bounds = _fitted(data.bounds, frames, guess)
-    return Observation(scaled, fit, guess, units, frames, bounds, prior, data.model, data.circular)
+    found = Observation(scaled, fit, guess, units, frames, bounds, prior, data.model, data.circular)
+    return found if floor is None or offset is None else replace(found, floor=(floor - offset) / image_unit)
 
 
 def _fitted(bounds: Bounds, frames: Frames, like: Tensor) -> Bounds:
@@ -189,6 +197,19 @@ def _back_project(operator: LinearOperator, y: Tensor) -> Tensor:
     if x.ndim < 3 or x.shape[0] != y.shape[0]:
         raise ValueError(f"the operator's adjoint must give images (B, C, *size), not {tuple(x.shape)}")
     return x
+
+
+def _on_even_sky(data: CheckedData, floor: Tensor, sky: Tensor) -> CheckedData:
+    """The data with the sky in its background. A negative floor lifts both, as counts are positive."""
+    b, mask, _, background, model = data.measurement
+    assert data.convolution is not None
+    gain = data.convolution.kernel.sum(tuple(range(2, b.ndim)), keepdim=True)
+    lift = (-2 * gain * floor).clamp_min(0)
+    measurement = data.measurement._replace(
+        data=b + (lift if mask is None else lift * mask),
+        background=gain * sky + lift + (0 if background is None else background),
+    )
+    return replace(data, measurement=measurement, bounds=read_bounds(model.bounds))
 
 
 def _without_offset(

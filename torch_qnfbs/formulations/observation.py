@@ -37,7 +37,8 @@ class Observation:
     circular: bool
     points: Tensor | None = None
     edge_energy: Tensor | None = None
-    """These two come from calibration, and go to the prior's `Setting`."""
+    floor: Tensor | None = None
+    """These three come from calibration, and go to the prior's `Setting`."""
     step: int | None = None
     autocast: torch.dtype | None = None
     """These two come from the layer, and go there too."""
@@ -84,6 +85,7 @@ class Observation:
             kernel=None if operator.convolution is None or operator.sampled else operator.convolution.kernel,
             points=self.points,
             edge_energy=self.edge_energy,
+            floor=self.floor,
             step=self.step,
             autocast=self.autocast,
             frame=tuple(self.frames.data[2:]) if self.frames.cropped else None,

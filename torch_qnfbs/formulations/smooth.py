@@ -30,6 +30,12 @@ SMOOTHING, FIRST_STEPS = 0.03, 6
 INERTIA = {"ifbs": 0.6, "iqn": 0.1}
 
 
+def smooth_method(method: str | Method) -> Method:
+    if not isinstance(method, str):
+        return method
+    return Method(inertia=INERTIA.get(method), metric=None if method.endswith("fbs") else BFGS())
+
+
 class Smooth(Formulation):
     """`metric` is "spectral", or "scalar" for the multiple of the identity that holds as much."""
 
@@ -52,9 +58,7 @@ class Smooth(Formulation):
         self.curvature = per_sample(guess.new_ones(guess.shape[0]) * problem.fidelity.curvature(), guess)
 
     def method(self, method: str | Method) -> Method:
-        if not isinstance(method, str):
-            return method
-        return Method(inertia=INERTIA.get(method), metric=None if method.endswith("fbs") else BFGS())
+        return smooth_method(method)
 
     def splitting(self, tuning: Tuning) -> PrimalDual:
         problem = self.problem

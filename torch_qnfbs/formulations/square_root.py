@@ -13,7 +13,10 @@ from torch import Tensor
 from ..operators.fourier import Fourier, Transform
 from ..operators.padding import pad
 from ..points import Point, per_sample, safe_sqrt
+from ..regularizers.fisher import RootGradient
 from ..regularizers.terms import SmoothTerm
+from .diagonal_root import DiagonalRoot
+from .formulation import Formulation
 from .problem import Problem
 from .smooth import Smooth
 
@@ -77,7 +80,9 @@ class SquareRoot(Smooth):
 
 def smooth_form(
     problem: Problem, transform: Transform, metric: str, term: SmoothTerm | None = None
-) -> Smooth:
+) -> Formulation:
     """In the root if the regulariser has a floor."""
     term = term or problem.regularizer.as_smooth()
+    if isinstance(term, RootGradient):
+        return DiagonalRoot(problem, transform, term)
     return (Smooth if term.floor is None else SquareRoot)(problem, transform, metric, term)

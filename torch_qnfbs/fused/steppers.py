@@ -1,6 +1,5 @@
 """Steppers on fused kernels, and the choice between them and the plain one, whose iterates they give."""
 
-from dataclasses import replace
 from typing import cast
 
 import torch
@@ -220,8 +219,8 @@ def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:
         return plain
 
     def trial() -> tuple[Point, Point]:
-        small = replace(plain, mu=x.new_full((len(x), *(1,) * (x.ndim - 1)), 0.1))
         image = chirp(x.new_empty((*x.shape[:2], *(3, 19, 37)[2 - x.ndim :]))).contiguous()
+        small = plain.for_trial(image)
         return (small.on_kernels(backend) or small).evaluate(image), small.evaluate(image)
 
     case = type(plain).__name__, x.shape[1], x.ndim, problem.setting.circular, problem.setting.coupled

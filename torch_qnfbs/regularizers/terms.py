@@ -45,6 +45,8 @@ class Setting:
     """From calibration, for roughness: 1 for a sample of point sources, down to 0 for one of wider things."""
     edge_energy: Tensor | None = None
     """From calibration, for a part of a picture: the mean squared gradient of the whole."""
+    floor: Tensor | None = None
+    """From calibration, for Good's roughness: the image's lower bound in each channel."""
     step: int | None = None
     """From the layer, for a prior that differs from step to step: which one this is."""
     autocast: torch.dtype | None = None
@@ -87,6 +89,10 @@ class Estimate(Protocol):
     @property
     def roughness_weight(self) -> Tensor:
         """The mu that suits roughness."""
+
+    @property
+    def held_out_weight(self) -> Tensor:
+        """The mu of Good's roughness that best predicts noise which the fit has not seen."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,6 +144,10 @@ class SmoothTerm(Term):
     def on_kernels(self, backend: Any) -> "SmoothTerm | None":
         """The same term on the backend's fused kernels, if it has some. No gradient will be asked of it."""
         return None
+
+    def for_trial(self, image: Tensor) -> Self:
+        """A term of this kind for a small image, on which the fused kernels are checked."""
+        return replace(self, mu=per_sample(image.new_full((len(image),), 0.1), image))
 
     def as_smooth(self) -> "SmoothTerm":
         return self

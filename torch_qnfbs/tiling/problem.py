@@ -22,7 +22,7 @@ from ..imaging.deblurring import read_blur
 from ..imaging.reconstruction import solve_measured
 from ..imaging.result import Restoration
 from ..lazy import LazyArray, blocks
-from ..options import METHODS, METRICS, MODEL_MAPS, Model, is_bound_map, read_bounds
+from ..options import METHODS, METRICS_RUN, MODEL_MAPS, Model, is_bound_map, read_bounds
 from ..stepping.minimise import SolverOptions
 from .geometry import Span, Tile
 
@@ -141,7 +141,7 @@ class TiledProblem:
                 facts[name][rows] = getattr(found, name).tolist()
             if self.mu is None:  # as it was given, without the rounding of a change of units
                 facts["mu"][rows] = [cuts[i].measures.mu or 0.0 for i in rows]
-            facts["method"], facts["metric"] = METHODS.index(found.method), METRICS.index(found.metric)
+            facts["method"], facts["metric"] = METHODS.index(found.method), METRICS_RUN.index(found.metric)
             facts["bad"][rows] = 0 if found.bad_pixels is None else found.bad_pixels.tolist()
             facts["not_finite"][rows] = (~found.x.isfinite()).flatten(1).sum(1).tolist()
             for i, x in zip(rows, found.x, strict=True):

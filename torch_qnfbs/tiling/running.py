@@ -15,7 +15,7 @@ from ..checks import as_real_tensor, with_saturation
 from ..imaging.deblurring import keeping_sharp, read_batch
 from ..imaging.reconstruction import in_callers_form, with_tensor_maps
 from ..imaging.result import Restoration
-from ..options import METHODS, METRICS, read_model
+from ..options import METHODS, METRICS_RUN, read_model
 from ..solvers.loop import warn_unless_converged
 from ..stepping.minimise import SolverOptions
 from ..team import Team, current_team
@@ -103,7 +103,7 @@ def deblur_tiled(
         residual=residual,
         mu=mus,
         method=METHODS[solved.facts["method"].max()],
-        metric=METRICS[solved.facts["metric"].max()],
+        metric=METRICS_RUN[solved.facts["metric"].max()],
         kernel=blur.kernel,
         bad_pixels=torch.tensor(solved.facts["bad"].sum(1), device=data.device) if model.bad_pixels else None,
     )
