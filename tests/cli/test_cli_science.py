@@ -10,6 +10,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 import torch_qnfbs as qn
+from torch_qnfbs.io import Optics
 from torch_qnfbs.pictures.views import residual
 
 FEW = "--tol 0 --max-iter 3"
@@ -153,3 +154,25 @@ def test_the_size_of_a_psf_from_the_optics_is_heeded(qnfbs):
     assert "11 x 31 x 31 pixels" in qnfbs(f"psf a.tif {optics} 31").out
     assert "15 x 15 x 15 pixels" in qnfbs(f"psf {optics} 16").out
     qnfbs(f"psf a.tif {optics} 40000", fails="past the limit")
+
+
+@pytest.mark.parametrize("preset", ["microscopy", "astronomy"])
+def test_the_check_tells_a_right_psf_from_a_wrong_one_and_changes_nothing(qnfbs, preset):
+    qn.write_image("a.tif", qn.Picture(np.stack([stars(1.5), stars(1.5)]), "CYX"))
+    line = f"deblur a.tif --config {preset} -k gaussian:1.5 -k gaussian:3.5 --background auto"
+    assert "channel 1: two halves of the noise agree" in qnfbs(f"{line} -o b.tif --check --report").out
+    right, wrong = record()["check"]
+    assert right["is_like_noise"] and not wrong["is_like_noise"] and wrong["residual"] > 2
+    assert "halves" not in qnfbs("deblur a.tif --calibration b.json -o c.tif").out
+    assert Path("b.tif").read_bytes() == Path("c.tif").read_bytes()
+
+
+def test_a_two_photon_psf_is_the_square_of_the_lasers(qnfbs):
+    optics = Optics(na=1.0, immersion=1.333, modality="multiphoton", emission=0.52, excitation=0.92)
+    sizes = {"pixel_size": (0.04, 0.04), "unit": "um"}
+    qn.write_image("a.ome.tif", qn.Picture(stars(1), "YX", optics=(optics,), **sizes))
+    assert "two-photon" in qnfbs("psf a.ome.tif -k optics --kernel-size 41 -o k.tif").out
+    laser = qn.microscope_psf(1.0, 0.92, (0.04, 0.04), 1.333, (41, 41)).numpy() ** 2
+    np.testing.assert_allclose(
+        qn.read_kernel("k.tif").pixels, laser / laser.sum(), atol=0.01 * laser.max() / laser.sum()
+    )

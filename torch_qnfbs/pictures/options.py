@@ -139,6 +139,7 @@ class Options:
     format: str | None = _option(
         None, values.suffix, "SUFFIX", "write this format, such as tif, in place of the input's")
     dtype: str = _one_of("auto", DTYPES, "the output's type; auto is the input's, or float32 where needed")
+    check: bool = _switch(False, "also restore two halves of the noise, and tell how far they agree")
     recursive: bool = _switch(False, "look into the folders within a folder")
     overwrite: bool = _switch(False, "replace existing outputs; inputs are never replaced")
     skip_existing: bool = _switch(False, "pass over inputs whose output exists")
@@ -206,7 +207,7 @@ OPTICS = between("na", "excitation")
 BLUR_ONLY = between("kernel", "excitation")
 FOR_THE_PSF = tuple(name for name in BLUR_ONLY if name not in between("only_region", "boundary"))
 FOR_FILES = ("format", *between("recursive", "quiet"))
-FOR_ONE_RUN = (*FOR_FILES, "calibration", "device")
+FOR_ONE_RUN = (*FOR_FILES, "check", "calibration", "device")
 """A calibration carries all options but these."""
 
 

@@ -5,7 +5,7 @@ import re
 import shlex
 import statistics
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -141,6 +141,7 @@ def _image_record(outcome: Outcome) -> Record:
         "kernel": calibration.psf and calibration.psf.summary(),
         "measured": _measured(outcome),
         **_sharpening(outcome),
+        "check": [check and asdict(check) for check in outcome.checks] or None,
         "calibration": calibration.record(),
         "settings": calibration.options.record(),
     }
@@ -213,6 +214,8 @@ def _notes(outcome: Outcome) -> list[str]:
         notes.append(f"{counted(outcome.negative_counts, 'negative count')} taken for noise")
     if outcome.is_widened:
         notes.append(f"the result is {outcome.picture.pixels.dtype}, as the input's type cannot hold it")
+    for number, check in enumerate(outcome.checks):
+        notes += [f"channel {number}: " * (len(outcome.checks) > 1) + str(check)] if check else []
     if options.preset:
         with_tv = " with TV, as a mu came without a regulariser" * options.is_bare_mu
         notes.append(f"{'picked ' * options.is_picked}the {options.preset} preset{with_tv}")

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..calibration import Measures
+from ..imaging.check import Check
 from ..io import Picture
 from ..lazy import LazyArray, blocks, extended, stack
 from ..team import Team
@@ -17,6 +18,7 @@ from ..tiling.problem import FACTS
 from ..tiling.running import Solved
 from .blending import blended
 from .calibration import Calibration
+from .checking import check_group
 from .clipping import Clipping
 from .floats import crop, stored_values
 from .groups import Arrangement
@@ -54,6 +56,8 @@ class Outcome:
     bad_pixels: int = 0
     negative_counts: int = 0
     has_open_curve: bool = False
+    checks: tuple[Check | None, ...] = ()
+    """With `check=True`, one for each channel."""
     is_widened: bool = False
     """Whether it became floats because the input's type could not hold it."""
 
@@ -80,17 +84,20 @@ def solve(
         return outcome if is_same else _stored(outcome, stored_values(picture), held, folder)
     options, arranged = calibration.options, Arrangement(picture, calibration.psf, calibration.options)
     layout, solves = arranged.layout, []
+    checks: list[Check | None] = []
     limits = Limits(options.tile, options.overlap, solver_memory(options, picture))
     for number, rows in enumerate(layout.groups):
         channels = [calibration.channels[i] for i in arranged.channels_of(rows)]
         group, meter = arranged.group(rows, channels), Meter(progress, options, len(layout.groups), number)
         if arranged.is_left_alone(rows):
             solves.append(_left_alone(group))
+            checks += [None] * options.check
             continue
         measures, on_iteration = _for_each_page(channels[0].measures, group), progress and meter.on_iteration
         solves.append(solve_group(group, measures, limits, team, meter.on_tile, on_iteration, folder))
         if solves[-1].facts["not_finite"].any():
             raise ValueError(f"the solver diverged; {_against_divergence(options)}")
+        checks += check_group(group, measures, team) if options.check else []
     _require_data(solves, picture)
 
     def total(name: str) -> int:
@@ -105,6 +112,7 @@ def solve(
         depth_axis=layout.space[0] if len(layout.space) == 3 else None,
         missing_pixels=total("missing"),
         bad_pixels=total("bad"),
+        checks=tuple(checks),
         negative_counts=total("negative")
         if options.noise == "poisson" and options.regularizer != "clean"
         else 0,

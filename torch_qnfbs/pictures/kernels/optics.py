@@ -145,7 +145,7 @@ def _stated_shape(size: int | None, room: Sequence[int] | None, dims: int) -> li
 def _psf(
     lens: Lens, spacing: Sequence[float], shape: Sequence[int] | None, room: Sequence[int] | None
 ) -> np.ndarray:
-    is_two_photon = lens["modality"] == "multiphoton"  # which glows with the square of the laser's light
+    is_two_photon = lens["modality"] == "multiphoton"
     kernel = microscope_psf(
         lens["na"],
         lens["excitation" if is_two_photon else "wavelength"],
@@ -157,5 +157,6 @@ def _psf(
         pinhole=lens["pinhole"],
         excitation=lens["excitation"] if lens["pinhole"] else None,
         image_shape=room,
-    ).double() ** (2 if is_two_photon else 1)
+        photons=2 if is_two_photon else 1,
+    ).double()
     return (kernel / kernel.sum()).numpy()

@@ -1,0 +1,51 @@
+"""`check=True`: whether to trust a result, judged on each channel of the middle page."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..calibration import Measures
+from ..imaging.check import LEAST_SIDE, Check, check_restoration
+from ..lazy import LazyArray
+from ..psf.shapes import gaussian_kernel
+from ..regularizers.clean import Core
+from ..team import Team
+from ..tiling.planning import Limits
+from .solving import Group, solve_group
+
+
+def check_group(group: Group, measures: list[Measures], team: Team) -> list[Check | None]:
+    """One for each channel. `measures` has one for each page."""
+    if min(group.b.shape[-2:]) < LEAST_SIDE:
+        warnings.warn(
+            f"`check=True` needs at least {LEAST_SIDE} pixels a side, and is left out", stacklevel=1
+        )
+        return [None] * group.b.shape[1]
+    page = len(group.b) // 2
+    return [_check(group, page, i, measures[page], Team(team.device)) for i in range(group.b.shape[1])]
+
+
+def _check(group: Group, page: int, channel: int, measures: Measures, team: Team) -> Check:
+    """The channel is solved alone, and each of the model's maps is replaced by its median."""
+
+    def own(array: np.ndarray) -> np.ndarray:
+        return array[page % len(array), channel % array.shape[1]]
+
+    maps = {name: value for name, value in group.model.items() if isinstance(value, np.ndarray)}
+    model = group.model | {name: float(np.median(own(value))) for name, value in maps.items()}
+    by_channel = {name: value for name, value in vars(measures).items() if isinstance(value, tuple)}
+    measures = replace(measures, **{name: value[channel : channel + 1] for name, value in by_channel.items()})
+    kernel, options = own(group.kernel), replace(group.options, boundary="unknown")
+
+    def restore(window: Tensor) -> Tensor:
+        b = LazyArray.of(window.numpy()[None, None])
+        alone = Group(b, b, kernel[None, None], model, group.mu, [0], options)
+        limits = Limits(memory=options.memory)
+        return solve_group(alone, [measures], limits, team, lambda done, total: None, None, None).x[0, 0]
+
+    fwhm = measures.target_fwhm
+    target = gaussian_kernel(Core.of(torch.from_numpy(kernel)).target(fwhm[0])) if fwhm else None
+    return check_restoration(group.b[page, channel], kernel, restore, target)
