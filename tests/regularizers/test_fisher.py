@@ -105,7 +105,10 @@ def test_the_layer_takes_it_and_gives_gradients():
 
 def test_an_upper_bound_holds():
     b = np.random.default_rng(0).poisson(ndimage.gaussian_filter(np.pad([[4000.0]], 12), 1.2) + 2)
-    assert qn.deblur(b, qn.gaussian_kernel(1.2), 0.01, bounds=(None, 700), **FISHER).x.max() == 700
+    free, held = (
+        qn.deblur(b, qn.gaussian_kernel(1.2), 0.01, bounds=(None, top), **FISHER) for top in (None, 700)
+    )
+    assert 690 < held.x.max() <= 700 < free.x.max()
 
 
 def test_complex_images_are_refused():

@@ -182,7 +182,7 @@ def _windows(observation: Observation, index: int, noise_level: Tensor | None) -
     )
     b = cut(b)
     floor = per_sample(cut(0.0 if observation.floor is None else observation.floor).flatten(1)[:, 0], b)
-    noise = Noise(*(part[:, None] for part in draw_noise(b[:, 0], noise_level)))
+    noise = Noise(*(part[:, None] for part in draw_noise(b[:, 0], kernel[:, 0], noise_level)))
     return _Windows(read_data(b, Blur.unchecked(kernel, "valid"), model, cropped=True), kernel, floor, noise)
 
 

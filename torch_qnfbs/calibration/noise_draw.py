@@ -15,12 +15,16 @@ from torch.nn import functional
 from ..operators.padding import pad
 from .cells import cut_cells
 
-ORDER = 3
+ORDER = 5
 """Of the differences that hold the finest detail."""
+LOW_ORDER, STRONG = 2, 0.4
+"""The same from this correlation of neighbours on. Higher ones would keep little but the rounding."""
 CELL = 12
 LAGS = 6
 LEAST_CORRELATION = 0.08
 """Of neighbours. Less is taken for none."""
+MOST_SCENE = 0.3
+"""The share of the finest detail that may be the scene's, for its correlation to count as the noise's."""
 
 
 class Noise(NamedTuple):
@@ -32,20 +36,22 @@ class Noise(NamedTuple):
     """A draw with the same correlation and a variance of 1 everywhere."""
 
 
-def draw_noise(b: Tensor, deviation: Tensor | None = None) -> Noise:
+def draw_noise(b: Tensor, kernel: Tensor, deviation: Tensor | None = None) -> Noise:
     """For windows `(N, *size)` of one picture, with NaN where nothing was measured. It is always the same.
 
-    `deviation` is the noise's, if it is known to be white and even.
+    `kernel` is `(1 or N, *taps)`. `deviation` is the noise's, if it is known to be white and even.
     """
     signs = torch.randint(2, b.shape, generator=torch.Generator().manual_seed(0)).mul_(2).sub_(1).to(b)
     measured = b.isfinite()
     if deviation is not None:
         return Noise(signs * deviation * measured, deviation.square() * measured, signs)
-    correlations = {axis: _correlation(b, axis) for axis in range(1, b.ndim)}
-    order = ORDER if all(len(lags) == 1 for lags in correlations.values()) else ORDER - 1
-    detail = _differences(_differences(b, -1, order), -2, order)
-    power = detail.square()
-    if order < ORDER:
+    correlations = {axis: lags for axis in range(1, b.ndim) if len(lags := _correlation(b, axis)) > 1}
+    if correlations and _has_white_noise(b) and _scenes_share(b, kernel) > MOST_SCENE:
+        correlations = {}
+    in_plane = max((lags[1] for axis, lags in correlations.items() if axis >= b.ndim - 2), default=0)
+    order = LOW_ORDER if in_plane > STRONG else ORDER
+    power = _power(b, order)
+    if in_plane:
         # Of correlated noise, the differences along each axis keep only a share.
         across, down = (_differences(b, axis, order).square() for axis in (-1, -2))
         kept = [_quiet_ratio(power, one) for one in (across, down)]
@@ -67,6 +73,26 @@ def _differences(b: Tensor, axis: int, order: int) -> Tensor:
     return pad(detail, [(order // 2, order - order // 2)] + [(0, 0)] * (-1 - axis), "symmetric")
 
 
+def _power(b: Tensor, order: int) -> Tensor:
+    return _differences(_differences(b, -1, order), -2, order).square()
+
+
+def _has_white_noise(b: Tensor) -> bool:
+    """Whether the spectrum levels off at its highest frequencies, and above the values' rounding."""
+    power, gaps = _power(b, ORDER), b.flatten()[:: 1 + b.numel() // 2**16].sort().values.diff()
+    rounding = gaps.where(gaps > 0, math.nan).nanmedian().square() / 12
+    return bool(_quiet_ratio(_power(b, 2 * ORDER), power) > 0.3 and power.nanmedian() > 2 * rounding)
+
+
+def _scenes_share(b: Tensor, kernel: Tensor) -> float:
+    """The most that a scene can hold of the finest detail, as its spectrum does not rise with frequency."""
+    kernel = pad(kernel, [(ORDER, ORDER)] * 2, "zeros")
+    passed = _differences(kernel, -1, ORDER).square().sum() / kernel.square().sum()
+    total, detail = cut_cells(b, CELL), cut_cells(_differences(b, -1, ORDER), CELL)
+    variances = (total - total.nanmean(-1, keepdim=True)).square().nanmean(-1)
+    return float(passed * (variances / detail.square().nanmean(-1)).nanquantile(0.25))
+
+
 def _quiet_ratio(values: Tensor, power: Tensor) -> Tensor:
     """The typical ratio of the two in the cells with less power, which hold less of the scene."""
     values, power = (cut_cells(one, CELL).nanmean(-1) for one in (values, power))
@@ -76,7 +102,7 @@ def _quiet_ratio(values: Tensor, power: Tensor) -> Tensor:
 
 def _correlation(b: Tensor, axis: int) -> list[float]:
     """The noise's correlation at lags 0, 1, ... along an axis, for as long as it is clear."""
-    detail = _differences(b, -2 if axis == b.ndim - 1 else -1, ORDER + 2)
+    detail = _differences(b, -2 if axis == b.ndim - 1 else -1, ORDER)
     lags = [1.0]
     for lag in range(1, min(LAGS, b.shape[axis] // 4) + 1):
         first, second = (detail.narrow(axis, start, b.shape[axis] - lag) for start in (0, lag))
@@ -88,8 +114,6 @@ def _correlation(b: Tensor, axis: int) -> list[float]:
 
 
 def _correlated(white: Tensor, lags: list[float], axis: int) -> Tensor:
-    if len(lags) == 1:
-        return white
     length = white.shape[axis]
     angles = 2 * math.pi * torch.fft.rfftfreq(length, dtype=white.dtype, device=white.device)
     power = sum(2 * share * (lag * angles).cos() for lag, share in enumerate(lags)) - 1

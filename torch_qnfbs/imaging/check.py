@@ -81,7 +81,7 @@ def check_restoration(
     if not windows:
         return Check(None, None, None, is_like_noise=True)
     data = as_real_tensor(take(b, windows[0].region), "the image")
-    noise, variance, _ = (part[0] for part in draw_noise(data[None]))
+    noise, variance, _ = (part[0] for part in draw_noise(data[None], kernel[None].to(data)))
     halves = data + noise, data - noise
     x, *results = (as_real_tensor(restore(one), "the result").to(data) for one in (data, *halves))
     measured = data.isfinite()
