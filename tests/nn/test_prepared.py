@@ -4,11 +4,13 @@ import pytest
 import torch
 from layer_cases import KERNEL, assert_near, blurred, kernel
 from torch import nn
-from torch.autograd import gradcheck
+from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torch_qnfbs as qn
+from torch_qnfbs.formulations.periodic import PeriodicConvolution
+from torch_qnfbs.operators.fourier import Fourier
 
 R, C, SIZE = torch.float64, torch.complex128, (6, 8)
 
@@ -104,6 +106,15 @@ def test_gradients_reach_the_operator_through_several_stages(name):
     assert gradcheck(network, learned.get(name, kernel()).requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_two_derivatives_of_a_closed_form_for_the_anchor_alone(name):
+    operator, dtype, _ = CLOSED_FORMS[name]()
+    anchor = torch.randn(2, 1, *SIZE, dtype=dtype)
+    prepared = qn.QNPDHGLayer(operator, regularizer="none").prepare(operator(anchor.flip(2)))
+    for check in gradcheck, gradgradcheck:
+        assert check(lambda z: prepared(anchor=z, anchor_weight=0.1), anchor.requires_grad_(), fast_mode=True)
+
+
 def test_weights_give_a_hard_mask_a_gradient_at_its_zeros():
     full, mask = qn.MaskedFourier(torch.ones(8)), kept(*SIZE).requires_grad_()
     truth = torch.randn(1, 1, *SIZE, dtype=C)
@@ -146,6 +157,14 @@ def test_stages_are_calls_of_the_layer_that_probe_nothing(options):
         assert_close(x, layer(b, **arguments))
     assert_close(prepared.guess, layer.first_guess(b))
     assert x.max() <= 0.5 or "bounds" not in options
+
+
+def test_later_stages_transform_neither_the_kernel_nor_the_data(monkeypatch):
+    prepared = qn.QNPDHGLayer(qn.Blur(KERNEL, "circular"), 2, fused=False).prepare(blurred(8, 9))
+    expected = prepared()
+    monkeypatch.delattr(Fourier, "transfer")
+    monkeypatch.setattr(PeriodicConvolution, "_find_target", None)
+    assert_close(prepared(), expected)
 
 
 def test_stages_hand_on_their_state():

@@ -1,5 +1,7 @@
 """The operator on a periodic grid that holds the image in its corner, as a map from the image's spectrum."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,7 @@ class Periodic:
     """Kept by `target` if the data covers the grid."""
     margin: PeriodicMargin | None = None
     """The rule that ties the rest of the grid to the image, if the operator sees that rest."""
+    _known_target: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, problem: Problem, transform: Transform, isometric: bool) -> None:
         operator = problem.operator
@@ -48,7 +51,14 @@ class Periodic:
         return self.fourier.forward(back if x is None else x + embed(back, x.shape[2:]))
 
     def target(self, data: Tensor) -> Tensor:
-        """The spectrum of `L* data`, where the symbol is exact."""
+        """The spectrum of `L* data`, where the symbol is exact. It is kept for the next stage."""
+        if self._known_target is not None and self._known_target[0] is data:
+            return self._known_target[1]
+        target = self._find_target(data)
+        self._known_target = None if target.requires_grad or data.requires_grad else (data, target)
+        return target
+
+    def _find_target(self, data: Tensor) -> Tensor:
         return self.back_project(data)
 
 
@@ -78,7 +88,7 @@ class PeriodicConvolution(Periodic):
         spectrum = self.transfer.conj() * self.fourier.forward(y)
         return spectrum if x is None else self.fourier.forward(x) + spectrum
 
-    def target(self, data: Tensor) -> Tensor:
+    def _find_target(self, data: Tensor) -> Tensor:
         spectrum = self.fourier.forward(self.extend(data))
         self.data_spectrum = spectrum if self.frame == self.fourier.grid else None
         return self.transfer.conj() * spectrum
@@ -86,7 +96,8 @@ class PeriodicConvolution(Periodic):
 
 def make_periodic(problem: Problem, transform: Transform, isometric: bool = False) -> Periodic:
     kind = Periodic if problem.operator.convolution is None else PeriodicConvolution
-    return kind(problem, transform, isometric)
+    make = partial(kind, problem, transform, isometric)
+    return problem.operator.keep((transform, isometric), make) if problem.operator.is_reused else make()
 
 
 def as_reals(multiplier: Tensor) -> Tensor:

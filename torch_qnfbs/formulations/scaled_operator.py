@@ -30,6 +30,9 @@ class ScaledOperator:
         probed: Whether to ask any other operator for its symbol. If not, `unit` must bound its norm.
     """
 
+    is_reused = False
+    """Whether it serves several solves on the same data, so that its periodic form is worth its memory."""
+
     def __init__(
         self,
         operator: LinearOperator,
@@ -125,10 +128,10 @@ class ScaledOperator:
         def prepare() -> Maps:
             return self.operator.prepare_maps(self._callers_image(), transform).real(*self.complex_sides)
 
-        return self._keep(transform, prepare)
+        return self.keep(transform, prepare)
 
-    def _keep(self, name: Hashable, make: Callable[[], T]) -> T:
-        """What may need a gradient is made anew, as the next stage may be under a checkpoint of its own."""
+    def keep(self, name: Hashable, make: Callable[[], T]) -> T:
+        """`make()`, once. With gradients it is made anew, as each stage may have a checkpoint of its own."""
         if self.unit.requires_grad and torch.is_grad_enabled():
             return make()
         key = name, torch.is_grad_enabled()

@@ -1,6 +1,7 @@
 """A layer bound to one batch, for a network that calls it several times."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -101,16 +102,16 @@ class _Stages:
     def __init__(self, layer: "QNPDHGLayer", data: CheckedData) -> None:
         self.layer, self.observation = layer, calibrate_layer(data)
         operator, form, model = self.observation.operator, data.convolution, data.model
-        transform = recorded_transform(self.observation.guess, layer.fused)
-        self.proximal = None
+        transform = partial(recorded_transform, self.observation.guess, layer.fused)
+        self.proximal, operator.is_reused = None, True
         if layer.is_proximal:
             is_whole = model.mask is None and model.weights is None and model.saturation is None
             strided = form is not None and form.sampling is not None and form.sampling.factor is None
             self.proximal = proximal_step(
-                self.without_prior(), transform, strided and is_whole and not has_holes(data.b)
+                self.without_prior(), transform(), strided and is_whole and not has_holes(data.b)
             )
         elif operator.convolution is None and layer.metric != "scalar":
-            operator.symbol(transform)
+            operator.symbol(transform())
 
     def without_prior(self) -> Problem:
         return replace(self.observation, prior=NoPrior()).problem(0.0)
@@ -124,17 +125,16 @@ class _Stages:
         mu: Any,
         x0: Tensor | None,
         autocast: torch.dtype | None,
-        **anchoring: Any,
+        anchor: Any,
+        anchor_weight: Any,
     ) -> tuple[Tensor, LayerState | None]:
         layer, observation = self.layer, self.observation
-        observation = replace(observation, model=observation.model.stating(**anchoring), autocast=autocast)
-        first = replace(observation, step=0).problem(mu)
-        if self.proximal is not None and first.anchor is not None:
-            x0 = state.x if x0 is None and state is not None else x0
-            x = first.to_caller(
-                self.proximal(first.anchor, None if x0 is None else first.from_caller(x0), count)
-            )
+        if self.proximal is not None and anchor is not None:
+            x = self.proximal(anchor, anchor_weight, state.x if x0 is None and state else x0, count)
             return x, LayerState(x, None, ())
+        model = observation.model.stating(anchor=anchor, anchor_weight=anchor_weight)
+        observation = replace(observation, model=model, autocast=autocast)
+        first = replace(observation, step=0).problem(mu)
         steps = range(1, distinct_steps(observation.prior))
         problems = [first, *(replace(observation, step=k).problem(mu, checked=True) for k in steps)]
         metric = (

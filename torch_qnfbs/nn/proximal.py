@@ -1,15 +1,19 @@
 """The data term's proximal step, which unrolled networks call data consistency."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..autodiff import linear, recorded
+from ..checks import require
 from ..formulations.periodic import as_reals, as_spectrum, make_periodic
 from ..formulations.problem import Problem
 from ..functions.anchor import Anchor
 from ..operators.fourier import Transform
 from ..operators.maps import Map
+from ..operators.pairs import from_pairs
 from ..points import Point, per_sample, sample_mean
 from .implicit import conjugate_gradients, with_backward
 
@@ -26,7 +30,7 @@ def proximal_step(problem: Problem, transform: Transform, strided: bool) -> "Pro
 
 
 class ProximalStep:
-    """Minimises `0.5 sum W (L x - b)^2 + 0.5 sum weight (x - anchor)^2`, in the problem's units.
+    """Minimises `0.5 sum W (L x - b)^2 + 0.5 sum weight (x - anchor)^2`.
 
     Where `L* W L` is a Fourier multiplier, that is one division. Otherwise it takes conjugate gradients, and
     so does the backward pass, which needs none of their iterates.
@@ -34,25 +38,45 @@ class ProximalStep:
 
     def __init__(self, problem: Problem, transform: Transform) -> None:
         self.operator, self.fit, self.transform = problem.operator, problem.fidelity, transform
+        self.problem = problem
         self.periodic = periodic = make_periodic(problem, transform)
         self.fourier, self.size, self.power = periodic.fourier, periodic.size, as_reals(periodic.power)
         self.has_closed_form = periodic.exact and self.fit.mask is None
         if self.has_closed_form:
-            self.target = torch.view_as_real(periodic.target(self.fit.data))
+            self.target = torch.view_as_real(
+                periodic.target(self.fit.data * per_sample(problem.units.image, self.fit.data))
+            )
         else:
             self.normal_equations = self._normal_equations()
 
-    def __call__(self, anchor: Anchor, start: Tensor | None, iterations: int) -> Tensor:
-        """`start` and `iterations` are for conjugate gradients, which by default start from the anchor."""
-        if self.has_closed_form and all(n == 1 for n in anchor.weight.shape[1:]):
-            return self._divide(anchor)
-        return self._iterate(anchor, anchor.image if start is None else start, iterations)
+    def __call__(self, anchor: Any, weight: Any, x0: Tensor | None, iterations: int) -> Tensor:
+        """In the caller's units. Conjugate gradients start from `x0`, or else from the anchor."""
+        problem, frames, units = self.problem, self.problem.frames, self.problem.units
+        anchor = frames.read_image(anchor, "anchor", problem.guess)
+        weight = frames.read_weight(weight, "anchor_weight", problem.guess, coupled=False)
+        require(weight, lambda w: w.isfinite() & (w >= 0), "anchor_weight must be finite and not negative")
+        if self.has_closed_form and all(n == 1 for n in weight.shape[1:]):
+            # It is linear, so the image needs no change of units, and samples can share one multiplier.
+            x = self._divide(Anchor(anchor, weight / self.operator.unit[: self.power.shape[0]].square()))
+            return from_pairs(x) if frames.is_complex else x
+        weight = weight.repeat_interleave(2, 1) if frames.is_complex and weight.shape[1] > 1 else weight
+        pull = Anchor(anchor / units.image, weight * units.image / units.dual)
+        start = pull.image if x0 is None else problem.from_caller(x0)
+        return problem.to_caller(self._iterate(pull, start, iterations))
 
     def _divide(self, anchor: Anchor) -> Tensor:
-        spectrum = torch.view_as_real(self.fourier.forward(anchor.image))
-        residual = torch.addcmul(self.target, self.power, spectrum, value=-1)
-        spectrum = torch.addcmul(spectrum, _inverse(self.power, anchor.weight), residual)
-        return self.fourier.inverse(as_spectrum(spectrum), self.size)
+        fourier, inverse = self.fourier, _inverse(self.power, anchor.weight)
+        kept = 1 - inverse * self.power
+
+        def solve(z: Tensor) -> Tensor:
+            spectrum = torch.addcmul(inverse * self.target, kept, torch.view_as_real(fourier.forward(z)))
+            return fourier.inverse(as_spectrum(spectrum), self.size)
+
+        def back(g: Tensor) -> Tensor:
+            return fourier.inverse_product(fourier.forward(g), _as_complex(kept[..., 0]), self.size)
+
+        # If only the anchor needs a gradient, the backward pass is one filter, with fewer copies.
+        return solve(anchor.image) if recorded(inverse, self.target) else linear(solve, back, anchor.image)
 
     def _iterate(self, anchor: Anchor, start: Tensor, iterations: int) -> Tensor:
         normal, target = self._normal_equations() if self.has_closed_form else self.normal_equations
@@ -94,8 +118,7 @@ class ProximalStep:
         power = power + per_sample(FLOOR * fourier.mean(power), power)
         if fit.mask is not None:
             power = power * per_sample(sample_mean(fit.weighted(torch.ones_like(fit.data))), power)
-        inverse = (power + per_sample(sample_mean(weight), power)).reciprocal()
-        inverse = torch.complex(inverse, torch.zeros_like(inverse))
+        inverse = _as_complex((power + per_sample(sample_mean(weight), power)).reciprocal())
         return lambda r: fourier.inverse_product(fourier.forward(r), inverse, self.size)
 
 
@@ -105,17 +128,24 @@ class StridedStep(ProximalStep):
     def __init__(self, problem: Problem, transform: Transform) -> None:
         super().__init__(problem, transform)
         # `L L*` convolves the kept pixels with the kept taps of the kernel's autocorrelation.
-        power, self.has_closed_form = self.periodic.power, True
-        taps = self.fourier.inverse(torch.complex(power, torch.zeros_like(power)), self.size)
-        self.power = as_reals(self.fourier.forward(self.fit.weighted(taps)).real)
+        taps, self.has_closed_form = self.fourier.inverse(_as_complex(self.periodic.power), self.size), True
+        self.lattice = self.fit.weighted(torch.ones_like(self.fit.data))[:1, :1]
+        self.power = as_reals(self.fourier.forward(self.lattice * taps).real)
+        self.data = self.fit.data * problem.units.image
 
     def _divide(self, anchor: Anchor) -> Tensor:
         fourier, transfer = self.fourier, self.periodic.transfer
         assert transfer is not None
         spectrum = fourier.forward(anchor.image)
-        residual = torch.view_as_real(fourier.forward(self.fit.gradient(self.periodic.predict(spectrum))))
+        residual = torch.view_as_real(
+            fourier.forward(self.lattice * self.periodic.predict(spectrum) - self.data)
+        )
         change = transfer.conj() * as_spectrum(_inverse(self.power, anchor.weight) * residual)
         return fourier.inverse(spectrum - change, self.size)
+
+
+def _as_complex(multiplier: Tensor) -> Tensor:
+    return torch.complex(multiplier, torch.zeros_like(multiplier))
 
 
 def _inverse(power: Tensor, weight: Tensor) -> Tensor:
