@@ -168,7 +168,8 @@ def train_examples(names: list[str], seconds: float) -> None:
     print("|---|---|---|---|")
     toy = example("toy")
     for name in names:
-        module, cells = example(name), []
+        module = example(name)
+        cells: list[str] = []
         for prepare in (None, by_hand(name)):
             torch.manual_seed(0)
             network = module.Network()

@@ -260,7 +260,7 @@ class QNPDHGLayer(nn.Module):
         if self.bounds is not None:
             ends = zip((self.low, self.high), self.bounds, strict=True)
             options["bounds"] = tuple(number if end is None else end for end, number in ends)
-        return Model(**with_saturation(options, b) | {"anchor": None})
+        return Model(**with_saturation(options | {"anchor": None}, b))
 
     def _read(self, b: Tensor, source: "_Source", model: Model) -> CheckedData:
         return read_screened(b, source[0], model, cropped=source[1], keep_mask=True, probed=self.format > 1)
