@@ -10,7 +10,7 @@ from torch_qnfbs.calibration.bad_pixels import find_empty_borders, find_spikes
 
 SHAPE, PSF = (48, 56), qn.gaussian_kernel(1.2)
 Y, X = np.mgrid[: SHAPE[0], : SHAPE[1]]
-both_presets = pytest.mark.parametrize("preset", ["astronomy"])
+both_presets = pytest.mark.parametrize("preset", ["astronomy", "microscopy"])
 
 
 def counts(light):

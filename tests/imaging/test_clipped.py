@@ -38,7 +38,7 @@ def test_white_stays_white(tissue):
     scene[14:34, 14:34] = tissue
     b = np.uint8(np.random.default_rng(0).poisson(ndimage.convolve(scene, PSF)).clip(max=255))
     b = b if tissue else np.uint8(255 * (b > 128))
-    x = qn.deblur(b, PSF, **qn.preset("microscopy") | {"saturation": None, "clipped_at": "max"}).x
+    x = qn.deblur(b, PSF, **qn.preset("microscopy")).x
     assert x[:10].min() > 245 and x[18:30, 18:30].mean() == pytest.approx(tissue, abs=5)
 
 

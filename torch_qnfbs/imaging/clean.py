@@ -17,7 +17,7 @@ from ..operators.padding import crop, embed, kernel_widths, pad
 from ..options import read_bounds
 from ..points import sample_mean
 from ..regularizers.clean import SCALES, Filters, Sky
-from ..solvers.loop import Outcome, Report, run
+from ..solvers.loop import Report, run
 from ..stepping.minimise import SolverOptions
 from .result import Restoration
 
@@ -58,7 +58,7 @@ def clean(data: CheckedData, measures: Sequence[Measures], mu: Any, solver: Solv
         problem = Components(
             frame, sky, Filters(kernels[i, c], size, data.circular, transform), model.target_fwhm
         )
-        outcome: Outcome = run(
+        outcome = run(
             problem,
             problem.start(),
             tol=solver.tol,
