@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..autodiff import recorded
 from ..checks import keep, require
 from ..points import Scalar, per_sample
+from .algebra import Summand
 
 
-class Box(nn.Module):
+class Box(Summand):
     """The projection onto `low <= x <= high`. A bound is a number, a tensor that broadcasts, or `None`."""
 
     low: Scalar | None
@@ -30,7 +31,7 @@ class Box(nn.Module):
         return f"low={_describe(self.low)}, high={_describe(self.high)}"
 
 
-class L2Ball(nn.Module):
+class L2Ball(Summand):
     """The projection of each pixel's vector onto the ball of this radius.
 
     Args:
