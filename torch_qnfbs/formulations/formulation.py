@@ -5,6 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..points import Point, Scalar
+from ..regularizers.terms import Term
+from ..regularizers.tgv import GeneralisedVariation
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
 from .problem import Problem
@@ -20,6 +22,13 @@ class Tuning(NamedTuple):
     regularizer: Scalar = 1.0
     data: Scalar = 1.0
     constraint: Scalar = 1.0
+
+
+def require_suitable(method: Method, term: Term) -> Method:
+    """A caller's own method, unless the term cannot take it."""
+    if isinstance(term, GeneralisedVariation) and getattr(method.metric, "block", None) == "full":
+        raise ValueError("regularizer='tgv' takes no low-rank term in the dual: use block='primal'")
+    return method
 
 
 class Formulation:

@@ -8,7 +8,7 @@ from ..operators.fourier import Fourier, Transform
 from ..points import Point, Scalar, per_sample
 from ..solvers.methods import Method, named_method
 from ..solvers.splitting import PrimalDual
-from .formulation import Formulation, Tuning
+from .formulation import Formulation, Tuning, require_suitable
 from .problem import Problem
 
 DUAL_STEP = 0.7
@@ -40,7 +40,7 @@ class ScalarSteps(Formulation):
     def method(self, method: str | Method) -> Method:
         if isinstance(method, str):
             return named_method(method, smooth=self.is_smooth)
-        return method.for_chosen_steps().fading(HALF_LIFE)
+        return require_suitable(method, self.term).for_chosen_steps().fading(HALF_LIFE)
 
     def dual_step(self, tuning: Tuning) -> Tensor:
         return self.sigma * tuning.regularizer

@@ -15,7 +15,7 @@ from ..points import Point, Scalar, per_sample, sample_sum
 from ..solvers.methods import RELAXATION, Method
 from ..solvers.splitting import PrimalDual
 from .balance import RETUNINGS, Balance, Steps
-from .formulation import Formulation, Tuning
+from .formulation import Formulation, Tuning, require_suitable
 from .periodic import as_reals, as_spectrum, make_periodic
 from .problem import Problem
 
@@ -63,7 +63,7 @@ class Spectral(Formulation):
         Algorithm 2 projects in the metric's own norm here, which makes it a relaxation.
         """
         if not isinstance(method, str):
-            return method.fading(HALF_LIFE)
+            return require_suitable(method, self.term).fading(HALF_LIFE)
         if method in ("ifbs", "iqn"):
             return Method(inertia=INERTIA)
         if method in ("fbs", "qn") or (method == "auto" and not self.term.has_value):

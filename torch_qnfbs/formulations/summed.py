@@ -41,6 +41,7 @@ class Summed(Formulation):
         self.rate = min(self.first.rate, 1.5) if self.sets else self.first.rate
         self.retunings = min((form.retunings for form in (self.first, *self.others)), key=len)
         self._tunings = [Tuning()] * len(self.others)
+        self._values: Point = ()  # each part's, from the look before a retuning
         self._least_set_step = 0.2 * self.first.dual_step(Tuning()) + 0.03 * problem.fidelity.curvature()
         self._set_steps = [self._least_set_step] * len(self.sets)
         self._last: Point = (problem.guess.detach(), *(torch.zeros_like(problem.guess) for _ in self.sets))
@@ -80,7 +81,7 @@ class Summed(Formulation):
         return replace(
             base,
             operator=self._operator,
-            adjoint=lambda y: self.adjoint(term.maps.adjoint(y[0]), y),
+            adjoint=self._adjoint,
             tau=1 / (1 / base.tau + (held if self.metric == "scalar" else as_reals(held))),
             sigma=(
                 *base.sigma,
@@ -92,8 +93,8 @@ class Summed(Formulation):
     def retune(self, iteration: int, x: Tensor, fit: Tensor, penalty: Tensor, z: Point) -> Tuning:
         own, added = self._split(z)
         tunings = []
-        for form, y in zip((self.first, *self.others), (own[1], *added), strict=False):
-            tunings.append(form.retune(iteration, x, fit, form.term.measure(x, y)[0], (own[0], y, *own[2:])))
+        for form, y, value in zip((self.first, *self.others), (own[1], *added), self._values, strict=False):
+            tunings.append(form.retune(iteration, x, fit, value, (own[0], y, *own[2:])))
         first = tunings[0]
         # `splitting` multiplies every prior's step by the first one's factor.
         self._tunings = [Tuning(regularizer=t.regularizer / first.regularizer) for t in tunings[1:]]
@@ -101,7 +102,10 @@ class Summed(Formulation):
         now = (x, *added[len(self.others) :])
         move, *pushes = (sample_mean((a - b).square()).sqrt() for a, b in zip(now, self._last, strict=True))
         steps = (self._least_set_step.maximum(0.6 * (push / (move + 1e-6)).clamp_max(1e3)) for push in pushes)
-        self._set_steps, self._last = [step / first.constraint for step in steps], now
+        self._set_steps, self._last = (
+            [step / first.constraint for step in steps],
+            tuple(map(torch.clone, now)),
+        )
         return first
 
     def start(self, x: Tensor, dual: Tensor | None = None) -> Point:
@@ -118,7 +122,8 @@ class Summed(Formulation):
     def penalty(self, z: Point, x: Tensor) -> tuple[Tensor, Tensor]:
         duals = z[1], *self._split(z)[1]
         measures = (part.measure(x, y) for part, y in zip(self.term.parts, duals, strict=True))
-        value, gap = (torch.stack(column).sum(0) for column in zip(*measures, strict=True))
+        self._values, gaps = zip(*measures, strict=True)
+        value, gap = torch.stack(self._values).sum(0), torch.stack(gaps).sum(0)
         return value if self.term.smooth is None else value + self.term.smooth.evaluate(x)[0], gap
 
     def export(self, z: Point) -> Point:
@@ -127,14 +132,8 @@ class Summed(Formulation):
     def resume(self, exported: Point, change: Tensor | None = None) -> Point:
         return self.first.resume(exported, change)
 
-    def images(self, primal: Tensor) -> Point:
-        """The image, then what each dual block but the first sees of it."""
-        x, *others = self.first.images(primal)
-        return x, *others, *(part.maps.forward(x) for part in self.term.parts[1:])
-
-    def adjoint(self, force: Tensor, y: Point) -> Tensor:
-        """The adjoint at the dual blocks `y`, given the first block's share of it."""
-        own, added = self._split(y)
+    def _adjoint(self, y: Point) -> Tensor:
+        (own, added), force = self._split(y), self.term.maps.adjoint(y[0])
         for part, block in zip(self.term.parts[1:], added, strict=True):
             force = force + part.maps.adjoint(block)
         return self.first.adjoint(force, own)
@@ -143,8 +142,9 @@ class Summed(Formulation):
         return z[: len(z) - self.added], z[len(z) - self.added :]
 
     def _operator(self, primal: Tensor) -> Point:
-        x, *others = self.images(primal)
-        return self.term.maps.forward(x), *others
+        x, *others = self.first.images(primal)
+        first, *added = (part.maps.forward(x) for part in self.term.parts)
+        return first, *others, *added
 
     def _gradient(self, base: PrimalDual, smooth: SmoothTerm, z: Point) -> Point:
         slope = smooth.evaluate(self.first.to_image(z[0]))[1]

@@ -47,22 +47,6 @@ class FusedDuals:
         value, gap = sums.view(2, x.shape[0], -1).sum(2)
         return value, gap
 
-    def divergence(self, y: Tensor, extra: Tensor | None = None) -> Tensor:
-        """`D* y + extra`."""
-        out = y.new_empty((*y.shape[:2], *self.size))
-        image, added = self._volume(out), self._volume(out if extra is None else extra.contiguous())
-        self.backend.divergence(
-            image, self._directions(y.contiguous()), added, self._weights, extra is not None
-        )()
-        return out
-
-    def ascend_regularizer(self, y: Tensor, x: Tensor) -> Tensor:
-        """The dual step from `y`, at the extrapolated image `x`. With a relaxation of zero, `y` stays."""
-        y = y.contiguous()
-        new = torch.empty_like(y)
-        self._bind_regularizer(y, new, x.contiguous(), True)()
-        return new
-
     def _bind_regularizer(self, y: Tensor, estimate: Tensor, x: Tensor, record: bool) -> Launch:
         maps = self._spread(self.mu), self._spread(self._softness)
         fields = self._directions(y), self._directions(estimate), self._volume(x), *maps

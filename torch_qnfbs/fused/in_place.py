@@ -1,6 +1,7 @@
 """The relaxed PDHG step in the spectral metric, as a chain of kernels on fixed buffers."""
 
 import math
+from functools import cached_property
 from typing import Any, cast
 
 import torch
@@ -23,8 +24,10 @@ class FusedSpectralStep(FusedDuals):
     that is in the dual, and the constraint's if there is one.
     """
 
-    def __init__(self, backend: Backend, form: Spectral, z: Point) -> None:
-        super().__init__(backend, cast(Variation, form.term), z[1])
+    replays = True
+
+    def __init__(self, backend: Backend, form: Spectral, z: Point, term: Variation | None = None) -> None:
+        super().__init__(backend, term or cast(Variation, form.term), z[1])
         self.form = form
         self.z = tuple(block.contiguous() for block in z)
         self.estimate = tuple(torch.empty_like(block) for block in self.z)
@@ -39,10 +42,10 @@ class FusedSpectralStep(FusedDuals):
         self._image_spectrum = torch.empty_like(spectrum)
         self._data_spectrum = torch.empty_like(spectrum) if form.target is None else form.target.contiguous()
         self._prediction = torch.empty_like(self.z[2]) if self.data_in_dual else None
-        self._laplacian = as_reals(form.symbol.expand(spectrum.shape[2:])).flatten()
         self._step, self._recorded_step = self._bind()
         # An operator with no transfer function may be the caller's code, which a graph must not hold.
-        if (form.periodic.transfer is not None or not self.data_in_dual) and may_replay(self.z[:1]):
+        is_ours = self.replays and (form.periodic.transfer is not None or not self.data_in_dual)
+        if is_ours and may_replay(self.z[:1]):
             kind = self.dims, self.data_in_dual, self.constrained, form.margin is None
             self._step = self._recorded_step = Repeated(self._recorded_step, self.z + self.estimate, kind)
 
@@ -70,7 +73,7 @@ class FusedSpectralStep(FusedDuals):
         backend, form, fourier, volume = self.backend, self.form, self.form.fourier, self._volume
         image, y = volume(self._image), self._directions(self.z[1])
         extra = volume(self.z[-1]) if self.constrained else image
-        before = [backend.divergence(image, y, extra, self._weights, self.constrained)]
+        before = [backend.divergence(image, y, extra, self._weights, self.constrained), *self._bind_forces()]
         self._to_image = fourier.bind_inverse(self._image_spectrum, self._image)
         between = [self._to_image]
         pointwise, transfer = [], form.periodic.transfer
@@ -107,19 +110,35 @@ class FusedSpectralStep(FusedDuals):
         planes = (*self.z[0].shape[:2], -1)
         spectra = [self.z[0], self.estimate[0]]
         spectra += map(torch.view_as_real, (self._image_spectrum, self._data_spectrum, transfer.contiguous()))
-        primal = *(spectrum.flatten(2).expand(planes) for spectrum in spectra), self._laplacian, self.steps
+        spectra = [spectrum.flatten(2).expand(planes) for spectrum in spectra]
         return [
             chain(
                 [
                     *before,
-                    backend.update_spectrum(*primal, self.data_in_dual, record),
+                    self._bind_spectrum(spectra, record),
                     *between,
                     self._bind_regularizer(self.z[1], self.estimate[1], self._image, record),
                     *(backend.update_pointwise(*arguments, record) for arguments in pointwise),
+                    *self._bind_ascents(record),
                 ]
             )
             for record in (False, True)
         ]
+
+    def _bind_forces(self) -> list[Launch]:
+        """What further terms add to `K* y`, in the image's buffer."""
+        return []
+
+    def _bind_spectrum(self, spectra: list[Tensor], record: bool) -> Launch:
+        return self.backend.update_spectrum(*spectra, self._laplacian, self.steps, self.data_in_dual, record)
+
+    def _bind_ascents(self, record: bool) -> list[Launch]:
+        """The dual steps of further terms, from the extrapolated image in that buffer."""
+        return []
+
+    @cached_property
+    def _laplacian(self) -> Tensor:
+        return as_reals(self.form.symbol.expand(self._image_spectrum.shape[2:])).flatten()
 
     def _back_project(self) -> None:
         """An operator with no transfer function acts on the image, and so adds nothing to the spectrum."""

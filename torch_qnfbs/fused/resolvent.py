@@ -1,4 +1,4 @@
-"""Resolvents on kernels, for the scalar metric and for sums. The plain `step` calls them."""
+"""The resolvent in the scalar metric, by kernels. The ordinary `step` calls it, so it serves every method."""
 
 from dataclasses import dataclass
 from typing import cast
@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from ..formulations.scalar import ScalarSteps
-from ..formulations.summed import Summed
 from ..points import Point
 from ..quasi_newton.equation import ProxResponse
-from ..quasi_newton.steps import times
 from ..regularizers.tv import Variation
 from ..solvers.splitting import PrimalDual
 from .backend import Backend
@@ -36,17 +34,21 @@ class FusedScalarResolvent(FusedDuals):
         """`K* y + w`."""
         if len(y) > 1:
             w = self._adjoint(y[1]) if w is None else self._adjoint(y[1]) + w
-        return self.divergence(y[0], w)
+        out = y[0].new_empty((*y[0].shape[:2], *self.size))
+        image, extra = self._volume(out), self._volume(out if w is None else w.contiguous())
+        dual = self._directions(y[0].contiguous())
+        self.backend.divergence(image, dual, extra, self._weights, w is not None)()
+        return out
 
     def ascend(self, y: Point, x: Tensor) -> Point:
         """The dual steps from `y`, at the extrapolated image `x`."""
-        if self._data is None:
-            return (self.ascend_regularizer(y[0], x),)
-        old = y[1].contiguous()
-        new = torch.empty_like(old)
-        buffers = map(self._data_volume, (old, new, self._forward(x).contiguous()))
-        self.backend.update_pointwise(*buffers, *self._data, True)()
-        return self.ascend_regularizer(y[0], x), new
+        old = [block.contiguous() for block in y]
+        new = tuple(torch.empty_like(block) for block in old)
+        self._bind_regularizer(old[0], new[0], x.contiguous(), True)()
+        if self._data is not None:
+            buffers = map(self._data_volume, (old[1], new[1], self._forward(x).contiguous()))
+            self.backend.update_pointwise(*buffers, *self._data, True)()
+        return new
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,27 +65,3 @@ class _Fused(PrimalDual):
     def complete(self, z: Point, w_dual: Point, x_next: Tensor) -> Point:
         assert not w_dual
         return (x_next, *self.kernels.ascend(z[1:], z[0].lerp(x_next, 2.0)))
-
-
-@dataclass(frozen=True, kw_only=True)
-class FusedSum(PrimalDual):
-    """A sum whose first term is TV. That takes the kernels for as long as autograd has nothing to record."""
-
-    form: Summed
-    kernels: FusedDuals
-
-    @classmethod
-    def of(cls, plain: PrimalDual, form: Summed, kernels: FusedDuals) -> "FusedSum":
-        def adjoint(y: Point) -> Tensor:
-            return plain.adjoint(y) if y[0].requires_grad else form.adjoint(kernels.divergence(y[0]), y)
-
-        kernels.steps[:, 0] = cast(Tensor, plain.sigma[0]).flatten()
-        return cls(**{**vars(plain), "adjoint": adjoint}, form=form, kernels=kernels)
-
-    def complete(self, z: Point, w_dual: Point, x_next: Tensor) -> Point:
-        if w_dual or x_next.requires_grad:
-            return super().complete(z, w_dual, x_next)
-        x, *ascent = self.form.images(z[0].lerp(x_next, 2.0))
-        blocks = zip(self.prox_f[1:], self.sigma[1:], z[2:], ascent, strict=True)
-        others = (prox(y + times(sigma, change), sigma) for prox, sigma, y, change in blocks)
-        return (x_next, self.kernels.ascend_regularizer(z[1], x), *others)

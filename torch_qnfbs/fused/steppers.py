@@ -17,14 +17,17 @@ from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
 from ..options import is_bound_map
 from ..points import Point, Scalar
+from ..regularizers.sums import DualSum
 from ..regularizers.terms import SmoothTerm
-from ..regularizers.tv import Variation, fusable_variation
+from ..regularizers.tgv import GeneralisedVariation
+from ..regularizers.tv import NoPrior, fusable_variation
 from ..solvers.methods import Method
+from ..solvers.step import State
 from .backend import Backend
-from .duals import FusedDuals
 from .in_place import FusedSpectralStep
-from .resolvent import FusedScalarResolvent, FusedSum
+from .resolvent import FusedScalarResolvent
 from .self_check import agrees, available_backend
+from .summed import FusedSumStep
 from .trial_problem import Traits, traits_of, trial_problem
 
 
@@ -51,29 +54,6 @@ class FusedScalarStepper(Stepper):
         super()._tune(tuning)
         self._resolvent.scale_mu(tuning.mu)
         self._splitting = self._resolvent.stand_in(self._splitting)
-
-
-class FusedSumStepper(Stepper):
-    """The plain step on a sum, with kernels for its TV."""
-
-    form: Summed
-
-    def __init__(
-        self,
-        backend: Backend,
-        form: Summed,
-        method: str | Method,
-        x: Tensor,
-        dual: Tensor | None,
-        tuning: Tuning,
-    ) -> None:
-        self._kernels = FusedDuals(backend, cast(Variation, form.first.term), form.first.zero_dual)
-        super().__init__(form, method, x, dual, tuning)
-
-    def _tune(self, tuning: Tuning) -> None:
-        super()._tune(tuning)
-        self._kernels.scale_mu(tuning.mu)
-        self._splitting = FusedSum.of(self._splitting, self.form, self._kernels)
 
 
 class FusedStepper(Stepper):
@@ -142,6 +122,46 @@ class FusedStepper(Stepper):
             previous.copy_(estimate)
 
 
+class FusedSumStepper(Stepper):
+    """The spectral step of a sum or of TGV, in place. It measures in plain torch."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        problem: Problem,
+        method: str | Method,
+        x: Tensor,
+        dual: Tensor | None,
+        tuning: Tuning,
+    ) -> None:
+        self.form = form = cast(Spectral | Summed, formulate(problem, method, "spectral", backend.fourier))
+        self.method = form.method(method)
+        self._step = FusedSumStep(backend, form, form.start(x, dual))
+        self._step.steps[:, 3].fill_(cast(float, self.method.relaxation))
+        self._tune(tuning)
+
+    @property
+    def estimate(self) -> Point:
+        return self._step.result
+
+    @property
+    def state(self) -> State:  # type: ignore[override]
+        return State(0, self._step.point, self._step.point, self.estimate)
+
+    def settle(self) -> None:
+        for z, estimate in zip(self._step.point, self.estimate, strict=True):
+            z.copy_(estimate)
+
+    def _take_steps(self, count: int) -> None:
+        self._step.advance(count)
+
+    def _tune(self, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self._step.tune(tuning)
+
+    _retune = _tune
+
+
 def start_stepper(
     problem: Problem,
     method: str | Method,
@@ -172,15 +192,16 @@ def start_stepper(
             return (FusedStepper if spectral else FusedScalarStepper)(
                 backend, problem, method, x, dual, tuning
             )
+    if spectral and _has_fused_sum(problem, method):
+        case = traits_of(_with_its_variation(problem), backend), True, False
+        if agrees(backend, x, case, lambda: _trial(backend, x, *case)):
+            return FusedSumStepper(backend, problem, method, x, dual, tuning)
     transform = fast_transform(x)
     if problem.is_smooth and not problem.needs_gradient():
         return Stepper(
             smooth_form(problem, transform, metric, _fused_term(problem, backend)), method, x, dual, tuning
         )
-    form = formulate(problem, method, metric, transform)
-    if isinstance(form, Summed) and _fuses_its_variation(form, backend):
-        return FusedSumStepper(backend, form, method, x, dual, tuning)
-    return Stepper(form, method, x, dual, tuning)
+    return Stepper(formulate(problem, method, metric, transform), method, x, dual, tuning)
 
 
 def fast_transform(like: Tensor) -> Transform:
@@ -201,15 +222,20 @@ def fast_transform(like: Tensor) -> Transform:
     return recorded_fourier if agrees(backend, like, ("fourier", like.ndim), trial) else Fourier
 
 
-def _fuses_its_variation(form: Summed, backend: Backend) -> bool:
-    """The scalar metric's trial checks the same two kernels."""
-    alone = form.first.problem
-    term = fusable_variation(alone.regularizer)
-    if term is None or term.mu.requires_grad or term.needs_gradient():
+def _has_fused_sum(problem: Problem, method: str | Method) -> bool:
+    """Whether the prior is TGV or a sum of dual terms, and TV in its place would have a fused step."""
+    term = problem.regularizer
+    is_sum = isinstance(term, DualSum) and term.smooth is None and term.has_value
+    is_relaxed = method in ("auto", "fbs", "qn", "rqn")
+    if not ((is_sum or isinstance(term, GeneralisedVariation)) and is_relaxed) or problem.is_smooth:
         return False
-    traits = traits_of(alone, backend)._replace(formula="gaussian", masked=False, bounded=False)
-    case = traits, False, False
-    return agrees(backend, alone.guess, case, lambda: _trial(backend, alone.guess, *case))
+    return not problem.needs_gradient() and _has_fused_step(_with_its_variation(problem), method, True)
+
+
+def _with_its_variation(problem: Problem) -> Problem:
+    term = problem.regularizer
+    first = term.parts[0] if isinstance(term, DualSum) else term
+    return replace(problem, regularizer=fusable_variation(first) or NoPrior().term(problem.setting))
 
 
 def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:

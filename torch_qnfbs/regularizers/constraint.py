@@ -67,6 +67,9 @@ class Indicator(DualTerm):
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         return sigma * self.excess(v / sigma)
 
+    def needs_gradient(self) -> bool:
+        return self.excess(self.setting.guess.detach()).requires_grad
+
     def as_smooth(self) -> SmoothTerm:
         return _Penalty(mu=self.mu, inner=self)
 

@@ -1,14 +1,15 @@
 """Sparsity in any linear transform."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..operators.fourier import Fourier
 from ..operators.maps import Maps
 from ..operators.pairs import from_pairs
-from ..operators.probing import chirp
+from ..operators.probing import chirp, probe_symbol, recall
 from ..points import per_sample, sample_sum
 from .bands import as_one_tensor
 from .base import Regularizer, require_fitting_mu
@@ -38,21 +39,19 @@ class Sparsity(Regularizer):
 
     def term(self, setting: Setting) -> Lengths:
         operator, x, mu = self.operator, setting.guess, setting.mu
-        with torch.no_grad():
-            image = from_pairs(x) if setting.is_complex else x
-            bands = operator(image)
+        image = from_pairs(x.detach()) if setting.is_complex else x.detach()
+        bands = operator(image)
         maps = self.maps_for(
             setting, operator if isinstance(bands, Tensor) else as_one_tensor(operator, bands, image)
         )
-        with torch.no_grad():
-            shape = maps.forward(x).shape
-        group = setting.group
+        sample = maps.forward(x.detach())
+        shape, group = sample.shape, setting.group
         if len(shape) < x.ndim:
             maps, group = _entry_by_entry(maps, shape, x.ndim), 2 if setting.is_complex else 1
             shape = torch.Size([*shape, *(1,) * (x.ndim - len(shape))])
         groups = shape[1] // (group or shape[1])
         require_fitting_mu(mu, (shape[0], groups, *shape[2 - mu.ndim :]))
-        return Lengths(mu=mu, maps=maps, group=group)
+        return _Transformed(mu=mu, maps=maps, group=group, owner=self, is_trained=sample.requires_grad)
 
     def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
         """The weight at which it charges as much for white noise as TV does at its own."""
@@ -61,6 +60,23 @@ class Sparsity(Regularizer):
         terms = (prior.term(replace(setting, mu=ones)) for prior in (TV(), self))
         for_tv, own = (term(term.maps.forward(noise)) for term in terms)
         return estimate.variation_weight * for_tv / own.clamp_min(1e-20)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Transformed(Lengths):
+    owner: Sparsity
+    is_trained: bool
+
+    def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:
+        def probe() -> Tensor:
+            return probe_symbol(self.maps, like, fourier.plain()).power
+
+        return fourier.arrange(
+            recall(self.owner, f"symbol on {fourier.grid}", self.maps.forward, like, probe)
+        )
+
+    def needs_gradient(self) -> bool:
+        return self.is_trained
 
 
 def _entry_by_entry(maps: Maps, shape: torch.Size, ndim: int) -> Maps:
