@@ -176,3 +176,10 @@ def test_a_two_photon_psf_is_the_square_of_the_lasers(qnfbs):
     np.testing.assert_allclose(
         qn.read_kernel("k.tif").pixels, laser / laser.sum(), atol=0.01 * laser.max() / laser.sum()
     )
+
+
+def test_the_residual_of_a_frame_with_a_target_psf_shows_no_stars(qnfbs):
+    fits.writeto("a.fits", stars(2, 2e4))
+    qnfbs("deblur a.fits -k gaussian:2 --target-fwhm 3 --compare seen.png")
+    rest = qn.read_image("seen.png").pixels[60 + 4 * 76 :: 4, 8::4, 0][:76, :76] - 127.5
+    assert rest[:12].std() > 0.6 * rest.std() > 10

@@ -2,15 +2,14 @@
 
 import atexit
 import gc
-import logging
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
+from ..pictures.options import OPTIONS
 from ..pictures.values import as_tuple
 from .arguments import parse
 from .console import Console, explain
@@ -30,14 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.error(explain(error))
         return BAD_USAGE
     console.quiet, console.debug = request.options.quiet, request.debug
-    console.keep_as_text(
-        part
-        for value in vars(request.options).values()
-        for part in as_tuple(value)
-        if isinstance(part, str | Path)
-    )
+    console.keep_as_text(part for name in OPTIONS for part in as_tuple(getattr(request.options, name)))
     try:
-        with _stopping_cleanly(), _without_library_chatter(console):
+        with _stopping_cleanly(), _warning_in_one_line(console):
             if arguments is None:
                 _import_torch_quickly()
             if request.command == "demo":
@@ -83,12 +77,8 @@ def _stopping_cleanly() -> Iterator[None]:
 
 
 @contextmanager
-def _without_library_chatter(console: Console) -> Iterator[None]:
-    """Warnings take one line. libpng's remarks on harmless quirks take none."""
-    logging.getLogger("imagecodecs").setLevel(logging.ERROR)
+def _warning_in_one_line(console: Console) -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "always", category=UserWarning, module="torch_qnfbs.(io|pictures|calibration)"
-        )
+        warnings.filterwarnings("always", category=UserWarning, module="torch_qnfbs")
         warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
         yield

@@ -54,9 +54,7 @@ def restore(
         progress: Called now and then with the share that is done and a few words on the present step.
     """
     if not isinstance(picture, Picture):
-        hint = (
-            "restore_file takes a path" if isinstance(picture, str | os.PathLike) else "deblur takes arrays"
-        )
+        hint = "restore_file takes a path, and deblur takes arrays"
         raise TypeError(f"restore takes a Picture, not a {type(picture).__name__}; {hint}")
     for name in keywords.keys() & ONLY_FOR_FILES:
         raise TypeError(f"`{name}=` is a keyword of restore_file, not of restore")
@@ -123,8 +121,6 @@ def _checked(done: Restored) -> Restored:
         record = done.report()
         warnings.warn("; ".join(filter(None, [*record["notes"], record["advice"]])), stacklevel=3)
     if done.calibration.options.tol > 0 and any(one.figures.status.any() for one in done.outcomes):
-        message = (
-            f"the solve stopped before it converged ({done.report()['stopped']}); raise `max_iter=` or `tol=`"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        advice = f"({done.report()['stopped']}); raise `max_iter=` or `tol=`"
+        warnings.warn(f"the solve stopped before it converged {advice}", ConvergenceWarning, stacklevel=3)
     return done

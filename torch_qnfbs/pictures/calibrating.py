@@ -81,11 +81,8 @@ def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibrati
         for rows in arranged.layout.groups:
             channels += _channels(arranged, rows, team, earlier)
     for name, (other, needed) in ONLY_WITH.items():
-        if (
-            name in options.stated
-            and getattr(options, name) != DEFAULTS[name]
-            and getattr(options, other) != needed
-        ):
+        is_stated = name in options.stated and getattr(options, name) != DEFAULTS[name]
+        if is_stated and getattr(options, other) != needed:
             warnings.warn(f"`{name}=` has no effect without `{other}={needed!r}`", stacklevel=1)
     channels = team.gather(channels)[0]
     return Calibration(options.preset, options.regularizer, options.noise, psf, tuple(channels), options)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -36,8 +37,8 @@ def _check(group: Group, page: int, channel: int, measures: Measures, team: Team
 
     maps = {name: value for name, value in group.model.items() if isinstance(value, np.ndarray)}
     model = group.model | {name: float(np.median(own(value))) for name, value in maps.items()}
-    by_channel = {name: value for name, value in vars(measures).items() if isinstance(value, tuple)}
-    measures = replace(measures, **{name: value[channel : channel + 1] for name, value in by_channel.items()})
+    values = {name: v[channel : channel + 1] if type(v) is tuple else v for name, v in vars(measures).items()}
+    measures = Measures(**cast(dict[str, Any], values))  # a tuple has an entry for each channel
     kernel, options = own(group.kernel), replace(group.options, boundary="unknown")
 
     def restore(window: Tensor) -> Tensor:

@@ -78,22 +78,16 @@ def comparison(before: Picture, after: Picture, options: Options, outcome: Outco
     if psf is not None:
         for row, panel in zip([*crops, *rows[len(crops) :]], _kernel_panels(psf.picture), strict=False):
             row.append(panel)
-    is_plain = options.noise != "camera" and first.shape == second.shape and not before.mosaic
+    is_linear = options.noise != "camera" and not before.mosaic and _is_measurement(before, options)
     if (
         outcome
         and not outcome.is_unchanged
-        and _is_measurement(before, options)
-        and is_plain
+        and is_linear
+        and first.shape == second.shape
         and first.shape[1] > 1
     ):
-        kernels = _shown_kernels(psf, before, depth_axis)
-        crops.append(
-            [
-                _residual_panel(
-                    residual(first, second, kernels, cut[0]), zoom, cut[0] if len(first) > 1 else None
-                )
-            ]
-        )
+        rest = _resized(_residual_panel(first, second, cut[0], outcome), zoom, zoom)
+        crops.append([("Residual" + f": plane {cut[0]}" * (len(first) > 1), rest)])
     sheet = _sheet(rows + crops, caption)
     return Picture(np.array(sheet), "YXS", icc_profile=before.icc_profile if before.size("S") > 2 else None)
 
@@ -111,19 +105,19 @@ def _with_guess(picture: Picture, refused: Calibration, guess: Psf) -> tuple[Pic
     return picture, solve(picture, calibration, [picture.pixels.dtype.name], team).picture
 
 
-def _shown_kernels(psf: Psf | None, picture: Picture, depth_axis: int | None) -> np.ndarray:
-    """(1 or channels, depth, h, w), for the channels of `shown_block`."""
-    kernels = channels_first(psf.picture, picture, depth_axis is not None) if psf else np.ones((1, 1, 1))
-    if picture.size("C") == picture.size("S") == 1:  # of spectral bands the middle one shows
-        kernels = kernels[[len(kernels) // 2]]
-    return unit_sum(kernels if kernels.ndim == 4 else kernels[:, None], per_channel=True)
-
-
-def _residual_panel(rest: np.ndarray, zoom: float, plane: int | None) -> tuple[str, Image.Image]:
+def _residual_panel(before: np.ndarray, after: np.ndarray, plane: int, outcome: Outcome) -> Image.Image:
     """Grey is no error. Black and white are four standard deviations."""
+    picture, psf = outcome.picture, outcome.calibration.psf
+    kernels = (
+        channels_first(psf.picture, picture, outcome.depth_axis is not None) if psf else np.ones((1, 1, 1))
+    )
+    kernels = unit_sum(kernels if kernels.ndim == 4 else kernels[:, None], per_channel=True)
+    widths = outcome.target_fwhm
+    if picture.size("C") == picture.size("S") == 1:  # of spectral bands the middle one shows
+        kernels, widths = kernels[len(kernels) // 2 :], widths[len(widths) // 2 :]
+    rest = residual(before, after, kernels, plane, widths)
     reach = 4 * np.array([finite_sample(one).std() or 1 for one in rest.T])
-    panel = _resized(Greys(-reach, reach).show(np.nan_to_num(rest)), zoom, zoom)
-    return "Residual" + f": plane {plane}" * (plane is not None), panel
+    return Greys(-reach, reach).show(np.nan_to_num(rest))
 
 
 def _greys(picture: Picture, before: np.ndarray, after: np.ndarray, options: Options) -> Greys:

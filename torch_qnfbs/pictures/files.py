@@ -44,9 +44,8 @@ class FileJob:
         calibration = options.calibration if calibration is None else calibration
         self.earlier = [] if calibration is None else read_calibrations(calibration, task.source)
         self.options = on_top_of(self.earlier[0].options, options) if self.earlier else options
-        plan.inputs.add(
-            path for one in self.earlier for path in helper_files(replace(one.options, configs=()))
-        )
+        for one in self.earlier:
+            plan.inputs.add(helper_files(replace(one.options, configs=())))
 
     def run(
         self, progress: OnProgress | None = None, on_written: Callable[[Restored], object] | None = None
@@ -70,17 +69,10 @@ class FileJob:
             ]
             tell(1, "writing")
             self._write(pictures, outcomes)
-            if is_streamed:
-                outcomes = [
-                    replace(one, clipping=Clipping.total(team.gather(one.clipping))) for one in outcomes
-                ]
-            seconds = round(time.perf_counter() - started, 3)
-            facts = {
-                "input": task.source,
-                "output": task.output,
-                "device": str(team.device),
-                "seconds": seconds,
-            }
+            for i, one in enumerate(outcomes if is_streamed else ()):
+                outcomes[i] = replace(one, clipping=Clipping.total(team.gather(one.clipping)))
+            facts = {"input": task.source, "output": task.output, "device": str(team.device)}
+            facts["seconds"] = round(time.perf_counter() - started, 3)
             done = Restored(tuple(outcomes), facts, self.plan.report)
             if on_written:
                 on_written(done)

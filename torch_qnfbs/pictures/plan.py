@@ -132,9 +132,7 @@ def _files(folder: Path, recursive: bool, outputs: set[object], unreadable: list
 def _check_distinct(plan: Plan) -> None:
     writers: dict[Path, object] = {resolved(plan.report): "the report"} if plan.report else {}
     for task in plan.tasks:
-        for path, writer in (
-            (task.output, task.source),
-            (task.comparison, f"the comparison of {task.source}"),
-        ):
+        sheet = f"the comparison of {task.source}"
+        for path, writer in ((task.output, task.source), (task.comparison, sheet)):
             if path is not None and writers.setdefault(key := resolved(path), writer) is not writer:
                 raise ValueError(f"{path} would be written twice: for {writers[key]} and for {writer}")

@@ -159,9 +159,8 @@ def header_cards(outcome: Outcome) -> dict[str, tuple[float, str]]:
 
 def _sharpening(outcome: Outcome) -> Record:
     """For "clean": the threshold in sigmas, and each channel's target width in pixels."""
-    channels = [one.measures[0] for one in outcome.calibration.channels if one.measures]
-    widths = [one.target_fwhm[i % len(one.target_fwhm)] for i, one in enumerate(channels) if one.target_fwhm]
-    return {"threshold": channels[0].mu, "target_fwhm": widths} if widths else {}
+    widths = outcome.target_fwhm
+    return {"threshold": float(f"{outcome.figures.mu.max():.7g}"), "target_fwhm": widths} if widths else {}
 
 
 def _measured(outcome: Outcome) -> dict[str, list[float | str]]:

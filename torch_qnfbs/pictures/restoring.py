@@ -65,6 +65,12 @@ class Outcome:
     def is_unchanged(self) -> bool:
         return not self.calibration.channels
 
+    @property
+    def target_fwhm(self) -> list[float]:
+        """For "clean": the width of each channel's PSF in the result, in pixels."""
+        found = [one.measures[0].target_fwhm for one in self.calibration.channels if one.measures]
+        return [widths[i % len(widths)] for i, widths in enumerate(found) if widths]
+
 
 def solve(
     picture: Picture,
@@ -113,9 +119,7 @@ def solve(
         missing_pixels=total("missing"),
         bad_pixels=total("bad"),
         checks=tuple(checks),
-        negative_counts=total("negative")
-        if options.noise == "poisson" and options.regularizer != "clean"
-        else 0,
+        negative_counts=total("negative") * (options.noise == "poisson" and options.regularizer != "clean"),
         has_open_curve=options.noise == "camera" and stated_curve(picture, options) is None,
     )
     x = stack([one.x.numpy() if isinstance(one.x, torch.Tensor) else one.x for one in solves])
@@ -168,9 +172,7 @@ def _stored(outcome: Outcome, x: LazyArray, held: Sequence[str], folder: Path | 
     old, options = outcome.picture, outcome.calibration.options
     dtype, clipping = output_type(old, options.dtype, held), Clipping.of(old)
     is_measurement = (options.preset or subject_of(old, options)) != "photo" and not clipping.is_photograph
-    may_widen = (
-        options.dtype == "auto" and dtype == old.pixels.dtype and dtype.kind != "f" and "float32" in held
-    )
+    may_widen = options.dtype == "auto" and dtype.kind != "f" and "float32" in held
     if is_widened := may_widen and is_measurement and not fits(x, old):
         dtype = np.promote_types(dtype, np.float32)
     new: Any = store(x, old, dtype, clipping)

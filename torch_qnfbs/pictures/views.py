@@ -1,12 +1,14 @@
 """What a comparison shows of a picture, and how values become greys."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
 
 from ..io import Picture
+from ..regularizers.clean import FWHM
 
 WINDOW_PERCENTILES = (0.05, 99.95)
 FAINT_PERCENTILE, FAINT, LIFTED = 90, 0.12, 0.3
@@ -52,11 +54,15 @@ def busiest_cut(block: np.ndarray) -> tuple[int, int]:
     return plane, int(np.argmax(np.nan_to_num(block[plane].astype(np.float32)).std(1).sum(-1)))
 
 
-def residual(before: np.ndarray, after: np.ndarray, kernels: np.ndarray, plane: int) -> np.ndarray:
+def residual(
+    before: np.ndarray, after: np.ndarray, kernels: np.ndarray, plane: int, targets: Sequence[float] = ()
+) -> np.ndarray:
     """One plane of `before - kernel * after`, less its median. `kernels` is (1 or channels, depth, h, w).
 
+    A result that keeps a Gaussian PSF, of the FWHM in `targets`, is compared with `before` under that PSF.
     Past the frame the result is taken to go on as it ends.
     """
+    from scipy.ndimage import gaussian_filter
     from scipy.signal import fftconvolve
 
     rest = before[plane].astype(np.float32)
@@ -64,6 +70,8 @@ def residual(before: np.ndarray, after: np.ndarray, kernels: np.ndarray, plane: 
     margins = [((n - 1) // 2, n // 2) for n in (height, width)]
     sources = (plane + depth // 2 - np.arange(depth)).clip(0, len(after) - 1)
     for channel in range(rest.shape[-1]):
+        if targets:
+            rest[..., channel] = gaussian_filter(rest[..., channel], targets[channel] / FWHM, mode="nearest")
         for source in np.unique(sources):
             taps = kernels[channel % len(kernels), sources == source].sum(0).astype(np.float32)
             light = np.pad(np.nan_to_num(after[source, ..., channel].astype(np.float32)), margins, "edge")
