@@ -292,7 +292,7 @@ RANDOM = dense_map(torch.randn(600, 80, generator=torch.Generator().manual_seed(
         ({"operator": RANDOM}, ValueError, r"shape \(1, 1, 8, 10\)"),
         ({"operator": RANDOM, "y": torch.ones(1, 600).double()}, ValueError, "float64"),
         ({"operator": RANDOM, "y": RANDOM(Y - 0.5), "mu": "auto"}, ValueError, "pass noise_level"),
-        ({"operator": torch.clone}, TypeError, "adjoint"),
+        ({"operator": torch.exp}, ValueError, "not linear"),
         ({"operator": KERNEL}, TypeError, r"Blur\(kernel\)"),
         ({"y": Y.cfloat(), "bounds": (0, 1)}, ValueError, "real image"),
         ({"y": Y.cfloat(), "noise": "poisson"}, ValueError, "real data"),

@@ -1,5 +1,6 @@
 """Steppers on fused kernels, and the choice between them and the plain one, whose iterates they give."""
 
+from dataclasses import replace
 from typing import cast
 
 import torch
