@@ -187,6 +187,23 @@ def test_one_search_is_global_for_both_signs():
     torch.testing.assert_close(x, (z - shift).clamp(-0.3, 0.3), atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("prox", [qn.SoftThreshold(0.5), lambda v, t: v - v.clamp(-t / 2, t / 2)])
+def test_a_steep_plus_term_beside_a_nearly_singular_minus_term(prox):
+    z, plus, minus = randn(50, N), 100 * randn(50, N, 3), randn(50, N, 2)
+    metric = torch.eye(N) + plus @ plus.mT
+    minus = (
+        0.99 * minus / torch.linalg.matrix_norm(minus.mT @ metric.inverse() @ minus, 2, keepdim=True).sqrt()
+    )
+    x = qn.low_rank_resolvent(prox, z, plus=plus, minus=minus, batched=True)
+    slope = ((metric - minus @ minus.mT) @ (x - z)[..., None])[..., 0]
+    torch.testing.assert_close(x, prox(x - slope, 1.0), atol=1e-5, rtol=0)
+
+
+def test_an_equation_with_no_root_warns():
+    with pytest.warns(qn.ConvergenceWarning, match="root was not found"):
+        qn.low_rank_resolvent(torch.sign, torch.tensor([0.5]), plus=torch.tensor([2.0]))
+
+
 def test_both_signs_take_few_calls_of_the_prox_and_have_gradients():
     calls, inputs = [], [randn(N), randn(N, 2), 0.15 * randn(N, 2)]
 

@@ -1,17 +1,18 @@
 """The resolvent in a metric that is simple plus and minus low rank, for use on its own."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, require
+from ..checks import as_real_tensor, readable, require
 from ..devices import precise, product
 from .batching import Batching
 from .equation import ProxResponse, RootEquation
 from .low_rank import LowRank
-from .roots import Newton, RootFinder
+from .roots import ConvergenceWarning, Newton, RootFinder
 from .steps import Step, times
 
 
@@ -53,9 +54,12 @@ def low_rank_resolvent(
     respond = ProxResponse(start, base, batching.prox(prox, step, "prox"))
     if term.rank == 0:
         return batching.drop(respond(())[0])
-    if root is None or (plus.numel() and minus.numel() and not isinstance(root, Newton)):
-        root = Newton()
-    return batching.drop(respond(term.shift(root(RootEquation(term, (point,), respond))))[0])
+    equation, one_sign = RootEquation(term, (point,), respond), not (plus.numel() and minus.numel())
+    xi = (root if root is not None and (one_sign or isinstance(root, Newton)) else Newton())(equation)
+    if root is None and readable(xi) and _is_unsolved(equation, xi):
+        message = "the root was not found: use float64, or pass root=Newton(max_iter=1000)"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return batching.drop(respond(term.shift(xi))[0])
 
 
 def split_low_rank(matrix: Any, basis: Any = None) -> tuple[Tensor, Tensor]:
@@ -79,6 +83,13 @@ def split_low_rank(matrix: Any, basis: Any = None) -> tuple[Tensor, Tensor]:
     return plus, minus
 
 
+@torch.no_grad()
+def _is_unsolved(equation: RootEquation, xi: Tensor) -> bool:
+    """Whether `l` is far from zero, both against its first value and against rounding."""
+    left, first = (equation(point).norm(dim=1) for point in (xi, equation.origin()))
+    return bool((left > torch.finfo(xi.dtype).eps ** 0.5 * first + 100 * equation.rounding_error()).any())
+
+
 def _columns(factor: Any, name: str, z: Tensor, batching: Batching) -> Tensor:
     if factor is None:
         return z.unsqueeze(1)[:, :0]
@@ -95,7 +106,7 @@ def _columns(factor: Any, name: str, z: Tensor, batching: Batching) -> Tensor:
 def _joined(plus: Tensor, minus: Tensor, step: Step) -> LowRank:
     """One term `U diag(signs) U^T` for both, with columns that are orthogonal in the step's inner product.
 
-    The root equation is then strongly monotone whenever `V` is positive definite, so `Newton` is global.
+    The root equation is then strongly monotone whenever `V` is positive definite, as `Newton` needs.
     """
     if minus.numel() == 0:
         return LowRank((plus,), 1.0)

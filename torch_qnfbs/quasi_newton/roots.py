@@ -19,6 +19,10 @@ from .numbers import none
 from .steps import OperatorStep, times
 
 
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it reached its tolerance."""
+
+
 class RootFinder(Protocol):
     def __call__(self, equation: RootEquation, tol: float = 0.0) -> Tensor:
         """A point with `|l| <= tol`, or with `l` down to rounding."""
@@ -62,27 +66,41 @@ class _Search:
 
 @dataclass(frozen=True, kw_only=True)
 class Newton(_Search):
-    """Semi-smooth Newton at any rank, made global by damping.
+    """Semi-smooth Newton at any rank, with a line search.
 
-    A step that does not lower `|l|` is taken again with a larger multiple of `I` added to the Jacobian. That
-    turns it towards `-l`, along which `|l|` falls because `l` is strongly monotone.
+    `l` is monotone, so its component along a step falls. A step that overshoots is cut back to where that
+    component vanishes. For a prox and a term of one sign, that minimises the convex potential of `l`.
     """
 
     def _search(self, equation: RootEquation, goal: Tensor) -> Tensor:
-        xi = equation.origin()
+        best = xi = equation.origin()
         value, jacobian = equation.linearize(xi)
-        damping, eps = torch.zeros_like(goal), torch.finfo(xi.dtype).eps
+        least, eps, zero = _length(value), torch.finfo(xi.dtype).eps, torch.zeros_like(goal)
+
+        def new_line(xi: Tensor, value: Tensor, jacobian: Tensor) -> tuple[Tensor, ...]:
+            """Its start and move, `l` along it, and the bracket and first trial as shares of the move."""
+            move = solve_small(jacobian, value)
+            # Finite differences across a kink can point the wrong way.
+            move = torch.where((move * value).sum(1, keepdim=True) > 0, move, value)
+            return xi, move, (move * value).sum(1), zero, zero + 1, zero + 1
+
+        (xi, move, first, low, high, t), searching = new_line(xi, value, jacobian), least > goal
         for _ in range(self.max_iter):
-            move = solve_small(jacobian + damping[:, None, None] * identity_like(xi), value)
-            searching = (_length(value) > goal) & (_length(move) > 4 * eps * _length(xi))
+            searching = searching & (least > goal) & ((high - low) * _length(move) > 4 * eps * _length(xi))
             if none(searching):
                 break
-            trial = (xi - move, *equation.linearize(xi - move))
-            better = searching & (_length(trial[1]) < (1 - 1e-6 / (1 + damping)) * _length(value))
-            xi, value, jacobian = select(better, trial, (xi, value, jacobian))
-            raised = 4 * damping + 0.05 * jacobian.flatten(1).amax(1)
-            damping = torch.where(better, damping / 16, torch.where(searching, raised, damping))
-        return xi
+            trial = xi - t.unsqueeze(1) * move
+            value, jacobian = equation.linearize(trial)
+            along, size = (move * value).sum(1), _length(value)
+            accepted = (size < least / 2) | (along.abs() <= first / 10) | ((t == 1) & (along > 0))
+            best, least = select(searching & (size < least), (trial, size), (best, least))
+            low, high = select(along > 0, (t, high), (low, t))
+            guess = t + along / (move.unsqueeze(2) * jacobian * move.unsqueeze(1)).sum((1, 2))
+            middle = (low + high) / 2
+            t = torch.where((guess - middle).abs() < 0.499 * (high - low), guess, middle)
+            line = select(accepted, new_line(trial, value, jacobian), (xi, move, first, low, high, t))
+            xi, move, first, low, high, t = line
+        return best
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 import enum
 import itertools
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -12,12 +12,9 @@ from torch import Tensor
 
 from ..checks import readable
 from ..points import Point, select
+from ..quasi_newton.roots import ConvergenceWarning as ConvergenceWarning
 
 S = TypeVar("S")
-
-
-class ConvergenceWarning(UserWarning):
-    """A solver stopped before it reached its tolerance."""
 
 
 class Status(enum.IntEnum):
@@ -119,12 +116,16 @@ def check_limits(tol: float, max_iter: int) -> None:
         raise ValueError(f"max_iter must be a whole number of at least 1, got {max_iter}")
 
 
-def warn_unless_converged(status: Tensor, residual: Tensor, tol: float) -> None:
-    reasons = {
-        Status.MAX_ITER: "ran out of iterations; raise max_iter or tol",
-        Status.DIVERGED: "diverged; check the steps and the operator's adjoint",
-        Status.PRECISION: "reached the limit of its precision; use float64 or raise tol",
-    }
+REASONS = {
+    Status.MAX_ITER: "ran out of iterations; raise max_iter or tol",
+    Status.DIVERGED: "diverged; check the steps and the operator's adjoint",
+    Status.PRECISION: "reached the limit of its precision; use float64 or raise tol",
+}
+
+
+def warn_unless_converged(
+    status: Tensor, residual: Tensor, tol: float, reasons: Mapping[Status, str] = REASONS
+) -> None:
     if not readable(status):
         return
     codes = set(status.flatten().tolist())
