@@ -1,5 +1,7 @@
 """`solve` with no constant and no step, and on sparse, complex and tuple inputs."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from test_solve import DIFFERENCES, LeastSquares, N, assert_near, randn
 
 import torch_qnfbs as qn
 from torch_qnfbs.functions.shrinkage import Simplex
+from torch_qnfbs.quasi_newton.batching import Batching
 from torch_qnfbs.solvers import general
 
 
@@ -81,6 +84,22 @@ def test_given_steps_are_kept_and_chosen_ones_come_to_rest(monkeypatch):
     seen.clear()
     qn.solve(data.fused(prox_f=project), data.start, tol=0, max_iter=50)
     assert len(set(seen)) == 3 and len(set(seen[25:])) == 1
+
+
+def test_sigma_and_a_constant_fix_the_iterates_as_both_steps_do():
+    data = LeastSquares()
+    problem = data.fused(sigma=3.0)
+    tau = problem.set_up(data.start[None], None, Batching(False)).splitting.tau
+    ours, fixed = (
+        qn.solve(p, data.start, tol=0, max_iter=35).x for p in (problem, replace(problem, tau=tau))
+    )
+    torch.testing.assert_close(ours, fixed)
+
+
+def test_sigma_grows_while_the_prox_holds_x_at_zero():
+    a, truth = randn(10, N), 1e-4 * (torch.arange(N) < 2).double()
+    pursuit = qn.SaddlePoint(a, prox_g=qn.SoftThreshold(1.0), prox_f=lambda y, t: y - t * (a @ truth))
+    assert_near(1e4 * qn.solve(pursuit, 0 * truth, max_iter=1500).x, 1e4 * truth)
 
 
 def test_each_sample_finds_its_own_steps():

@@ -39,7 +39,7 @@ class Saddle:
             sigma=sigma,
             affine=True,
         )
-        self.splitting, self.start, _ = problem.set_up(randn(1, N), randn(M), Batching(False))
+        self.splitting, self.start, *_ = problem.set_up(randn(1, N), randn(M), Batching(False))
         lower = torch.zeros(N + M, N + M, dtype=torch.float64)
         lower[N:, :N] = self.k
         identity = torch.eye(N + M, dtype=torch.float64)
@@ -129,7 +129,7 @@ def test_algorithm_2_matches_its_dense_form():
 def test_sr1_meets_the_secant_equation_with_either_sign(step_size, sign):
     h = torch.linspace(0.8, 1, N, dtype=torch.float64)
     problem = qn.Inclusion(None, lambda x: h * x, step=step_size)
-    splitting, z, _ = problem.set_up(randn(1, N), None, Batching(False))
+    splitting, z, *_ = problem.set_up(randn(1, N), None, Batching(False))
     rule, following = qn.SR1(weight=1), (randn(1, N),)
     term, _ = rule.update(splitting, rule.start(splitting, z), 1, following, splitting.forward(following))
     s = following[0] - z[0]

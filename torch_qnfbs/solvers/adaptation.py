@@ -20,6 +20,8 @@ REFRESHES = frozenset(sorted(RETUNINGS)[5::2])
 """The retunings at which an estimated constant may fall."""
 PROBES = (8, 2)
 """The steps of the power iteration, at first and at each refresh."""
+RELEASE = 4.0
+"""The factor on `sigma` while the prox holds `x` still and only the dual moves."""
 MARGIN = 1.05
 """On the steepest secant, which lies below the true constant."""
 
@@ -134,9 +136,11 @@ class Adaptation:
         if not self.balances:
             return
         (dx, primal_moved), *moves = (_move(now, before) for now, before in zip(z, self._before, strict=True))
+        held = (_rows(z[0]) == _rows(self._before[0])).all(1)
         for i, (block, (dy, moved)) in enumerate(zip(self.blocks, moves, strict=True)):
             ratio = block.squared_norm**0.5 * dy / (dx * self.couplings[i])
-            coupling = self.couplings[i] * torch.where(primal_moved & moved, ratio.clamp(1e-4, 1e4).sqrt(), 1)
+            factor = torch.where(primal_moved, ratio.clamp(1e-4, 1e4).sqrt(), torch.where(held, RELEASE, 1))
+            coupling = self.couplings[i] * torch.where(moved, factor, 1)
             self.couplings[i] = coupling if self.batching.batched else self.batching.one_for_all(coupling[0])
         self._before = z
 

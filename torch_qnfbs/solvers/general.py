@@ -79,7 +79,7 @@ def solve(
         return batching.drop(z[0]), duals if problem.stacked else duals[0]
 
     def splitting_from(x: Tensor) -> _Splitting:
-        return _Splitting(problem.set_up(x, dual0, batching), method, problem.has_steps, every)
+        return _Splitting(problem, problem.set_up(x, dual0, batching), method, every)
 
     with full_precision(x.device):
         descent = _descent(problem, x0, method, batched, every) if tol > 0 and dual0 is None else None
@@ -149,8 +149,10 @@ class _Iteration:
 class _Splitting:
     """Forward-backward steps, with the adaptation of any that the caller left open."""
 
-    def __init__(self, setup: Setup, method: str | Method, has_steps: bool, every: int) -> None:
-        splitting, start, (is_gradient, self.duals, self.adaptation) = setup
+    def __init__(
+        self, problem: Inclusion | SaddlePoint, setup: Setup, method: str | Method, every: int
+    ) -> None:
+        (splitting, start, self.duals, self.adaptation), is_gradient = setup, problem.is_gradient
         # A restart changes the step, on which the fixed point depends if the prox is really a denoiser.
         known = splitting.prox_g is None or has_jacobian(splitting.prox_g)
         self.restarts = isinstance(method, str) and self.adaptation is not None and known
@@ -159,7 +161,7 @@ class _Splitting:
             method = named_method(method, smooth=smooth, known_slack=known_slack, is_gradient=is_gradient)
             if self.restarts and isinstance(method.inertia, Nesterov):
                 method = replace(method, inertia=Nesterov(cap=RESTARTED_CAP))
-        elif not has_steps:
+        elif not problem.has_steps:
             method = method.for_chosen_steps()
         self.splitting, self.method, self.every = splitting, method, every
         value = splitting.forward(start)

@@ -16,18 +16,13 @@ from .splitting import PrimalDual
 from .step_sizes import SLACK, against, choose_steps, couplings, require_short
 
 
-class Details(NamedTuple):
-    is_gradient: bool
-    duals: tuple[Batching, ...]
-    """The conversion of each dual variable."""
-    adaptation: Adaptation | None
-    """None if the caller gave the primal step."""
-
-
 class Setup(NamedTuple):
     splitting: PrimalDual
     start: Point
-    details: Details
+    duals: tuple[Batching, ...]
+    """The conversion of each dual variable."""
+    adaptation: Adaptation | None
+    """None if the caller's steps and constants leave nothing to choose."""
 
 
 @dataclass(frozen=True)
@@ -71,11 +66,8 @@ class Inclusion:
         elif beta is not None:
             step, adaptation = against(beta / SLACK, x), Adaptation((x,), batching, [1 / beta])
         elif operator is not None:
-            estimate = Lipschitz(operator, x, self.is_gradient)
-            step, adaptation = (
-                against(1 / (SLACK * estimate.value), x),
-                Adaptation((x,), batching, [estimate]),
-            )
+            found = Lipschitz(operator, x, self.is_gradient)
+            step, adaptation = against(1 / (SLACK * found.value), x), Adaptation((x,), batching, [found])
         splitting = PrimalDual(
             operator=lambda _: (),
             adjoint=lambda _: torch.zeros_like(x),
@@ -87,7 +79,7 @@ class Inclusion:
             slack=None if operator is None or isinstance(step, OperatorStep) else 1 / step,
             affine=self.affine,
         )
-        return Setup(splitting, (x,), Details(self.is_gradient, (), adaptation))
+        return Setup(splitting, (x,), (), adaptation)
 
 
 @dataclass(frozen=True)
@@ -120,6 +112,7 @@ class SaddlePoint:
     tau: Any = None
     sigma: Any = None
     affine: bool = False
+    is_gradient = True
 
     @property
     def has_steps(self) -> bool:
@@ -151,7 +144,7 @@ class SaddlePoint:
                 block.lipschitz = constant
         tau, sigma, slack = choose_steps(given, lipschitz, blocks, x, batching)
         adaptation = None
-        if given is None:
+        if given is None and (balances or any(isinstance(c, Lipschitz) for c in constants)):
             adaptation = Adaptation(start, batching, constants, blocks, couplings(blocks) or (), balances)
 
         def adjoint(y: Point) -> Tensor:
@@ -175,7 +168,7 @@ class SaddlePoint:
             slack=None if grad_G is None else slack,
             affine=self.affine,
         )
-        return Setup(splitting, start, Details(True, tuple(block.batching for block in blocks), adaptation))
+        return Setup(splitting, start, tuple(block.batching for block in blocks), adaptation)
 
     def _each(self, name: str, value: Any = None) -> Sequence[Any]:
         """A setting's value for each dual block."""
