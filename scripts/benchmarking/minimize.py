@@ -21,8 +21,6 @@ from torch import Tensor
 from torch.nn.functional import softplus, softshrink
 
 import torch_qnfbs as qn
-from torch_qnfbs.functions.shrinkage import GroupThreshold
-from torch_qnfbs.solvers import minimize
 from torch_qnfbs.solvers.results import Iterate
 
 from .large import row, table
@@ -79,11 +77,11 @@ class Problem:
     @cached_property
     def prox(self) -> Callable[..., Tensor]:
         if self.group > 1:
-            return GroupThreshold(self.weight, GROUP)
+            return qn.GroupThreshold(self.weight, GROUP)
         return qn.SoftThreshold(self.weight) if self.weight else qn.Box(0, None)
 
     def minimize(self, max_iter: int, callback: Callable[[Iterate], None] | None = None) -> None:
-        minimize(self.loss, self.start, self.prox, tol=1e-12, max_iter=max_iter, callback=callback)
+        qn.minimize(self.loss, self.start, self.prox, tol=1e-12, max_iter=max_iter, callback=callback)
 
     def solve(self, max_iter: int, callback: Callable[[Iterate], None] | None = None) -> None:
         problem = qn.Inclusion(self.prox, self.gradient, is_gradient=True)
@@ -162,7 +160,7 @@ def steps_of_fista(problem: Problem, goal: float) -> int:
 
 def measure(problem: Problem, repeats: int, peers: bool) -> tuple[dict[str, int], dict[str, float]]:
     """Each solver's gradients and seconds. One that does not apply, or misses the error, is left out."""
-    goal = (1 + ERROR) * problem.objective(minimize(problem.loss, problem.start.double(), problem.prox).x)
+    goal = (1 + ERROR) * problem.objective(qn.minimize(problem.loss, problem.start.double(), problem.prox).x)
     counts = {"FISTA": (fista := steps_of_fista(problem, goal))}
     calls: dict[str, Callable[[], object]] = {
         "FISTA": lambda: next(itertools.islice(problem.fista(), min(fista, TIMED_STEPS) - 1, None))
@@ -174,7 +172,7 @@ def measure(problem: Problem, repeats: int, peers: bool) -> tuple[dict[str, int]
         if count := problem.scipy(goal):
             counts["L-BFGS-B"], calls["L-BFGS-B"] = count, partial(problem.scipy, goal)
         columns = np.asfortranarray(problem.a.numpy())
-        fits = (partial(problem.sklearn, columns, 10.0**-digits) for digits in range(3, 9))
+        fits = (partial(problem.sklearn, columns, 10.0**-digits) for digits in range(1, 9))
         if fit := next((fit for fit in fits if problem.objective(fit()) <= goal), None):
             calls["scikit-learn"] = fit
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter

@@ -159,9 +159,7 @@ def test_a_prox_in_numpy_with_or_without_its_penalty(penalty):
 
 def test_penalties_and_sets_that_are_not_convex():
     a, truth = randn(40, N), (torch.arange(N) < 3).double()
-    hard = minimize(
-        loss(a, a @ truth), 0 * truth, lambda v, t: v * (v * v > 2 * t), lambda x: x.ne(0).sum().double()
-    )
+    hard = minimize(loss(a, a @ truth), 0 * truth, lambda v, t: v * (v * v > 2 * t), torch.count_nonzero)
     assert_near(hard.x, truth)
     x = minimize(lambda x: -(a @ x).square().sum(), truth, lambda v: v / v.norm()).x
     assert_near((a @ x).norm(), torch.linalg.matrix_norm(a, 2))
@@ -268,6 +266,8 @@ def test_failures_warn():
         ({"f": lambda x: x.sum() + 1j}, "one real value"),
         ({"batched": True}, "for each of the 3 samples"),
         ({"f": lambda x: x.detach().sum()}, "no gradient"),
+        ({"f": lambda x: torch.ones((), requires_grad=True).exp()}, "from its argument"),
+        ({"prox": qn.SoftThreshold(torch.ones(3, 1))}, "shapes of its weights"),
         ({"f": lambda x: (x - 1).log().sum()}, "not finite .* at the starting point"),
         ({"x0": [torch.nan]}, "x0 has values that are not finite"),
         ({"x0": (torch.ones(2), torch.ones(3)), "batched": True}, "share their device and any batch size"),
@@ -283,6 +283,21 @@ def test_failures_warn():
 def test_bad_input_names_its_cause(options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         minimize(**{"f": lambda x: x.square().sum(), "x0": torch.ones(3)} | options)
+
+
+@pytest.mark.parametrize(
+    "prox",
+    [
+        qn.SoftThreshold(np.full(3, 2.0)),
+        ElasticNet([2, 2, 2], np.float32(0)),
+        GroupThreshold(np.full(3, 2), np.arange(3)),
+        GroupThreshold(2, np.int64(1)),
+        L1Ball(np.array(4.0)),
+    ],
+)
+def test_weights_may_be_arrays_or_lists(prox):
+    x = minimize(lambda x: (x - torch.tensor([1, -3, 5])).square().sum() / 2, np.zeros(3), prox).x
+    assert_near(x, torch.tensor([0, -1, 3]).double())
 
 
 def test_a_projection_may_work_in_place():

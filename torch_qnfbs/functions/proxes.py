@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..points import Scalar
 from .projections import Box, clip
-from .shrinkage import check_weight, like, soft_threshold, soft_threshold_jacobian
+from .shrinkage import as_weight, like, soft_threshold, soft_threshold_jacobian
 
 Prox = Callable[[Tensor, Any], Tensor]
 """From a point and a step `T`, the resolvent `(I + T A)^-1` at that point."""
@@ -79,7 +79,7 @@ class SoftThreshold(PiecewiseLinearProx):
     nonnegative: bool = False
 
     def __post_init__(self) -> None:
-        check_weight(self.weight, "the weight")
+        object.__setattr__(self, "weight", as_weight(self.weight, "the weight"))
 
     def __call__(self, v: Tensor, step: Scalar) -> Tensor:
         threshold = step * like(self.weight, v)

@@ -1,11 +1,12 @@
 """The proxes of sparsity penalties and the projections that threshold, each with its exact Jacobian."""
 
 from collections.abc import Callable, Sequence
+from numbers import Integral, Real
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import keep, require
+from ..checks import as_real_tensor, keep, require
 from ..points import Scalar
 
 
@@ -18,9 +19,8 @@ class ElasticNet(nn.Module):
 
     def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
         super().__init__()
-        for name, weight in (("l1", l1), ("l2", l2)):
-            check_weight(weight, name)
-            keep(self, name, weight)
+        keep(self, "l1", as_weight(l1, "l1"))
+        keep(self, "l2", as_weight(l2, "l2"))
 
     def forward(self, v: Tensor, step: Scalar) -> Tensor:
         return soft_threshold(v, step * like(self.l1, v)) / (1 + step * like(self.l2, v))
@@ -43,8 +43,8 @@ class GroupThreshold(nn.Module):
 
     def __init__(self, weight: Scalar = 1.0, groups: int | Sequence[int] | Tensor | None = None) -> None:
         super().__init__()
-        check_weight(weight, "the weight")
-        keep(self, "weight", weight)
+        keep(self, "weight", as_weight(weight, "the weight"))
+        groups = int(groups) if isinstance(groups, Integral) else groups
         if isinstance(groups, int) and groups < 1:
             raise ValueError(f"a group's size must be at least 1, got {groups}")
         if not (groups is None or isinstance(groups, int)):
@@ -73,9 +73,8 @@ class GroupThreshold(nn.Module):
             weight = weight[..., groups.to(v.device)]
         threshold = step * weight
         if isinstance(groups, int):
-            return v.unflatten(-1, (-1, groups)), threshold[..., None] if isinstance(
-                threshold, Tensor
-            ) else threshold
+            v = v.unflatten(-1, (-1, groups))
+            threshold = threshold[..., None] if isinstance(threshold, Tensor) else threshold
         return v, threshold
 
     def _sum(self, t: Tensor) -> Tensor:
@@ -93,8 +92,7 @@ class Simplex(nn.Module):
 
     def __init__(self, total: Scalar = 1.0, *, dim: int = -1) -> None:
         super().__init__()
-        check_weight(total, "the total")
-        keep(self, "total", total)
+        keep(self, "total", as_weight(total, "the total"))
         self.dim = dim
 
     def forward(self, v: Tensor, step: Scalar | None = None) -> Tensor:
@@ -116,8 +114,7 @@ class L1Ball(nn.Module):
 
     def __init__(self, radius: Scalar = 1.0, *, dim: int = -1) -> None:
         super().__init__()
-        check_weight(radius, "the radius")
-        keep(self, "radius", radius)
+        keep(self, "radius", as_weight(radius, "the radius"))
         self.dim = dim
 
     def forward(self, v: Tensor, step: Scalar | None = None) -> Tensor:
@@ -129,10 +126,8 @@ class L1Ball(nn.Module):
     def jacobian(self, v: Tensor, x: Tensor, step: Scalar, directions: Tensor) -> Tensor:
         dim = self.dim % v.ndim - v.ndim
         threshold = (v - x).abs().amax(dim, keepdim=True)
-        shrunk = soft_threshold_jacobian(v, threshold, directions) * (x != 0) - _along(
-            x.sgn(), directions, dim
-        )
-        return torch.where(threshold > 0, shrunk, directions)
+        shrunk = soft_threshold_jacobian(v, threshold, directions) * (x != 0)
+        return torch.where(threshold > 0, shrunk - _along(x.sgn(), directions, dim), directions)
 
 
 def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
@@ -152,8 +147,12 @@ def like(weight: Scalar, v: Tensor) -> Scalar:
     return weight.to(v.real) if isinstance(weight, Tensor) else weight
 
 
-def check_weight(weight: Scalar, name: str) -> None:
+def as_weight(weight: object, name: str) -> Scalar:
+    """A checked number or tensor, from either, an array or a list."""
+    if not isinstance(weight, Tensor):
+        weight = float(weight) if isinstance(weight, Real) else as_real_tensor(weight, name)
     require(torch.as_tensor(weight), lambda w: w >= 0, f"{name} must not be negative or NaN")
+    return weight
 
 
 def _shrink(v: Tensor, threshold: Scalar, group_sum: Callable[[Tensor], Tensor]) -> Tensor:

@@ -11,7 +11,7 @@ from ..functions.proxes import Prox
 from ..points import Point, per_sample, sample_sum
 from .batching import jacobian_products
 from .low_rank import underflow_guard
-from .numbers import Number, add_multiple, none
+from .numbers import Number, add_multiple, none, numbers
 from .steps import Step, times
 from .update import Memory, Model
 
@@ -81,10 +81,11 @@ class SecantPairs(NamedTuple):
                 break
             root = root + change
             residual = product((x - z).unsqueeze(1), basis, torch.bmm) - product(root, core, torch.bmm)
-            careful = careful & (residual.abs().amax(2) > ROOT_TOL * first.abs().amax(2))
+            left, at_first = (numbers(r.abs().amax(2), kind=step) for r in (residual, first))
+            careful = careful & (left > ROOT_TOL * at_first)
             if none(careful):
                 break
-            residual = residual * careful.unsqueeze(2)
+            residual = residual * careful.unsqueeze(2) if isinstance(careful, Tensor) else residual
         return x, v
 
     def _columns(self, used: Number) -> Tensor:

@@ -17,9 +17,11 @@ Number = Any
 """A float or a bool, or a tensor of them. It may meet only operators and the functions here."""
 
 
-def numbers(values: Tensor) -> Number:
-    """From one value for each row."""
-    return values.item() if values.numel() == 1 and values.is_cpu and readable(values) else values.view(-1, 1)
+def numbers(values: Tensor, kind: Number = None) -> Number:
+    """From one value for each row. `kind`, another such number, saves finding out which kind to give."""
+    if kind is None:
+        kind = 0.0 if values.numel() == 1 and values.is_cpu and readable(values) else values
+    return values.view(-1, 1) if isinstance(kind, Tensor) else values.item()
 
 
 def as_column(number: Number, like: Tensor) -> Tensor:

@@ -56,9 +56,16 @@ class Descent:
     ) -> None:
         self.objective, self.every, self.method = objective, every, Method(metric=BFGS(memory=memory))
         # A vanishing step only projects onto the constraints.
-        x = objective.backward(x.detach(), numbers(x.new_full((len(x),), torch.finfo(x.dtype).eps ** 2)))
+        given, x = (
+            x,
+            objective.backward(x.detach(), numbers(x.new_full((len(x),), torch.finfo(x.dtype).eps ** 2))),
+        )
+        if x.shape != given.shape:
+            raise ValueError("the prox must keep the shape of its point: check the shapes of its weights")
         value, gradient = objective.evaluate(x)
-        message = "the objective or its gradient is not finite (NaN or infinity) at the starting point"
+        message = (
+            "the prox, the objective or its gradient is not finite (NaN or infinity) at the starting point"
+        )
         require(value.flatten() + gradient.abs().amax(1), torch.isfinite, message)
         value, length = numbers(value), numbers(x.norm(dim=1))
         self._test = _ConvergenceTest(length, torch.finfo(x.dtype), has_values)

@@ -13,10 +13,15 @@ from ..functions.proxes import takes_step
 from ..quasi_newton.batching import Variable, batching_for
 from .descent import MEMORY, WINDOW, Descent
 from .implicit_gradient import with_implicit_gradient
-from .loop import warn_unless_converged
+from .loop import REASONS, Status, warn_unless_converged
 from .results import Iterate, Monitor, Result
 from .splitting import Composite
 from .step import State
+
+_REASONS = REASONS | {
+    Status.DIVERGED: "diverged; the objective may have no minimum",
+    Status.PRECISION: f"{REASONS[Status.PRECISION]}, unless f has a kink or the prox is wrong",
+}
 
 
 def minimize(
@@ -67,9 +72,9 @@ def minimize(
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         # The conversions stay out of the graph, whose every node costs time.
         value, gradient = value_and_gradient(smooth, batching.drop(x))
-        return value if rough is None else value.flatten() + rough(batching.drop(x)).flatten(), batching.lift(
-            gradient
-        )
+        if rough is not None:
+            value = value.flatten() + rough(batching.drop(x)).flatten()
+        return value, batching.lift(gradient)
 
     # A projection's penalty is zero.
     proxes = prox if isinstance(prox, Sequence) else [prox]
@@ -89,7 +94,7 @@ def minimize(
                 lambda x: smooth(batching.drop(x)), prox_g, x, step, tol, monitor.max_iter
             )
             outcome = outcome._replace(point=(x,))
-    warn_unless_converged(outcome.status, outcome.residual, tol)
+    warn_unless_converged(outcome.status, outcome.residual, tol, _REASONS)
     return monitor.result(outcome, descent.method.name)
 
 
@@ -107,14 +112,19 @@ class _Values:
         value = self.function(x)
         if isinstance(value, int | float):
             value = self.rows.new_full((self.count,), value)
-        if not (isinstance(value, Tensor) and value.is_floating_point() and value.numel() == self.count):
+        if not (isinstance(value, Tensor) and not value.is_complex() and value.numel() == self.count):
             found = (
                 f"{tuple(value.shape)} {value.dtype}" if isinstance(value, Tensor) else type(value).__name__
             )
             each = f" for each of the {self.count} samples" if self.count > 1 else ""
             raise ValueError(f"{self.name} must give a tensor with one real value{each}, but gave {found}")
-        if self.has_parameters is None:
-            if self.name == "f" and not value.requires_grad:
-                require(value, lambda v: ~v.isfinite(), "f has no gradient: compute it by torch operations")
-            self.has_parameters = has_other_leaves(value, *(x if isinstance(x, tuple) else (x,)))
+        if self.has_parameters is None and self.name == "f":
+            points = x if isinstance(x, tuple) else (x,)
+            self.has_parameters, depends = has_other_leaves(value, *points), value.requires_grad
+            if self.has_parameters:
+                slopes = torch.autograd.grad(value.sum(), points, retain_graph=True, allow_unused=True)
+                depends = any(slope is not None for slope in slopes)
+            if not depends:
+                message = "f has no gradient: compute it from its argument, by torch operations"
+                require(value, lambda v: ~v.isfinite(), message)
         return value if value.dtype == self.rows.dtype else value.to(self.rows.dtype)

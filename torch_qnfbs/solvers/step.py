@@ -182,7 +182,7 @@ def _descend_with_prox(objective: Composite, method: Method, state: State) -> St
         objective.prox, z, w, size, used=length > PLAIN_BELOW, careful=streak < CAREFUL_STEPS
     )
     trial_value, trial_w = objective.evaluate(trial)
-    trial_value, s, y = numbers(trial_value), trial - z, trial_w - w
+    trial_value, s, y = numbers(trial_value, kind=value), trial - z, trial_w - w
     (ss, sy, slope, penalty_rise), (_, yy, _, _), *_ = inner_products(s, y, w, argument - trial, kind=value)
 
     # The prox gives a subgradient at the trial, and so a bound on the rise of a convex penalty.
