@@ -148,9 +148,34 @@ def test_it_serves_another_frame_and_keywords_beside_it_win():
     assert beside(kernel="disk:2").psf.shape == [5, 5] and beside(denoise=True).psf is None
     with pytest.raises(ValueError, match="is of 1 channel, but the image has 2"):
         qn.restore(picture("CYX"), calibration=first)
-    pages = qn.restore(picture("QYX"), kernel="disk:1", **FEW).calibration
-    with pytest.raises(ValueError, match="is of 2 pages or series that differ, but the image has 3 pages"):
-        qn.restore(picture("TYX"), calibration=pages)
+
+
+def test_measures_that_do_not_carry_over_are_taken_again():
+    keywords = {"kernel": "disk:1", "regularizer": "tv", **FEW}
+    floats = qn.Picture(np.float32(picture().pixels), "YX")
+    for old, new, cause in ((picture("QYX"), picture("TYX"), "another number"), (picture(), floats, "scale")):
+        with pytest.warns(UserWarning, match=f"{cause}.*only its PSF and its levels"):
+            again = qn.restore(new, calibration=qn.restore(old, **keywords).calibration)
+        assert again.calibration == qn.restore(new, **keywords).calibration
+    with pytest.raises(ValueError, match="mu is for values on a scale of 65535"):
+        qn.restore(floats, calibration=qn.restore(picture(), mu=0.01, **keywords).calibration)
+
+
+def test_a_report_serves_from_another_folder(monkeypatch):
+    np.save("k.npy", qn.gaussian_kernel(6))
+    np.save("mask.npy", 1.0 * (picture().pixels > 2000))
+    done = qn.restore(picture(), kernel="k.npy", mask="mask.npy", mu=0.01, **FEW)
+    Path("other").mkdir()
+    monkeypatch.chdir("other")
+    np.save("mask.npy", np.ones((48, 56)))
+    again = qn.restore(picture(), calibration=through_json(done))
+    np.testing.assert_array_equal(again.picture.pixels, done.picture.pixels)
+
+
+def test_a_kernel_that_was_an_array_serves_with_new_options():
+    done = qn.restore(picture(), kernel=qn.disk_kernel(1), mu=0.01, **FEW)
+    part = qn.restore(picture(), calibration=through_json(done), region=(0, 0, 40, 40), only_region=True)
+    np.testing.assert_allclose(part.picture.pixels[:20, :20], done.picture.pixels[:20, :20], atol=1)
 
 
 @pytest.mark.parametrize(

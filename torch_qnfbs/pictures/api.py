@@ -71,7 +71,7 @@ def restore(
     if warning := clipping_warning([outcome.clipping]):
         warnings.warn(warning, stacklevel=2)
     facts = {"device": str(team.device), "seconds": round(time.perf_counter() - started, 3)}
-    return _checked(Restored((outcome,), facts))
+    return _checked(Restored((outcome,), facts | {"folder": Path.cwd()}))
 
 
 @_lists_options

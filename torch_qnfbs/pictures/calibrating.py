@@ -74,10 +74,7 @@ def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibrati
         if psf and len(arranged.layout.space) == len(psf.shape) == 3 and not (options.preset or earlier):
             arranged = Arrangement(picture, psf, options := _with_preset(options, "microscopy"))
         warn_of_false_depth(picture, arranged.layout)
-        count = arranged.layout.channel_count
-        if earlier and earlier.channels and "axes" not in changed and len(earlier.channels) != count:
-            mismatch = f"{counted(len(earlier.channels), 'channel')}, but the image has {count}"
-            raise ValueError(f"the calibration is of {mismatch}")
+        earlier = earlier and _fitted(earlier, arranged, changed)
         for rows in arranged.layout.groups:
             channels += _channels(arranged, rows, team, earlier)
     for name, (other, needed) in ONLY_WITH.items():
@@ -85,7 +82,38 @@ def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibrati
         if is_stated and getattr(options, other) != needed:
             warnings.warn(f"`{name}=` has no effect without `{other}={needed!r}`", stacklevel=1)
     channels = team.gather(channels)[0]
-    return Calibration(options.preset, options.regularizer, options.noise, psf, tuple(channels), options)
+    return Calibration(
+        options.preset, options.regularizer, options.noise, psf, tuple(channels), picture.scale, options
+    )
+
+
+def _fitted(earlier: Calibration, arranged: Arrangement, changed: set[str]) -> Calibration:
+    """The earlier calibration, without the measures that do not carry over to this picture."""
+    picture, options, count = arranged.picture, arranged.options, arranged.layout.channel_count
+    if earlier.channels and "axes" not in changed and len(earlier.channels) != count:
+        mismatch = f"{counted(len(earlier.channels), 'channel')}, but the image has {count}"
+        raise ValueError(f"the calibration is of {mismatch}")
+    if "denoise" in changed and earlier.psf is None:
+        warnings.warn("the calibration is of a denoising, so the blur is found anew", stacklevel=1)
+    made_for = arranged.psf.recipe["picture"] if arranged.psf and arranged.psf.recipe else {}
+    for name in ("voxel_size", "pixel_size"):
+        if (
+            made_for.get(name)
+            and (size := getattr(picture, name))
+            and not np.allclose(made_for[name], size, 0.01)
+        ):
+            warnings.warn("the calibration's PSF was made for pixels of another size", stacklevel=1)
+    series = arranged.layout.series(picture.axes)
+    if earlier.scale != picture.scale:
+        reason = f"is for values on a scale of {earlier.scale}, and this image's is {picture.scale}"
+        if options.mu != "auto" and "mu" not in options.stated:
+            raise ValueError(f"the calibration's mu {reason}; give `mu=`")
+    elif any(len(one.measures) not in (0, 1, len(series), len(set(series))) for one in earlier.channels):
+        reason = "has its own measures for each page or series, and this image has another number of them"
+    else:
+        return earlier
+    warnings.warn(f"the calibration {reason}, so only its PSF and its levels are kept", stacklevel=1)
+    return replace(earlier, channels=tuple(replace(one, measures=()) for one in earlier.channels))
 
 
 def _changed(options: Options, earlier: Calibration | None) -> set[str]:

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from ..calibration import Measures
-from .config import read_layer
+from ..io.errors import at
+from .config import anchored, read_layer
 from .kernels.psf import Psf
 from .kernels.records import psf_from_record, psf_record
 from .options import FOR_ONE_RUN, OPTIONS, Options
 from .paths import resolved
-from .values import as_json, as_tuple, times
+from .values import AN_ARRAY, as_json, as_tuple, times
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,11 @@ class Channel:
 
     def __str__(self) -> str:
         levels = {"background": self.background, "gain": self.gain, "read noise": self.read_noise}
-        parts = [f"{name} {times(as_tuple(level), '.4g')}" for name, level in levels.items() if level]
+        parts = [
+            f"{name} {' / '.join(f'{one:.4g}' for one in as_tuple(level))}"
+            for name, level in levels.items()
+            if level
+        ]
         others = [f"{len(self.measures) - 3} more"] * (len(self.measures) > 3)
         return ", ".join([*parts, "; ".join([*map(str, self.measures[:3]), *others])])
 
@@ -45,6 +50,7 @@ class Calibration:
         psf: The blur, with its weights in `psf.picture.pixels`. None when denoising.
         channels: Each channel's background, gain, read noise and `measures`, such as mu. Empty if no blur
             was found.
+        scale: The stored value that is 1 in the units of the `measures`.
         options: The other options of the run. They take no part in comparisons.
     """
 
@@ -53,6 +59,7 @@ class Calibration:
     noise: str
     psf: Psf | None
     channels: tuple[Channel, ...]
+    scale: int
     options: Options = field(compare=False)
 
     def __repr__(self) -> str:
@@ -66,15 +73,24 @@ class Calibration:
         """The "calibration" of a report. It is ready for JSON."""
         channels = [vars(one) | {"measures": [m.record() for m in one.measures]} for one in self.channels]
         names = {"preset": self.preset, "regularizer": self.regularizer, "noise": self.noise}
-        return names | {"psf": self.psf and psf_record(self.psf), "channels": as_json(channels)}
+        return names | {
+            "psf": self.psf and psf_record(self.psf),
+            "scale": self.scale,
+            "channels": as_json(channels),
+        }
 
     @classmethod
-    def from_record(cls, record: Mapping[str, Any], settings: Mapping[str, Any] = {}) -> "Calibration":
-        """The reverse of `record`. `settings` are those of the same report, for the other options."""
-        psf = record["psf"] and psf_from_record(record["psf"])
+    def from_record(
+        cls, record: Mapping[str, Any], settings: Mapping[str, Any] = {}, folder: Path | None = None
+    ) -> "Calibration":
+        """The reverse of `record`. `settings` are the same report's, whose paths count from `folder`."""
+        psf = record["psf"] and psf_from_record(record["psf"], folder)
         names = {name: record[name] for name in ("regularizer", "noise")}
         kept = {name: settings[name] for name in OPTIONS if name in settings and name not in FOR_ONE_RUN}
-        options = Options(**read_layer(kept | names), preset=record["preset"], denoise=psf is None)
+        layer = anchored(read_layer(kept | names), folder)
+        if psf and AN_ARRAY in (layer.get("kernel") or ()):
+            layer["kernel"] = (psf.picture,)
+        options = Options(**layer, preset=record["preset"], denoise=psf is None)
         channels = tuple(
             Channel(
                 tuple(one["background"]) if isinstance(one["background"], list) else one["background"],
@@ -84,7 +100,9 @@ class Calibration:
             )
             for one in record["channels"]
         )
-        return cls(options.preset, options.regularizer, options.noise, psf, channels, options)
+        return cls(
+            options.preset, options.regularizer, options.noise, psf, channels, record["scale"], options
+        )
 
 
 def read_calibrations(given: object, source: Path | None = None) -> list[Calibration]:
@@ -102,12 +120,16 @@ def read_calibrations(given: object, source: Path | None = None) -> list[Calibra
         if entry.get("status") in ("failed", "pending") and "calibration" not in entry:
             raise ValueError(f"{entry['input']} was not restored in that run, so it has no calibration")
         settings = entry.get("settings") or report.get("settings", {})
-        images = entry.get("images", [entry])
-        return [Calibration.from_record(one["calibration"], one.get("settings", settings)) for one in images]
+        images, folder = entry.get("images", [entry]), Path(entry.get("folder", ""))
+        there = folder if folder.is_dir() and not folder.samefile(".") else None
+        return [
+            Calibration.from_record(one["calibration"], one.get("settings", settings), there)
+            for one in images
+        ]
     except (LookupError, TypeError, AttributeError, json.JSONDecodeError, UnicodeError) as error:
-        raise ValueError(f"{name}: not a report that holds a calibration") from error
+        raise at(name, "not a report that holds a calibration") from error
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from error
+        raise at(name, error) from error
 
 
 def _entry_for(source: Path | None, files: list[Any]) -> Any:

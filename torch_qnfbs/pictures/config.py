@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..imaging.presets import PRESETS, preset_file
-from ..options import require_choice, suggestion
+from ..options import MODEL_DEFAULTS, require_choice, suggestion
 from .options import BLUR_ONLY, DEFAULTS, FOR_ONE_RUN, OPTICS, OPTIONS, TAKING_ARRAYS, Options, read_value
 from .sources import file_of, way_of
 from .values import AN_ARRAY, as_tuple
@@ -35,7 +35,9 @@ def read_options(
 ) -> Options:
     """Check the keywords, and combine them with the configuration files and presets."""
     for name in keywords.keys() - OPTIONS.keys():
-        raise TypeError(f"got an unexpected keyword argument {name!r}{suggestion(name, OPTIONS)}")
+        is_deblurs = name in (*MODEL_DEFAULTS, "noise_level", "x0", "callback")
+        hint = "; it is one of deblur's" if is_deblurs else suggestion(name, OPTIONS)
+        raise TypeError(f"got an unexpected keyword argument {name!r}{hint}")
     configs = [os.fspath(one) for one in (config if isinstance(config, list | tuple) else [config]) if one]
     if preset is not None:
         require_choice("the preset", preset, PRESETS)
@@ -93,7 +95,12 @@ def read_config(name: str) -> Layer:
         settings = read_settings(path, [*OPTIONS, *NOT_IN_FILES])
         for key in settings.keys() - OPTIONS.keys():
             raise ValueError(f"unknown key {key!r}; that is not given in a file")
-        return {key: _anchored(key, value, path.parent) for key, value in read_layer(settings).items()}
+        return anchored(read_layer(settings), path.parent)
+
+
+def anchored(layer: Layer, folder: Path | None) -> Layer:
+    """With its paths counted from `folder`."""
+    return {name: _anchored(name, value, folder) for name, value in layer.items()} if folder else layer
 
 
 def locate(name: str) -> Path:
@@ -116,7 +123,8 @@ def _preset_named(name: str) -> str | None:
 def _anchored(name: str, value: Any, folder: Path) -> Any:
     if isinstance(value, tuple):
         return tuple(_anchored(name, item, folder) for item in value)
-    if name == "kernel" and isinstance(value, str) and (file_of(value) or os.path.isfile(folder / value)):
+    is_text = isinstance(value, str) and value != AN_ARRAY
+    if name == "kernel" and is_text and (file_of(value) or os.path.isfile(folder / value)):
         return str(folder / Path(value).expanduser())
     return folder / value if isinstance(value, Path) else value
 

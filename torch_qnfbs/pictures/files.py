@@ -72,7 +72,7 @@ class FileJob:
             for i, one in enumerate(outcomes if is_streamed else ()):
                 outcomes[i] = replace(one, clipping=Clipping.total(team.gather(one.clipping)))
             facts = {"input": task.source, "output": task.output, "device": str(team.device)}
-            facts["seconds"] = round(time.perf_counter() - started, 3)
+            facts |= {"folder": Path.cwd(), "seconds": round(time.perf_counter() - started, 3)}
             done = Restored(tuple(outcomes), facts, self.plan.report)
             if on_written:
                 on_written(done)

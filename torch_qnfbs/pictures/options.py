@@ -244,4 +244,6 @@ def _read_item(option: Option, item: Any, many: bool) -> Any:
     item = item.tolist() if hasattr(item, "tolist") else item
     if isinstance(item, list | tuple | dict):
         raise ValueError(f"must be {'a list of single values' if many else 'a single value'}, not {item}")
+    if callable(item) or hasattr(item, "fit") or hasattr(item, "term"):
+        raise ValueError(f"takes no {type(item).__name__}; operators, priors and data terms are for deblur")
     return item if item == values.AN_ARRAY else option.read(str(item))

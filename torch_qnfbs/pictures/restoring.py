@@ -28,7 +28,6 @@ from .solving import Group, solve_group
 from .storing import fits, output_type, store
 from .streaming import solver_memory
 from .subject import stated_curve, subject_of
-from .values import counted
 
 
 class Figures(NamedTuple):
@@ -128,15 +127,9 @@ def solve(
 
 
 def _for_each_page(measures: tuple[Measures, ...], group: Group) -> list[Measures]:
-    pages = len(group.series)
-    if len(measures) in (1, pages):
-        return list(measures) * (pages // len(measures))
-    if len(measures) == len(set(group.series)):
-        return [measures[number] for number in group.series]
-    raise ValueError(
-        f"the calibration is of {len(measures)} pages or series that differ, "
-        f"but the image has {counted(pages, 'page')}"
-    )
+    if len(measures) in (1, len(group.series)):
+        return list(measures) * (len(group.series) // len(measures))
+    return [measures[number] for number in group.series]
 
 
 def _against_divergence(options: Options) -> str:

@@ -2,13 +2,14 @@
 
 import warnings
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...io import Optics, Picture
 from ...io.stored import blank
-from ..config import read_layer
+from ..config import anchored, read_layer
 from ..options import FOR_THE_PSF, Options
 from ..values import as_json
 from .given import fitted
@@ -40,7 +41,7 @@ def psf_record(psf: Psf) -> dict[str, Any]:
     return as_json(record) | {"axes": psf.picture.axes, "weights": psf.picture.pixels.tolist()}
 
 
-def psf_from_record(record: dict[str, Any]) -> Psf:
+def psf_from_record(record: dict[str, Any], folder: Path | None) -> Psf:
     if "recipe" not in record:
         kernel = Picture(np.array(record["weights"], np.float64), record["axes"])
         return Psf.of(
@@ -49,7 +50,9 @@ def psf_from_record(record: dict[str, Any]) -> Psf:
     outline = dict(record["recipe"]["picture"])
     outline["optics"] = tuple(Optics(**one) for one in outline["optics"])
     picture = Picture(blank(outline.pop("shape"), np.float32), **outline)
-    psf = built(record["source"], picture, Options(**read_layer(record["recipe"]["options"])))
+    psf = built(
+        record["source"], picture, Options(**anchored(read_layer(record["recipe"]["options"]), folder))
+    )
     if psf.checksum != record["checksum"]:
         if psf.source == "given":
             names = ", ".join(record["recipe"]["options"]["kernel"])
