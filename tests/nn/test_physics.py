@@ -80,6 +80,14 @@ def test_stacked_physics_fit_each_of_their_measurements(make):
         assert all((physics.A(found)[i] - y[i]).norm() < 0.02 * y[i].norm() for i in range(2))
 
 
+@pytest.mark.parametrize("name", ["mri", "coils", "bicubic"])
+def test_a_prepared_physics_takes_its_own_proximal_step(name):
+    physics, (x, z) = TRANSLATED[name](), torch.rand(2, 2, *SHAPE)
+    y = physics.A(x)
+    found = qn.QNPDHGLayer(None, 40, regularizer="none").prepare(y, physics)(anchor=z, anchor_weight=0.5)
+    assert_close(physics.A_adjoint(y - physics.A(found)), 0.5 * (found - z), rtol=0, atol=1e-3)
+
+
 def test_x0_is_used_and_mu_net_sees_an_image():
     physics, x, seen = known.Tomography(8, 16, normalize=True), blurred(16, 16, dtype=torch.float32), []
     net = nn.Softplus()

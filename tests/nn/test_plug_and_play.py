@@ -41,6 +41,15 @@ def test_every_denoiser_is_called_once_and_reaches_the_output(count, options):
         assert_close(layer(b), x)
 
 
+def test_denoisers_for_each_step_work_within_a_sum():
+    networks, b = [Network() for _ in range(2)], blurred(8, 9)
+    prior = qn.Denoiser(networks, [0.2, 0.1]) + qn.Constraint(torch.relu)
+    x = qn.QNPDHGLayer(KERNEL, 2, 0.05, regularizer=prior).double()(b - 0.3)
+    x.square().sum().backward()
+    assert x.min() == 0 and all(network.body[0].weight.grad.any() for network in networks)
+    assert [float(sigma[0]) for network in networks for sigma, _ in network.seen] == pytest.approx([0.2, 0.1])
+
+
 @pytest.mark.parametrize("metric", ["spectral", "scalar"])
 def test_the_last_mu_of_tv_reaches_the_output(metric):
     layer, b = qn.QNPDHGLayer(KERNEL, 3, 0.002, per_iteration=True, metric=metric), blurred(8, 9)

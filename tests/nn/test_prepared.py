@@ -125,6 +125,21 @@ def test_weights_give_a_hard_mask_a_gradient_at_its_zeros():
     assert (mask.grad[mask == 0] < 0).all()
 
 
+def test_few_iterations_do_not_amplify_the_anchors_gradient():
+    """The exact step shrinks every gradient. What a short solve leaves of one can be far larger."""
+    blur, b = qn.Blur(qn.gaussian_kernel(1.5)), blurred(16, 16)
+    anchor, cotangent = b.clone().requires_grad_(), torch.randn_like(b)
+    x = qn.QNPDHGLayer((blur, blur.adjoint), 2, regularizer="none")(b, anchor=anchor, anchor_weight=1e-3)
+    assert torch.autograd.grad(x, anchor, cotangent)[0].norm() < cotangent.norm()
+
+
+def test_a_black_anchor_is_no_bad_start():
+    b = blurred(24, 24) + 2
+    prepared = qn.QNPDHGLayer(qn.motion_kernel(7, 30), regularizer="none").prepare(b)
+    few, many = (prepared(anchor=0 * b, anchor_weight=1e-3, iterations=count) for count in (3, 150))
+    assert (few - many).norm() < 0.15 * many.norm()
+
+
 def test_what_the_backward_pass_keeps_does_not_grow():
     def saved(iterations):
         sizes, b = [], blurred(8, 9).requires_grad_()

@@ -42,6 +42,8 @@ class ProximalStep:
         self.periodic = periodic = make_periodic(problem, transform)
         self.fourier, self.size, self.power = periodic.fourier, periodic.size, as_reals(periodic.power)
         self.has_closed_form = periodic.exact and self.fit.mask is None
+        # A flat symbol is of no use, and a multiplier would spread out the few eigenvalues of a stride.
+        self.is_preconditioned = not self.operator.sampled and any(n > 1 for n in periodic.power.shape[2:])
         if self.has_closed_form:
             self.target = torch.view_as_real(
                 periodic.target(self.fit.data * per_sample(problem.units.image, self.fit.data))
@@ -79,41 +81,53 @@ class ProximalStep:
         return solve(anchor.image) if recorded(inverse, self.target) else linear(solve, back, anchor.image)
 
     def _iterate(self, anchor: Anchor, start: Tensor, iterations: int) -> Tensor:
-        normal, target = self._normal_equations() if self.has_closed_form else self.normal_equations
+        normal, target, pushed_guess = (
+            self._normal_equations() if self.has_closed_form else self.normal_equations
+        )
         weight = anchor.weight.detach()
         with torch.no_grad():
             precondition = self._preconditioner(weight)
 
         @torch.no_grad()
         def solve(right: Point) -> Point:
-            (v,), (left,) = conjugate_gradients(
+            return conjugate_gradients(
                 lambda d: (torch.addcmul(normal(d[0]), weight, d[0]),),
                 lambda r: (precondition(r[0]),),
                 right,
                 iterations,
-            )
-            return v, left
+            )[0]
 
         with torch.no_grad():
-            x = (start + solve((target - normal(start) - anchor.gradient(start),))[0]).detach()
+            pushed = normal(start)
+            x, left = start, target - pushed - anchor.gradient(start)
+            if pushed_guess is not None:
+                # The preconditioner makes rough errors of a large smooth residual, as a black anchor has.
+                # An exact line search towards the first guess takes that out, and calls no operator.
+                line = self.problem.guess - start
+                bent = pushed_guess - pushed + weight * line
+                curvature = sample_mean(line * bent)
+                share = torch.where(curvature > 1e-6, sample_mean(line * left) / curvature, 0)
+                x, left = x + per_sample(share, x) * line, left - per_sample(share, x) * bent
+            x = (x + solve((left,))[0]).detach()
         # Only the derivative of the residual counts. Its part in `L* W L` has none unless `target` has.
         residual = -anchor.gradient(x)
         if target.requires_grad and torch.is_grad_enabled():
             residual = residual + target - normal(x)
-        # What the steps leave of a gradient is the share of the start that they leave in `x`.
-        return with_backward((x,), (residual, start), solve)[0]
+        # The gradients are those of the solution, which does not depend on the start.
+        return with_backward((x,), (residual + 0 * start,), solve)[0]
 
-    def _normal_equations(self) -> tuple[Map, Tensor]:
-        """`L* W L` and `L* W b`."""
+    def _normal_equations(self) -> tuple[Map, Tensor, Tensor | None]:
+        """`L* W L`, `L* W b`, and if there is a preconditioner, `L* W L` of the first guess."""
         fit, maps = self.fit, self.operator.maps(self.transform)
         normal = self.operator.normal() if fit.mask is None else None
-        target = maps.adjoint(fit.weighted(fit.data))
-        return normal or (lambda x: maps.adjoint(fit.weighted(maps.forward(x)))), target
+        normal = normal or (lambda x: maps.adjoint(fit.weighted(maps.forward(x))))
+        with torch.no_grad():
+            pushed_guess = normal(self.problem.guess) if self.is_preconditioned else None
+        return normal, maps.adjoint(fit.weighted(fit.data)), pushed_guess
 
     def _preconditioner(self, weight: Tensor) -> Map:
-        """None for a flat symbol, or for a stride, whose few eigenvalues a multiplier would spread out."""
         fit, fourier, power = self.fit, self.fourier, self.periodic.power
-        if self.operator.sampled or all(n == 1 for n in power.shape[2:]):
+        if not self.is_preconditioned:
             return lambda r: r
         power = power + per_sample(FLOOR * fourier.mean(power), power)
         if fit.mask is not None:

@@ -118,7 +118,8 @@ class _Plugged(ProxTerm):
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
         if self.setting.autocast is None:
             return super().conjugate_prox(v, sigma)
-        with torch.autocast(v.device.type, self.setting.autocast):
+        # A weight that was cast and cached without gradients would get none later.
+        with torch.autocast(v.device.type, self.setting.autocast, cache_enabled=False):
             return super().conjugate_prox(v, sigma)
 
     def norm_bound(self, like: Tensor) -> Scalar:
