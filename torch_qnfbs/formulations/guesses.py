@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..functions.fit import Fit
+from ..functions.robust import RobustFit
 from ..graphs import replayed
 from ..operators.convolution import Convolution
 from ..operators.maps import Maps
@@ -16,7 +17,8 @@ TRUSTED_WEIGHT = 0.05
 
 def guess_by_filling(fit: Fit, convolution: Convolution) -> tuple[Tensor, Tensor]:
     """The data with its gaps filled, and each sample's unit for the operator."""
-    x, (factor, norm) = fit.signal(), _gains(convolution.kernel.flatten(2))
+    x = fit.tamed if isinstance(fit, RobustFit) else fit.signal()
+    factor, norm = _gains(convolution.kernel.flatten(2))
     if fit.weights is not None:
         trust = (fit.weights / TRUSTED_WEIGHT).clamp_max(1)
         x = fill_missing(x * trust, trust)

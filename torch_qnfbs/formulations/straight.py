@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..functions.camera import Photograph
 from ..functions.gaussian import LeastSquares
+from ..functions.robust import RobustFit
 from ..operators.maps import Map
 from ..points import per_sample, sample_mean
 from .problem import Problem
@@ -18,10 +19,14 @@ CAUTION = 2.0
 def straightened(problem: Problem) -> tuple[Problem, Map]:
     """The problem with least squares and no bounds or anchor, and the way back from its images."""
     fit = problem.fidelity
+    squares: LeastSquares | RobustFit
     if isinstance(fit, Photograph):
         squares, guess, from_linear = _in_linear_light(fit, problem.guess)
     else:
-        squares = _squares(fit.signal(), fit.mask, fit.weights, fit.unit)
+        # Least squares would sharpen the outliers that a robust term is there to ignore.
+        squares = (
+            fit if isinstance(fit, RobustFit) else _squares(fit.signal(), fit.mask, fit.weights, fit.unit)
+        )
         guess, from_linear = problem.guess, lambda x: x
     setting = replace(problem.setting, guess=guess)
     surrogate = replace(problem, fidelity=squares, setting=setting, low=None, high=None, anchor=None)

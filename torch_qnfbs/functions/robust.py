@@ -54,14 +54,11 @@ class RobustFit(Fit):
     """The largest, for each sample."""
     is_huber: bool
     tamed: Tensor
-    """The data with its farthest values cut back."""
+    """The data with its farthest values cut back: the first image, if the data is one."""
 
     @property
     def curvature_bound(self) -> Scalar | None:
         return 1.0 if self.is_huber else None
-
-    def signal(self) -> Tensor:
-        return self.tamed
 
     def formula(self) -> Formula | None:
         if self.is_huber:
