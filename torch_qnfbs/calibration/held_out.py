@@ -24,7 +24,7 @@ from ..operators.fourier import Fourier
 from ..operators.padding import crop
 from ..options import Model
 from ..points import per_sample, sample_mean
-from ..regularizers.fisher import light_and_detail
+from ..regularizers.fisher import core_width, light_and_detail
 from .cells import cut_cells
 from .noise_draw import Noise, draw_noise
 from .windows import busiest_windows, take, typical_windows
@@ -33,6 +33,8 @@ SIDES = {2: (128, 128), 3: (24, 40, 40)}
 WINDOWS = 4
 LOWEST, FIRST, HIGHEST = 2.0**-14, 0.15, 16.0
 """Rungs are values of mu over the detail of pure noise. The search starts at `FIRST` or above."""
+USUAL_WIDTH = 1.2
+"""In pixels. Under a wider core it starts higher, as the weight that smooths as much grows with the width."""
 FACTOR = 4.0
 """From one rung to the next."""
 FIRST_STEPS, STEPS = 14, 10
@@ -137,7 +139,8 @@ class _Windows:
         rung = HIGHEST
         while rung > LOWEST and noise_gain(rung / 2**0.5) <= most:
             rung /= 2**0.5
-        count = max(math.ceil(math.log(FIRST / rung, FACTOR)), 0)
+        first = min(FIRST * max(float(core_width(self.kernel, -1).max()) / USUAL_WIDTH, 1) ** 4, HIGHEST)
+        count = max(math.ceil(math.log(first / rung, FACTOR)), 0)
         return [detail * rung * FACTOR**i for i in range(count, -1, -1)]
 
     @cached_property

@@ -17,13 +17,13 @@ from .cells import cut_cells
 
 ORDER = 5
 """Of the differences that hold the finest detail."""
-LOW_ORDER, STRONG = 2, 0.4
-"""The same from this correlation of neighbours on. Higher ones would keep little but the rounding."""
+LOW_ORDER = 2
+"""The same for noise so correlated that higher ones would keep little but its rounding."""
 CELL = 12
 LAGS = 6
 LEAST_CORRELATION = 0.08
 """Of neighbours. Less is taken for none."""
-MOST_SCENE = 0.3
+MOST_SCENE = 0.6
 """The share of the finest detail that may be the scene's, for its correlation to count as the noise's."""
 
 
@@ -46,16 +46,20 @@ def draw_noise(b: Tensor, kernel: Tensor, deviation: Tensor | None = None) -> No
     if deviation is not None:
         return Noise(signs * deviation * measured, deviation.square() * measured, signs)
     correlations = {axis: lags for axis in range(1, b.ndim) if len(lags := _correlation(b, axis)) > 1}
-    if correlations and _has_white_noise(b) and _scenes_share(b, kernel) > MOST_SCENE:
+    finest, gaps = _power(b, ORDER), b.flatten()[:: 1 + b.numel() // 2**16].sort().values.diff()
+    roundings = finest.nanmedian() / (gaps.where(gaps > 0, math.nan).nanmedian().square() / 12)
+    # White noise shows as a spectrum that levels off at its highest frequencies.
+    has_white = roundings > 2 and _quiet_ratio(_power(b, 2 * ORDER), finest) > 0.3
+    if has_white and _scenes_share(b, kernel) > MOST_SCENE:
         correlations = {}
-    in_plane = max((lags[1] for axis, lags in correlations.items() if axis >= b.ndim - 2), default=0)
-    order = LOW_ORDER if in_plane > STRONG else ORDER
+    in_plane = any(axis >= b.ndim - 2 for axis in correlations)
+    order = LOW_ORDER if in_plane and roundings < 10 else ORDER
     power = _power(b, order)
     if in_plane:
         # Of correlated noise, the differences along each axis keep only a share.
         across, down = (_differences(b, axis, order).square() for axis in (-1, -2))
         kept = [_quiet_ratio(power, one) for one in (across, down)]
-        power = power / (kept[0] * kept[1]).nan_to_num(1).clamp(1e-4, 1)
+        power = power / (kept[0] * kept[1]).nan_to_num(1).clamp(1e-8, 1)
     power = power.where(power.isfinite(), power.nanmean().nan_to_num(0))
     draws = torch.stack([signs * power.sqrt(), signs])
     for axis, lags in correlations.items():
@@ -75,13 +79,6 @@ def _differences(b: Tensor, axis: int, order: int) -> Tensor:
 
 def _power(b: Tensor, order: int) -> Tensor:
     return _differences(_differences(b, -1, order), -2, order).square()
-
-
-def _has_white_noise(b: Tensor) -> bool:
-    """Whether the spectrum levels off at its highest frequencies, and above the values' rounding."""
-    power, gaps = _power(b, ORDER), b.flatten()[:: 1 + b.numel() // 2**16].sort().values.diff()
-    rounding = gaps.where(gaps > 0, math.nan).nanmedian().square() / 12
-    return bool(_quiet_ratio(_power(b, 2 * ORDER), power) > 0.3 and power.nanmedian() > 2 * rounding)
 
 
 def _scenes_share(b: Tensor, kernel: Tensor) -> float:

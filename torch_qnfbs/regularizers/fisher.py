@@ -82,8 +82,11 @@ class RootGradient(SmoothTerm):
         return replace(super().for_trial(image), detail=image.square())
 
     def change_scale(self, variance: Tensor, steps: int) -> Tensor:
-        """The change counts by the step, so that the short early intervals do not end the solve."""
-        return variance * steps**2 / 6
+        """The change counts by the step, so that the short early intervals do not end the solve.
+
+        A single plane is cheap, so it goes on until its brightest points have settled too.
+        """
+        return variance * steps**2 / (6 if len(self.spacing) > 2 else 6e5)
 
     def needs_gradient(self) -> bool:
         return False
@@ -120,13 +123,15 @@ def light_and_detail(image: Tensor, kernel: Tensor | None, circular: bool = Fals
     return light, (amplitude.square() / light + 1e-20) ** POWER
 
 
+def core_width(kernel: Tensor, axis: int) -> Tensor:
+    """The standard deviation of each kernel's core along an axis. Squares hardly count a widefield cone."""
+    profile = kernel.movedim(axis, 2).flatten(3).square().amax(3)
+    return profile.sum(2) / profile.amax(2) / math.sqrt(math.pi)
+
+
 def _gaussian(kernel: Tensor | None, axis: int, like: Tensor) -> Tensor:
     """`(taps, 1 or B, 1 or C, 1, ...)`: the Gaussian that is as wide as the kernel's core on this axis."""
-    width = like.new_zeros((1, 1))
-    if kernel is not None:
-        # Squared, the profile hardly counts a widefield PSF's cone.
-        profile = kernel.movedim(axis, 2).flatten(3).square().amax(3)
-        width = profile.sum(2) / profile.amax(2) / math.sqrt(math.pi)
+    width = like.new_zeros((1, 1)) if kernel is None else core_width(kernel, axis)
     offsets = torch.arange(-REACH, REACH + 1, dtype=like.dtype, device=like.device)[:, None, None]
     taps = (-0.5 * (offsets / width.clamp(*WIDTHS)).square()).softmax(0)
     return taps.reshape(*taps.shape, *(1,) * (like.ndim - 2))
