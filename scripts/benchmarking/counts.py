@@ -1,7 +1,9 @@
-"""Photon counts: the presets against accelerated Richardson-Lucy, stopped at its best iteration."""
+"""The microscopy preset: what it must not invent, and how it compares with accelerated Richardson-Lucy."""
 
 import argparse
 import itertools
+import sys
+import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -10,112 +12,188 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import signal
+from scipy import ndimage
 
 import torch_qnfbs as qn
+from torch_qnfbs.imaging.check import ring_correlation
 
-from .specimens import Recording, best_richardson_lucy, recordings, richardson_lucy, settings_for
+from . import specimens
+from .large import measure, row, table
+from .specimens import Recording, best_richardson_lucy, blur, richardson_lucy
 
 FIRST_SEED = 200
-"""The prior and its automatic weight were tuned on lower ones."""
-BARS_GOAL, BARS_PEER_ITERATIONS = 28.6, 50
-SKY = 10
+"""The priors and their automatic weights were tuned on lower ones."""
+DAPI = {"na": 1.45, "wavelength": 0.461, "spacing": (0.3, 0.13, 0.13), "immersion": 1.512}
+DAPI_FLAGS = "--na 1.45 --wavelength 461 --immersion 1.512 --spacing 0.3 0.13 0.13"
+PEER = """
+import itertools, sys, numpy
+sys.path.insert(0, sys.argv[1])
+from benchmarking.specimens import richardson_lucy
+iterates = richardson_lucy(*(numpy.load(path) for path in sys.argv[2:4]), int(sys.argv[4]))
+next(itertools.islice(iterates, int(sys.argv[5]) - 1, None))
+"""
 
 
-def restore(recording: Recording, **options: Any) -> Any:
-    return qn.deblur(recording.data, recording.kernel, **settings_for(recording) | options)
+def restore(data: np.ndarray, kernel: np.ndarray, **options: Any) -> Any:
+    return qn.deblur(data.astype(np.float32), kernel, **qn.preset("microscopy") | options)
+
+
+def peer(data: np.ndarray, kernel: np.ndarray, iterations: int) -> np.ndarray:
+    iterates = richardson_lucy(data.astype(np.float32), kernel, torch.get_num_threads())
+    return next(itertools.islice(iterates, iterations - 1, None))
+
+
+def microscopes(arguments: argparse.Namespace) -> list[tuple[str, np.ndarray, tuple[int, ...]]]:
+    """Each one's name, PSF and frame."""
+    every = [
+        ("Plane", qn.gaussian_kernel(1.2), (128, 128)),
+        ("Confocal", qn.microscope_psf(pinhole=1), (16, 64, 64)),
+        ("Widefield", qn.microscope_psf(1.2, 0.52, (0.3, 0.1, 0.1), 1.33, (15, 25, 25)), (16, 64, 64)),
+    ]
+    return [(name, kernel.numpy(), shape) for name, kernel, shape in every[: 1 if arguments.quick else None]]
+
+
+def noise(arguments: argparse.Namespace) -> None:
+    """An even sky, alone or with a bead in one corner. The noise is taken in the opposite corner."""
+    table("PSF", "Sky", "Noise", "Bead", "Noise, out over in", "Peak, sigmas", "Pit, sigmas", "Flux")
+    cases = [(700, 0, 0), (700, 1, 0), (700, 0, 1e7), (700, 1, 1e7), (20, 0, 1e5)]
+    for (name, kernel, shape), (sky, grain, bead) in itertools.product(microscopes(arguments), cases):
+        rng, scene = np.random.default_rng(FIRST_SEED), np.full(shape, float(sky))
+        scene[(8, 14, 14)[-len(shape) :]] += bead
+        light = blur(scene, kernel)
+        smooth = ndimage.gaussian_filter(rng.normal(size=shape), grain)
+        data = light + np.sqrt(light) * smooth / smooth.std() if grain else rng.poisson(light)
+        x = restore(data, kernel).x
+        far, near = np.s_[..., 36:, 36:], np.s_[..., :30, :30]
+        flux = (x - sky)[near].sum() / (data - sky)[near].sum() if bead else x.sum() / data.sum()
+        extremes = (f"{(value - sky) / sky**0.5:+.1f}" for value in (x[far].max(), x.min()))
+        case = name, sky, "Correlated" if grain else "White", f"{bead:,.0f}"
+        row(*case, f"{x[far].std() / data[far].std():.2f}", *extremes, f"{flux:.1%}")
+
+
+def smooth(arguments: argparse.Namespace) -> None:
+    """The rms error of a smooth cell, which has the same noise with and without points elsewhere."""
+    table("PSF", "Peak", "Input", "Result", "With points")
+    for (name, kernel, shape), peak in itertools.product(microscopes(arguments), (50, 2000)):
+        rng, dims = np.random.default_rng(FIRST_SEED), len(shape)
+        centre, widths = ((8, 42, 42), (5, 8, 8)) if dims == 3 else ((80, 80), (14, 14))
+        axes = np.ix_(*((np.arange(n) - c) / w for n, c, w in zip(shape, centre, widths, strict=True)))
+        cell, points = 10 + peak * np.exp(-sum(axis**2 for axis in axes) / 2), np.zeros(shape)
+        for place in ((8, 6, 8), (8, 8, 30), (8, 7, 52), (8, 30, 7), (8, 50, 9)):
+            points[place[-dims:]] = 300 * peak
+        data = rng.poisson(blur(cell, kernel))
+        pictures = data, *(restore(b, kernel).x for b in (data, data + rng.poisson(blur(points, kernel))))
+        row(name, peak, *(f"{np.sqrt(np.mean((x - cell)[..., 24:, 24:] ** 2)):.2f}" for x in pictures))
+
+
+def halves(arguments: argparse.Namespace) -> None:
+    """The counts of a real stack, split at random. Its voxel size is the file's."""
+    picture = qn.read_image(arguments.data / "microscopy" / "chromosomes.tif")
+    counts, offset = picture.pixels.astype(int), 95
+    spacing = picture.voxel_size or (0.2, 0.08, 0.08)
+    kernel = qn.microscope_psf(1.4, 0.52, spacing, pinhole=1, image_shape=counts.shape).numpy()
+    photons = (counts - offset).clip(0)
+    first = np.random.default_rng(FIRST_SEED).binomial(photons, 0.5)
+    pair = [(half + offset).astype(np.float32) for half in (first, photons - first)]
+    pairs = {"The halves": pair, "Their results": [restore(b, kernel, spacing=spacing).x for b in pair]}
+    table("", "Fourier correlation at periods of 10 to 20 pixels")
+    for name, (a, b) in pairs.items():
+        band = torch.tensor([1 / 20, 1 / 10])
+        row(name, f"{float(ring_correlation(torch.from_numpy(a), torch.from_numpy(b), band)):.3f}")
 
 
 def scenes(arguments: argparse.Namespace) -> None:
-    rows = defaultdict(list)
-    every = itertools.chain.from_iterable(map(recordings, range(FIRST_SEED, FIRST_SEED + arguments.seeds)))
-    for recording in itertools.islice(every, 2 if arguments.quick else None):
-        peer, its_iterations = best_richardson_lucy(recording)
-        ours = restore(recording)
-        row = recording.psnr(ours.x) - peer, int(ours.iterations), its_iterations
-        rows[f"{recording.kind}, {recording.data.ndim}-D"].append(row)
-    rows["all"] = [row for kind in rows.values() for row in kind]
-    print("| Scene | Count | Mean gain, dB | Worst | Over 0.5 dB behind | Median iterations: ours, peer |")
-    print("|---|---|---|---|---|---|")
-    for name, found in rows.items():
-        gains, ours, theirs = np.array(found).T
-        print(
-            f"| {name} | {len(gains)} | {gains.mean():+.1f} | {gains.min():+.1f} | {(gains < -0.5).sum()} "
-            f"| {np.median(ours):.0f}, {np.median(theirs):.0f} |"
-        )
+    """Against the peer at its best iteration."""
+    rows, seeds = defaultdict(list), range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    every = itertools.chain.from_iterable(map(specimens.recordings, seeds))
+    chosen = (one for one in every if one.kind not in specimens.SKY and not specimens.has_points(one))
+    for recording in itertools.islice(chosen, 2 if arguments.quick else None):
+        best, its_iterations = best_richardson_lucy(recording)
+        ours = restore(recording.data, recording.kernel)
+        found = recording.psnr(ours.x) - best, int(ours.iterations), its_iterations
+        for name in (recording.kind, "all"):
+            rows[recording.data.ndim, name == "all", name].append(found)
+    table("Scene", "Count", "Mean gain, dB", "Worst", "Over 1 dB behind", "Median iterations: ours, peer")
+    for (dims, _, name), results in sorted(rows.items()):
+        gains, ours, theirs = np.array(results).T
+        figures = f"{gains.mean():+.2f}", f"{gains.min():+.1f}", (gains < -1).sum()
+        row(f"{name}, {dims}-D", len(gains), *figures, f"{np.median(ours):.0f}, {np.median(theirs):.0f}")
+
+
+def nucleus(arguments: argparse.Namespace) -> None:
+    recording = specimens.widefield_nucleus(
+        (8, 24, 24) if arguments.quick else (32, 80, 80), DAPI, FIRST_SEED
+    )
+    data, kernel = recording.data, recording.kernel
+    ours = restore(data, kernel, spacing=DAPI["spacing"]).x
+    table("", "Correlation with the truth")
+    for name, x in (("Input", data), ("Peer, 40 iterations", peer(data, kernel, 40)), ("The preset", ours)):
+        row(name, f"{np.corrcoef(x.ravel(), recording.truth.ravel())[0, 1]:.3f}")
 
 
 def bars(arguments: argparse.Namespace) -> None:
-    import tifffile
-
-    if arguments.data is None or arguments.quick:
-        print("Skipped: it needs --data, a folder with microscopy/bars_data.tif, and no --quick.")
-        return
     data, kernel, truth = (
-        tifffile.imread(arguments.data / "microscopy" / f"bars_{part}.tif")
+        qn.read_image(arguments.data / "microscopy" / f"bars_{part}.tif").pixels
         for part in ("data", "kernel", "actual")
     )
     kernel, truth = kernel / kernel.sum(), truth * data.sum() / truth.sum()
-    recording = Recording("bars", "widefield", 0, data, kernel, truth)
-    whole = int(restore(recording).iterations)
-
-    def peer() -> np.ndarray:
-        iterates = richardson_lucy(data, kernel, torch.get_num_threads())
-        return next(itertools.islice(iterates, BARS_PEER_ITERATIONS - 1, None))
-
-    def ours(count: int) -> np.ndarray:
-        return restore(recording, tol=0, max_iter=count).x
-
-    enough = next((n for n in range(20, whole, 2) if recording.psnr(ours(n)) >= BARS_GOAL), whole)
-    methods: dict[str, tuple[int, Callable[[], np.ndarray]]] = {
-        "Peer": (BARS_PEER_ITERATIONS, peer),
-        "The preset, to its own stop": (whole, lambda: restore(recording).x),
-        f"The preset, cut off at {BARS_GOAL} dB": (enough, lambda: ours(enough)),
+    recording, mu = Recording("bars", "widefield", 0, data, kernel, truth), float(restore(data, kernel).mu)
+    methods: dict[str, Callable[[], np.ndarray]] = {
+        "Peer, 50 iterations": lambda: peer(data, kernel, 50),
+        "The preset": lambda: restore(data, kernel).x,
+        "The preset, with its mu given": lambda: restore(data, kernel, mu=mu).x,
     }
     seconds, psnr = defaultdict(list), {}
-    for name, (_, method) in 3 * list(methods.items()):
+    for name, method in 2 * list(methods.items()):
         start = arguments.clock()
-        x = method()
+        psnr[name] = recording.psnr(method())
         seconds[name].append(arguments.clock() - start)
-        psnr[name] = recording.psnr(x)
-    print("| Method | Iterations | dB | Seconds | Times faster |\n|---|---|---|---|---|")
-    for name, (count, _) in methods.items():
-        least = min(seconds[name])
-        print(f"| {name} | {count} | {psnr[name]:.2f} | {least:.2f} | {min(seconds['Peer']) / least:.1f} |")
+    table("Method", "dB", "Seconds", "Times faster")
+    for name, times in seconds.items():
+        row(
+            name,
+            f"{psnr[name]:.2f}",
+            f"{min(times):.2f}",
+            f"{min(seconds['Peer, 50 iterations']) / min(times):.1f}",
+        )
 
 
-def flux(arguments: argparse.Namespace) -> None:
-    """Four sources that lie between pixels, each summed in a box of 15 pixels a side."""
-    sources = {
-        "Stars": ("stars", qn.moffat_kernel(3), (96, 96)),
-        "Beads, confocal": ("spots", qn.microscope_psf(pinhole=1), (24, 64, 64)),
-        "Beads, widefield": ("spots", qn.microscope_psf(shape=(17, 33, 33)), (24, 64, 64)),
-    }
-    print(f"| On {SKY} photons a pixel | Photons each | Mean flux kept | Worst | Darkest neighbour |")
-    print("|---|---|---|---|---|")
-    cases = itertools.product(sources.items(), (1e4, 1e5, 1e6))
-    for (name, (kind, kernel, shape)), photons in itertools.islice(cases, 1 if arguments.quick else None):
-        rng, scene = np.random.default_rng(FIRST_SEED), np.zeros(shape)
-        places = list(itertools.product(*([n // 4, 3 * n // 4] if n > 30 else [n // 2] for n in shape)))
-        for *plane, y, x in places:
-            down, across = ([share, 1 - share] for share in rng.random(2))
-            scene[tuple(plane)][y : y + 2, x : x + 2] = photons * np.outer(down, across)
-        data = rng.poisson(signal.fftconvolve(scene, kernel, "same").clip(0) + SKY).astype(np.float32)
-        result = restore(Recording(kind, "", 0, data, kernel.numpy(), scene)).x
-        boxes = [result[tuple(slice(p - 7, p + 8) for p in place)] for place in places]
-        kept = np.array([(box - SKY).sum() / photons for box in boxes])
-        worst, darkest = kept[np.abs(kept - 1).argmax()], min(box.min() for box in boxes)
-        print(f"| {name} | {photons:,.0f} | {kept.mean():.1%} | {worst:.1%} | {darkest:.1f} |")
+def dapi(arguments: argparse.Namespace) -> None:
+    """The command against 30 iterations of the peer with the same PSF, each less its start-up."""
+    data = qn.read_image(arguments.data / "microscopy" / "dapi_001.tif").pixels
+    if arguments.mirrored:
+        data = np.pad(data[4:36], [(0, 0), *((0, 512 - n) for n in data.shape[1:])], "symmetric")
+    clock = "cpu" if arguments.clock is time.process_time else "wall"
+
+    def costs(folder: Path, stack: np.ndarray, iterations: int) -> list[dict[str, float]]:
+        qn.write_image(folder / "b.tif", qn.Picture(stack, "ZYX"), overwrite=True)
+        np.save(folder / "b.npy", stack.astype(np.float32))
+        np.save(folder / "k.npy", qn.microscope_psf(image_shape=stack.shape, **DAPI).numpy())
+        command = "deblur", folder / "b.tif", "-o", folder / "x.tif", "--overwrite", *DAPI_FLAGS.split()
+        arrays = folder / "b.npy", folder / "k.npy"
+        return [
+            measure("-c", PEER, Path(__file__).parents[1], *arrays, torch.get_num_threads(), iterations),
+            measure("-m", "torch_qnfbs", *command),
+        ]
+
+    with tempfile.TemporaryDirectory() as folder:
+        start_up, whole = costs(Path(folder), data[:8, :24, :24], 1), costs(Path(folder), data, 30)
+    table(" x ".join(map(str, data.shape)), "Seconds", "Peak MiB")
+    for name, before, after in zip(("Peer", "The command"), start_up, whole, strict=True):
+        row(name, *(f"{after[key] - before[key]:.0f}" for key in (clock, "peak")))
 
 
-PARTS = {part.__name__: part for part in (scenes, bars, flux)}
+PARTS = {part.__name__: part for part in (noise, smooth, halves, scenes, nucleus, bars, dapi)}
+NEED_DATA = ("halves", "bars", "dapi")
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--data", type=Path, help="a folder with microscopy/bars_*.tif")
-    parser.add_argument("--seeds", type=int, default=2, help="each gives 36 recordings")
+    parser.add_argument("--data", type=Path, help=f"a folder with microscopy/, for {', '.join(NEED_DATA)}")
+    parser.add_argument("--seeds", type=int, default=1, help="each gives up to 30 scenes")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--mirrored", action="store_true", help="dapi at 32 x 512 x 512; it takes minutes")
     parser.add_argument("--quick", action="store_true", help="a smoke test")
     parser.add_argument(
         "--cpu-time",
@@ -130,4 +208,8 @@ def main(argv: list[str]) -> None:
         parser.error(f"no part is called {min(unknown)}")
     for name in arguments.parts or PARTS:
         print(f"\n## {name}\n")
-        PARTS[name](arguments)
+        if name in NEED_DATA and (arguments.data is None or arguments.quick):
+            print("Skipped: it needs --data, and no --quick.")
+        else:
+            PARTS[name](arguments)
+        sys.stdout.flush()

@@ -133,6 +133,35 @@ def recordings(seed: int) -> Iterator[Recording]:
                 yield record(kind, optics, peak, seed)
 
 
+def has_points(recording: Recording) -> bool:
+    """Whether the truth has spots of a single voxel."""
+    spots = recording.truth - recording.truth.min()
+    return bool(
+        spots.max() > 0.9 * ndimage.convolve(spots, np.ones((3,) * spots.ndim), mode="constant").max()
+    )
+
+
+def blur(scene: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """The scene goes on past the frame as at its edge."""
+    padded = np.pad(scene, [(k // 2, k // 2) for k in kernel.shape], "edge")
+    return signal.fftconvolve(padded, kernel, "valid").clip(0)
+
+
+def widefield_nucleus(shape: Shape, optics: dict[str, Any], seed: int) -> Recording:
+    """One nucleus in an empty field, through an uncropped PSF. Its `kernel` is the one that a user gets."""
+    rng = np.random.default_rng(seed)
+    axes = np.ix_(
+        *((np.arange(n) - n / 2) / (share * n) for n, share in zip(shape, (0.23, 0.35, 0.3), strict=True))
+    )
+    scene = (sum(axis**2 for axis in axes) < 1) * np.exp(0.35 * _texture(shape, 1.5, rng))
+    whole = qn.microscope_psf(shape=[2 * n - 1 for n in shape], **optics).numpy()
+    light = signal.fftconvolve(scene, whole, "same").clip(0)
+    peak, offset = 3000, 100
+    data = rng.poisson(peak * light / light.max() + offset).astype(np.float32)
+    kernel = qn.microscope_psf(image_shape=shape, **optics).numpy()
+    return Recording("nucleus", "widefield", peak, data, kernel, peak * scene / light.max() + offset)
+
+
 def richardson_lucy(data: np.ndarray, kernel: np.ndarray, workers: int = 1) -> Iterator[np.ndarray]:
     """Its iterates from a flat start, with Biggs and Andrews' extrapolation and unknown borders."""
     grid = [fft.next_fast_len(n + k - 1, True) for n, k in zip(data.shape, kernel.shape, strict=True)]
@@ -169,4 +198,6 @@ def best_richardson_lucy(recording: Recording, most: int = 1000) -> tuple[float,
 
 
 def settings_for(recording: Recording) -> dict[str, Any]:
-    return qn.preset("astronomy" if recording.kind in SKY else "microscopy")
+    """The model for which the weight of "roughness" and "starlight" is fitted."""
+    prior, tol = ("starlight", 2e-4) if recording.kind in SKY else ("roughness", 1e-3)
+    return {"noise": "poisson", "regularizer": prior, "tol": tol}

@@ -110,12 +110,13 @@ def test_the_automatic_weight_is_nearly_the_best(shape, sigma, peak):
         ("stars", "seeing", 3000),
     ],
 )
-def test_the_presets_keep_up_with_the_best_richardson_lucy(monkeypatch, kind, optics, peak):
+def test_they_keep_up_with_the_best_richardson_lucy(monkeypatch, kind, optics, peak):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
     from benchmarking import counts, specimens
 
     recording = specimens.record(kind, optics, peak, counts.FIRST_SEED)
-    assert recording.psnr(counts.restore(recording).x) > specimens.best_richardson_lucy(recording)[0] - 0.5
+    result = qn.deblur(recording.data, recording.kernel, **specimens.settings_for(recording))
+    assert recording.psnr(result.x) > specimens.best_richardson_lucy(recording)[0] - 0.5
 
 
 @pytest.mark.parametrize("blur", [1.3, 4])
