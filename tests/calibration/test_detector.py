@@ -72,3 +72,9 @@ def test_bad_input_is_named():
         estimate_background(np.full((9, 9), np.nan))
     with pytest.raises(ValueError, match="at least 16"):
         background_map(np.ones((64, 64)), 2)
+
+
+def test_a_frame_that_the_scene_fills_gives_a_warning():
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(128, 128)), 6)
+    with pytest.warns(UserWarning, match="camera's offset"):
+        estimate_background(record(200 * np.exp(0.4 * field / field.std()), 1, 2, 100))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import signal
+from scipy import ndimage, signal
 
 from torch_qnfbs.psf.measured import measure_point_sources, measure_psf
 from torch_qnfbs.psf.optics import microscope_psf
@@ -86,3 +86,22 @@ def test_spitzers_stars_look_like_its_published_psf(shared_data):
 def test_an_image_without_sources_is_refused(image, message):
     with pytest.raises(ValueError, match=message):
         measure_psf(image)
+
+
+@pytest.mark.parametrize("clipped", [0, 5])
+def test_one_bead_is_its_own_psf_even_with_a_few_clipped_voxels(clipped):
+    psf = microscope_psf(spacing=(0.2, 0.08, 0.08), shape=(25, 61, 61)).numpy()
+    image = np.random.default_rng(0).poisson(6e4 * psf / psf.max() + 100)
+    top = np.sort(image, None)[-clipped] if clipped else np.inf
+    found = measure_point_sources(image.clip(None, top), saturation=top)
+    assert found.positions.round().tolist() == [[12, 30, 30]]
+    assert difference(found.kernel, microscope_psf(shape=found.kernel.shape).numpy()) < 0.07
+
+
+@pytest.mark.parametrize(("level", "grain"), [(100, 3), (1000, 8)])
+def test_a_mottled_nebula_stays_out_of_the_psf(level, grain):
+    rng, shape = np.random.default_rng(0), (200, 200)
+    mottle = ndimage.gaussian_filter(rng.normal(size=shape), grain)
+    stars = sum(6e4 * moffat(shape, place, (3, 3)) for place in ((50, 50), (60, 140), (150, 40), (140, 150)))
+    kernel = measure_psf(rng.poisson(stars + level * np.exp(0.6 * mottle / mottle.std())), (27, 27))
+    assert difference(kernel, moffat((27, 27), (13, 13), (3, 3))) < 0.08

@@ -104,3 +104,15 @@ def test_shapes():
 def test_bad_optics_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         microscope_psf(**options)
+
+
+def test_a_widefield_psf_carries_light_through_the_whole_stack():
+    planes = microscope_psf(1.2, 0.52, (0.3, 0.13, 0.13), 1.33, image_shape=(16, 200, 200)).sum((1, 2))
+    assert len(planes) == 31
+    assert planes.min() > 0.9 * planes.max()
+    assert microscope_psf(1.2, 0.52, (0.3, 0.13, 0.13), 1.33, image_shape=(16, 20, 30)).shape == (31, 39, 29)
+
+
+def test_two_photons_square_the_lasers_light():
+    one, two = (microscope_psf(1.0, 0.9, (0.3, 0.02, 0.02), 1.33, (5, 41, 41), photons=n) for n in (1, 2))
+    torch.testing.assert_close(two, one.square() / one.square().sum(), rtol=0.02, atol=1e-6)
