@@ -238,6 +238,21 @@ def test_the_automatic_mu_is_near_the_best(options, outliers):
     assert psnr(1) > max(24, *map(psnr, (0.25, 0.5, 2))) - 0.7
 
 
+def test_l1_removes_spikes_from_k_space_and_keeps_its_peak():
+    x, mri = cameraman(), qn.MaskedFourier((torch.arange(64) % 5 < 2) | ((torch.arange(64) - 32).abs() < 5))
+    y = mri(x + 0.01 * torch.randn_like(x.cfloat()))
+    y[..., 2::20, ::10] += 3  # Near the centre, a spike could not be told from the image.
+    assert (qn.reconstruct(y, mri, noise="l1", tol=1e-3).x - x).abs().square().mean().sqrt() < 0.05
+
+
+def test_outliers_do_not_reach_the_learned_priors_start():
+    x, blur = cameraman(), qn.Blur(qn.gaussian_kernel(1.2))
+    b = torch.where(torch.rand_like(x) < 0.1, torch.rand_like(x).round(), blur(x))
+    assert (
+        qn.deblur(b, blur, noise="l1", regularizer="learned", tol=1e-3).x - x
+    ).square().mean().sqrt() < 0.05
+
+
 @pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize("bands", ["wavedec2", "fswavedec2"])
 def test_wavelets_come_as_lists_and_dicts(bands, paired):
