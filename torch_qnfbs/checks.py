@@ -104,7 +104,13 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def with_saturation(options: dict[str, Any], data: Any) -> dict[str, Any]:
-    """With each limit that is "max" as the largest value of the data's type. Floats have none."""
+    """With each limit that is "max" as the largest value of the data's type. Floats have none.
+
+    For a camera, 8 bits also state white.
+    """
+    is_open = options.get("noise") == "camera" and options.get("white", "auto") == "auto"
+    if is_open and str(getattr(data, "dtype", None)) in ("torch.uint8", "uint8"):
+        options = options | {"white": 255.0}
     if not (names := [name for name in LIMITS if options.get(name) == "max"]):
         return options
     if isinstance(data, Tensor):

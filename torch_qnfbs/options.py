@@ -156,6 +156,7 @@ def read_model(options: dict[str, Any]) -> Model:
     for name in options:
         if name not in MODEL_DEFAULTS:
             raise TypeError(f"got an unexpected keyword argument {name!r}")
+    _require_name_or_number("white", options.get("white", "auto"), ("auto",), 1e-30, 1e30)
     return Model(**options)
 
 

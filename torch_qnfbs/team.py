@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 
 PATIENCE = timedelta(days=7)  # with a slower rank
-STOPPED = "another process stopped; run again with `skip_existing=True`, or --resume for training, to go on"
+STOPPED = "another process stopped; run again with `skip_existing=True`, or resume the training, to go on"
 
 
 @dataclass(frozen=True)

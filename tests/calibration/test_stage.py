@@ -86,6 +86,33 @@ def test_a_small_object_is_found_on_a_large_empty_canvas(monkeypatch):
     assert measure(b)[0].mu == pytest.approx(whole.mu, rel=1e-5)
 
 
+def test_one_bright_patch_sets_the_scale_of_a_large_picture(monkeypatch):
+    light = torch.full((1, 1, 320, 320), 5.0)
+    light[..., 90:120:10, 170:200:10] = 20000
+    b, model = torch.poisson(qn.Blur(KERNEL)(light)), {"noise": "poisson", "regularizer": "roughness"}
+    (whole,) = measure(b, **model)
+    monkeypatch.setattr(survey, "MOST_VALUES", 2**15)
+    monkeypatch.setattr(survey, "WINDOW_SIDE", {2: 40})
+    (windowed,) = measure(b, **model)
+    assert windowed.unit == pytest.approx(float(b.std()), rel=0.05)
+    assert windowed.points == pytest.approx(whole.points, abs=0.2)
+
+
+@pytest.mark.parametrize("model", MODELS, ids=str)
+def test_both_routes_solve_one_problem(model):
+    b, options = counted(3), model | {"mu": 0.01, "tol": 0, "max_iter": 8}
+    whole, tiled = qn.deblur(b, KERNEL, **options), qn.deblur_tiled(b, KERNEL, **options)
+    torch.testing.assert_close(tiled.x, whole.x, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("mu", "white", "dtype"), [(0.01, 1, np.float32), ("auto", 255, np.uint8)])
+def test_a_dark_picture_keeps_its_white_under_a_stated_mu_or_in_8_bits(mu, white, dtype):
+    b, options = (0.4 * white * photograph(SCENE, SHAKE)[0]).astype(dtype), PHOTO | {"tol": 0, "max_iter": 2}
+    assert np.array_equal(
+        qn.deblur(b, SHAKE, mu, **options).x, qn.deblur(b, SHAKE, mu, white=white, **options).x
+    )
+
+
 def test_a_series_shares_the_measures_of_a_frame_that_shows_something():
     frames = torch.cat([torch.zeros(2, 1, 64, 80), counted(1), torch.full((2, 1, 64, 80), torch.nan)])
     assert measure(frames, series=[0, 0, 0, 0, 1]) == [*measure(counted(1)) * 4, Measures()]

@@ -104,6 +104,8 @@ def test_root_finding_does_not_apply_the_operator(name, per_iteration):
     b, blur = blurred(disk_kernel(2), 16)
     calls = []
     counted = qn.LinearMap(lambda x: calls.append(1) or blur(x), blur.adjoint, norm=1.0)
+    unroll(b, counted, 1e-3, name, 0)  # The first call alone probes the operator.
+    calls.clear()
     unroll(b, counted, 1e-3, name, 0)
     for_setup = len(calls)
     unroll(b, counted, 1e-3, name, 10)

@@ -107,6 +107,10 @@ class _Sample:
     def is_small(self) -> bool:
         return math.prod(self.b.shape[1:]) <= MOST_VALUES
 
+    @property
+    def overview(self) -> Region:
+        return overview(self.size, MOST_VALUES // self.b.shape[1])
+
     def windows(self, count: int) -> list[Window]:
         if self.is_small:
             return typical_windows(self.values, self.size, self.size, 1)
@@ -121,17 +125,21 @@ class _Sample:
         if isinstance(as_regularizer(self.model.regularizer), Clean):
             data = self._data([window.region for window in windows], Measures())
             return measure_for_clean(data, len(windows), weight.of_sample(self.index, len(self.b)))
-        found = self._camera(fused) if as_data_term(self.model.noise).is_encoded else Measures()
+        found = self._camera(fused, weight) if as_data_term(self.model.noise).is_encoded else Measures()
         if isinstance(as_regularizer(self.model.regularizer), Fisher):
-            levels = self._data([overview(self.size, MOST_VALUES // self.b.shape[1])], found).levels
+            levels = self._data([self.overview], found).levels
             if levels is not None:
                 found = replace(found, levels=tuple(tuple(map(_rounded, row)) for row in levels[0]))
-        data = with_scale(self._data([window.region for window in windows], found))
-        joined = observe(data, centred=True)
-        found = self._with_scale(found, data, joined)
-        parts = [joined]
-        if len(windows) > 1:
+        data = with_scale(self._data([self.overview], found))
+        parts = [observe(data, centred=True)]
+        found = self._with_scale(found, data, parts[0])
+        if not self.is_small:
             parts = [observe(self._data([window.region], found), centred=True) for window in windows]
+        if _needs_edge_energy(data):
+            energies = [
+                sample_mean(edge_energy(one.guess)) * one.units.image.flatten().square() for one in parts
+            ]
+            found = replace(found, edge_energy=_rounded(statistics.fmean(map(float, energies))))
         # Too large a mu loses most where there is most detail.
         says = [window.detail**0.5 or 1.0 for window in windows]
         if isinstance(data.prior, Roughness):
@@ -144,9 +152,10 @@ class _Sample:
         mean = statistics.fmean(map(math.sqrt, mus), says) ** 2
         return replace(found, mu=mus[0] if len(mus) == 1 else _rounded(mean))
 
-    def _camera(self, fused: bool) -> Measures:
-        model, sampled = self.model, self.values(overview(self.size, MOST_VALUES // self.b.shape[1]))
-        white = float(estimate_white(sampled) if isinstance(model.white, str) else model.white)
+    def _camera(self, fused: bool, weight: Weight) -> Measures:
+        model, sampled = self.model, self.values(self.overview)
+        is_open = isinstance(model.white, str)
+        white = float(estimate_white(sampled, not weight.is_automatic) if is_open else model.white)
         if (gamma := each_gamma(model.gamma, len(self.b))[self.index]) == "auto":
             gamma = estimate_curve(self.values, self.size, self.kernel[0], white, fused)
         found = Measures(white=white, gamma=gamma)
@@ -157,18 +166,15 @@ class _Sample:
             found = replace(found, paper=planes)
         return replace(found, lamps=bool(model.lamps))
 
-    def _with_scale(self, found: Measures, data: CheckedData, joined: Observation) -> Measures:
-        """The measures with what the values of all windows together tell."""
+    def _with_scale(self, found: Measures, data: CheckedData, whole: Observation) -> Measures:
+        """The measures with what the overview's values tell."""
         prior = data.prior
         if isinstance(data.model.read_noise, Tensor) and not isinstance(self.model.read_noise, Tensor):
             found = replace(found, read_noise=_rounded(data.model.read_noise) or None)
-        if isinstance(prior, InfimalConvolution) and self.model.edge_weights is None:
-            energy = sample_mean(edge_energy(joined.guess)) * joined.units.image.flatten().square()
-            found = replace(found, edge_energy=_rounded(energy))
         # With another prior the objective is the same in any unit, and a tile's own gives better steps.
-        follows_unit = prior.degree != 1 or prior.mu_is_noise_level or found.edge_energy or found.white
+        follows_unit = prior.degree != 1 or prior.mu_is_noise_level or _needs_edge_energy(data) or found.white
         follows_unit = follows_unit or isinstance(data.data_term, Huber)  # it sets the default threshold
-        return replace(found, unit=_rounded(joined.fidelity.unit)) if follows_unit else found
+        return replace(found, unit=_rounded(whole.fidelity.unit)) if follows_unit else found
 
     def values(self, region: Region) -> Tensor:
         """`(1, C, ...)`, with NaN where nothing was measured."""
@@ -197,6 +203,10 @@ class _Sample:
                 value = value[self.index % len(value)][None].expand(-1, -1, *self.size)
                 maps[name] = torch.cat([take(value, region) for region in regions], 2)
         return maps
+
+
+def _needs_edge_energy(data: CheckedData) -> bool:
+    return isinstance(data.prior, InfimalConvolution) and data.model.edge_weights is None
 
 
 def _needs_nothing(model: Model) -> bool:

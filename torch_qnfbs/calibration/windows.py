@@ -34,12 +34,15 @@ def busiest_windows(read: Reader, size: Sequence[int], sides: Sequence[int], cou
 
 
 def typical_windows(read: Reader, size: Sequence[int], sides: Sequence[int], count: int) -> list[Window]:
-    """Up to `count` windows, spread evenly from plain to busy. Flat and half empty ones come last."""
+    """Up to `count` windows, spread evenly from plain to the busiest, which may hold all that is to be seen.
+
+    Flat and half empty ones are taken only if there are no others.
+    """
     windows = [one for one in _look(read, size, sides) if one.share]
     windows = [one for one in windows if one.detail] or windows
     fullest = max((one.share for one in windows), default=0)
     windows = sorted((one for one in windows if one.share >= fullest / 2), key=lambda one: one.detail)
-    ranks = {int((i + 0.5) / count * len(windows)) for i in range(count if windows else 0)}
+    ranks = {math.ceil((i + 1) / count * len(windows)) - 1 for i in range(count if windows else 0)}
     return [windows[rank] for rank in sorted(ranks)]
 
 

@@ -1,6 +1,7 @@
 """The Kullback-Leibler divergence, for photon counts."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -40,7 +41,7 @@ class Poisson(DataTerm):
 
 def _read_noise_as_counts(measurement: Measurement) -> Tensor | None:
     b, model = measurement.data, measurement.model
-    if isinstance(model.read_noise, int | float) and model.read_noise == 0:
+    if isinstance(model.read_noise, Real) and model.read_noise == 0:
         return None
     deviation = torch.as_tensor(model.read_noise, dtype=b.dtype, device=b.device)
     deviation = per_sample(deviation, b) if deviation.ndim == 1 else deviation

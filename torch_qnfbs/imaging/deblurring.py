@@ -81,7 +81,7 @@ def deblur(
     solver = SolverOptions(method, metric, tol, max_iter, fused, callback)
     weight, is_array = Weight(mu, smoothing, noise_level), not isinstance(b, Tensor)
     data = as_real_tensor(b, "the image")
-    stated = read_model(with_saturation(model, b) | {"bounds": bounds, "noise": noise})
+    stated = read_model(with_saturation(model | {"bounds": bounds, "noise": noise}, b))
     batch, blur, cropped, sharp = read_batch(data, kernel, boundary, stated)
     with torch.no_grad() if is_array else contextlib.nullcontext():
         result = calibrate_and_solve(

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
@@ -105,7 +106,7 @@ def calibrate_and_solve(
             measures = measure_series(b, form.kernel, form.boundary, stated, weight, team, fused=solver.fused)
             mu = factor * b.new_tensor([one.mu for one in measures]) if weight.is_automatic else weight.mu
             return solve_measured(data, measures, mu, solver, x0)
-        observation = calibrate(data, solver.fused)
+        observation = calibrate(data, solver.fused, not weight.is_automatic)
         mu = factor * choose_mu(observation, weight, solver.fused) if weight.is_automatic else weight.mu
         return solve(data, observation.problem(mu, checked=weight.is_automatic), solver, x0)
 
@@ -146,9 +147,7 @@ def solve(data: CheckedData, problem: Problem, solver: SolverOptions, x0: Any) -
 
 def with_tensor_maps(model: Model) -> Model:
     maps = {name: getattr(model, name) for name in MODEL_MAPS}
-    arrays = {
-        name: value for name, value in maps.items() if not isinstance(value, Tensor | int | float | None)
-    }
+    arrays = {name: value for name, value in maps.items() if not isinstance(value, Tensor | Real | None)}
     return model.stating(**{name: as_real_tensor(value, name) for name, value in arrays.items()})
 
 

@@ -105,6 +105,8 @@ class Picture:
     origin: tuple[int, ...] = field(default=(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        if hasattr(self.pixels, "detach"):  # a tensor
+            object.__setattr__(self, "pixels", self.pixels.numpy(force=True))  # type: ignore[attr-defined]
         if np.ma.isMaskedArray(self.pixels):
             object.__setattr__(self, "valid", ~np.ma.getmaskarray(self.pixels))
             object.__setattr__(self, "pixels", np.ma.getdata(self.pixels))
