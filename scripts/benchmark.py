@@ -13,6 +13,7 @@ BENCHMARKS = {
     "operators": "reconstruct and the layer on seven inverse problems, against deepinv",
     "layer": "the time and memory of a training step",
     "stages": "data-consistency stages and the examples, against steps written by hand",
+    "priors": "sums of priors, TGV and robust data terms, against deepinv and SCICO",
     "learned": "the learned prior, and the methods of the smooth route",
     "camera": "the command on photographs with known kernels",
     "weight": "the automatic mu against the best one",

@@ -19,6 +19,7 @@ from scipy.optimize import minimize
 
 import torch_qnfbs as qn
 from torch_qnfbs.calibration import any_operator, robust_weight
+from torch_qnfbs.core.options import Model
 from torch_qnfbs.formulations import balance
 from torch_qnfbs.formulations.building import build_problem, observe, read_data
 from torch_qnfbs.formulations.problem import Problem
@@ -26,7 +27,6 @@ from torch_qnfbs.formulations.spectral import Spectral
 from torch_qnfbs.fused.steppers import start_stepper
 from torch_qnfbs.operators import probing
 from torch_qnfbs.operators.reading import read_operator
-from torch_qnfbs.options import Model
 from torch_qnfbs.regularizers import hessian, tgv
 from torch_qnfbs.stepping.minimise import StopOnObjectiveError
 from torch_qnfbs.training.prior.examples import shake_kernel

@@ -18,8 +18,8 @@ from scipy import optimize
 import torch_qnfbs as qn
 from torch_qnfbs.calibration.roughness_weight import FACTORS, describe
 from torch_qnfbs.calibration.stage import calibrate
+from torch_qnfbs.core.options import Model
 from torch_qnfbs.formulations.building import read_data
-from torch_qnfbs.options import Model
 
 STEP = 2.3
 """Between the weights that are tried."""

@@ -23,8 +23,8 @@ import torch_qnfbs as qn
 from torch_qnfbs.calibration import rule
 from torch_qnfbs.calibration.blur_weight import gather_evidence
 from torch_qnfbs.calibration.stage import calibrate
+from torch_qnfbs.core.options import Model
 from torch_qnfbs.formulations.building import read_data
-from torch_qnfbs.options import Model
 
 LOG_MUS = np.linspace(-14, 1, 301)
 STEPS = 400

@@ -8,7 +8,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_qnfbs as qn
-from torch_qnfbs import internals
+from torch_qnfbs.core import internals
 
 ROOT = Path(qn.__file__).parent
 

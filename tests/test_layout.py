@@ -10,8 +10,7 @@ import torch_qnfbs as qn
 
 # fmt: off
 ORDER = [
-    "options", "lazy", "points", "internals", "checks", "autodiff", "devices", "graphs", "team",
-    "operators", "functions", "regularizers", "quasi_newton", "solvers", "formulations", "fused",
+    "core", "operators", "functions", "regularizers", "quasi_newton", "solvers", "formulations", "fused",
     "stepping", "psf", "calibration", "imaging", "tiling", "nn", "io", "pictures",
     "experiments", "training", "cli", "__main__",
 ]

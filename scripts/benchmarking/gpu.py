@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 import torch_qnfbs as qn
-from torch_qnfbs.devices import choose_device
+from torch_qnfbs.core.devices import choose_device
 from torch_qnfbs.training.evaluation import psnr
 
 from . import peers

@@ -17,8 +17,8 @@ from scipy import ndimage, signal
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.lazy import LazyArray
-from torch_qnfbs.options import Model
+from torch_qnfbs.core.lazy import LazyArray
+from torch_qnfbs.core.options import Model
 from torch_qnfbs.tiling.planning import Limits, Planner
 from torch_qnfbs.tiling.problem import TiledProblem
 

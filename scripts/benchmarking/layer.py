@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_qnfbs as qn
-from torch_qnfbs.devices import choose_device
+from torch_qnfbs.core.devices import choose_device
 from torch_qnfbs.training.evaluation import psnr
 
 PICTURES = ("camera", "astronaut", "coffee", "chelsea", "coins", "brick", "text", "rocket")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from torch_qnfbs.devices import choose_device
+from torch_qnfbs.core.devices import choose_device
 
 from .costs import borders, methods, sizes
 from .race import race

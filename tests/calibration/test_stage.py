@@ -14,9 +14,9 @@ from skimage import data
 import torch_qnfbs as qn
 from torch_qnfbs.calibration import Measures, Weight, measure_series, survey
 from torch_qnfbs.calibration.exposure import estimate_curve
-from torch_qnfbs.lazy import LazyArray
-from torch_qnfbs.options import Model
-from torch_qnfbs.team import Team
+from torch_qnfbs.core.lazy import LazyArray
+from torch_qnfbs.core.options import Model
+from torch_qnfbs.core.process_group import ProcessGroup
 
 KERNEL, SHAKE, PHOTO = qn.gaussian_kernel(1.2), shake(3, 11), qn.preset("photo")
 SCENE = from_pixels(data.coffee()[200:296, 270:366])
@@ -45,8 +45,10 @@ def counted(seed, size=(64, 80)):
 
 
 def measure(b, mu="auto", series=None, **model):
-    team = Team(torch.device("cpu"))
-    return measure_series(b, KERNEL[None, None], "unknown", Model(**model), Weight(mu), team, series=series)
+    processes = ProcessGroup(torch.device("cpu"))
+    return measure_series(
+        b, KERNEL[None, None], "unknown", Model(**model), Weight(mu), processes, series=series
+    )
 
 
 @settings(max_examples=18)

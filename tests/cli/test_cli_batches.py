@@ -12,7 +12,7 @@ import tifffile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torch_qnfbs.cli import ledger, main
+from torch_qnfbs.cli import main, run_report
 from torch_qnfbs.io.ome.writing import SCHEMA
 from torch_qnfbs.pictures.files import FileJob
 
@@ -104,8 +104,8 @@ def test_the_report_is_true_of_each_file_after_an_interruption(qnfbs, sharp, mon
     with monkeypatch.context() as patch:
         patch.setattr(FileJob, "_compare", stop_at_the_second_comparison)
         if killed:  # and so has left only its journal
-            patch.setattr(ledger.Ledger, "write", lambda self: None)
-            patch.setattr(ledger.Ledger, "close", lambda self, others: None)
+            patch.setattr(run_report.RunReport, "write", lambda self: None)
+            patch.setattr(run_report.RunReport, "close", lambda self, others: None)
         qnfbs(f"{line} -k disk:1 --mu 0.001", fails="interrupted")
     assert killed or [file["status"] for file in report()["files"]] == ["done", "done", "pending"]
 

@@ -10,7 +10,7 @@ from ranks import needs_ranks, run_command
 from scipy import ndimage
 
 import torch_qnfbs as qn
-from torch_qnfbs import lazy
+from torch_qnfbs.core import lazy
 from torch_qnfbs.io.tiff import pieces
 from torch_qnfbs.pictures import excerpts
 from torch_qnfbs.tiling import planning
@@ -20,7 +20,7 @@ zarr = pytest.importorskip("zarr")
 SOLVE = "-k gaussian:1 --regularizer tv --tol 0 --max-iter 8 --device cpu --no-fused"
 TILES = f"{SOLVE} --tile 40 --overlap 9"
 SMALL_PIECES = """
-    from torch_qnfbs import lazy
+    from torch_qnfbs.core import lazy
     from torch_qnfbs.io import zarr
     from torch_qnfbs.tiling import planning, problem
     planning.CPU_BATCH_VALUES, lazy.BLOCK_VALUES = 1, 32 * 32

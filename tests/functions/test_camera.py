@@ -10,9 +10,9 @@ from skimage import data
 
 import torch_qnfbs as qn
 from torch_qnfbs.calibration.stage import calibrate
+from torch_qnfbs.core.options import Model
 from torch_qnfbs.formulations.building import read_data
 from torch_qnfbs.functions.transfer import read_curve
-from torch_qnfbs.options import Model
 
 SCENE = from_pixels(data.coffee()[200:296, 270:366])
 SHAKE = shake(3, 11)

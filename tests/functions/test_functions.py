@@ -121,3 +121,9 @@ def test_large_entries_do_not_round_a_constraint_away():
 def test_bad_settings_are_refused(build):
     with pytest.raises(ValueError):
         build()
+
+
+def test_bounds_and_radii_may_be_numpy_arrays():
+    x = torch.tensor([[-1.0, 3.0], [3.0, 4.0]])
+    assert qn.Box(np.array([0.0, 3.5]), None)(x).tolist() == [[0, 3.5], [3, 4]]
+    torch.testing.assert_close(qn.L2Ball(np.array([9.0, 2.5]))(x), torch.tensor([[-1, 3], [1.5, 2]]))

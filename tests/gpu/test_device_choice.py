@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_qnfbs.devices import choose_device
+from torch_qnfbs.core.devices import choose_device
 
 
 def test_a_card_without_code_is_passed_over_or_refused(monkeypatch):

@@ -11,7 +11,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.profiler import ProfilerActivity, profile
 
 import torch_qnfbs as qn
-from torch_qnfbs.checks import without_reading
+from torch_qnfbs.core.checks import without_reading
 from torch_qnfbs.fused import self_check
 from torch_qnfbs.operators.fourier import transfer_function
 

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torch_qnfbs as qn
-from torch_qnfbs import graphs
+from torch_qnfbs.core import graphs
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from skimage import data as samples
 from torch.testing import assert_close
 
 import torch_qnfbs as qn
-from torch_qnfbs.options import BOUNDARIES
+from torch_qnfbs.core.options import BOUNDARIES
 
 KERNEL = qn.motion_kernel(5, 30).double().numpy()
 LEARNED = {"regularizer": "learned"}

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torch_qnfbs as qn
-from torch_qnfbs.options import BOUNDARIES
+from torch_qnfbs.core.options import BOUNDARIES
 from torch_qnfbs.quasi_newton.bfgs import SecantPairs
 
 KERNEL = np.random.default_rng(1).dirichlet(np.ones(12)).reshape(3, 4)

@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pytest
 
+from torch_qnfbs.core.lazy import is_intact, write_checked
 from torch_qnfbs.io import Picture, read_image, write_image, write_images
 from torch_qnfbs.io.atomic import atomic_write, check_output, claim, tidy, tiles_folder
 from torch_qnfbs.io.formats import FORMATS, comparison_name, is_in_format
-from torch_qnfbs.lazy import is_intact, write_checked
 
 PICTURE = Picture(np.arange(1, 43, dtype=np.uint8).reshape(6, 7), "YX")
 ANOTHER_RUN = """

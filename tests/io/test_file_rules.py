@@ -17,7 +17,7 @@ from astropy.io import fits
 from PIL import Image
 from samples import MAKERS, STACK, retag, write_dng, write_dv, write_lif, write_nd2
 
-from torch_qnfbs import lazy
+from torch_qnfbs.core import lazy
 from torch_qnfbs.io import Optics, Picture, read_image, read_images, write_image, write_images
 from torch_qnfbs.io.errors import FileError, FileWarning
 from torch_qnfbs.io.formats import FORMATS, format_of

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from torch_qnfbs import lazy
+from torch_qnfbs.core import lazy
+from torch_qnfbs.core.lazy import LazyArray, blocks, extended, stack
 from torch_qnfbs.io import Picture, read_images, write_images
 from torch_qnfbs.io.stored import is_lazy
-from torch_qnfbs.lazy import LazyArray, blocks, extended, stack
 
 VALUES = np.random.default_rng(0).integers(0, 60000, (2, 3, 40, 50), np.uint16)
 

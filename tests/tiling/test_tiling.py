@@ -10,8 +10,8 @@ from skimage import data
 
 import torch_qnfbs as qn
 from torch_qnfbs.calibration import Measures
+from torch_qnfbs.core.options import Model
 from torch_qnfbs.operators.convolution import Convolution
-from torch_qnfbs.options import Model
 from torch_qnfbs.regularizers.roughness import Roughness
 from torch_qnfbs.tiling import planning
 from torch_qnfbs.tiling.geometry import plan_tiles

@@ -5,20 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.tensor_tuples import sample_sum, sample_variance
 from ..formulations.observation import Observation
 from ..operators.probing import chirp
-from ..points import sample_sum, sample_variance
 
 FACTOR, NOISE_POWER = 1.38, 0.52
-"""Of the force, and of the noise over the image's contrast: see scripts/fit_constants.py."""
+"""The rule's factor, and its power of the noise over the image's contrast: see scripts/fit_constants.py."""
 RUN = 32
 """How many differences make up one reading of the noise."""
 WIDEST_SPAN = 16
 QUIET, QUIET_BIAS = 0.1, 0.78
 """The quantile of the readings that counts, and what it comes to for pure noise of level 1."""
 LOUDEST = 0.6
-"""Of the data's spread. Data whose quietest places reach this hides its noise."""
+"""Data whose quietest places reach this share of its spread hides its noise."""
 
 
 def weigh_any(observation: Observation, noise: Tensor | None) -> tuple[Tensor, Tensor]:

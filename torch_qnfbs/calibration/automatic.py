@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, readable, require
+from ..core.checks import as_real_tensor, readable, require
+from ..core.options import require_positive
+from ..core.tensor_tuples import per_sample
 from ..formulations.maps import tensor_like
 from ..formulations.observation import Observation
 from ..functions.data_term import UsersFit
 from ..functions.robust import RobustFit
-from ..options import require_positive
-from ..points import per_sample
 from .any_operator import weigh_any
 from .blur_weight import weigh_blur
 from .held_out import held_out_weight, usual_weight

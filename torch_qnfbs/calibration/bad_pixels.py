@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.options import Model
 from ..formulations.building import CheckedData, read_data
 from ..formulations.measurement import with_missing_as_nan
 from ..operators import LinearOperator
 from ..operators.padding import pad
-from ..options import Model
 
 SIGMAS = 6.0
 """How far a bad pixel lies past all that the PSF allows, in standard deviations of the noise around it."""

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from ..core.options import Model
 from ..formulations.measurement import with_missing_as_nan
 from ..functions import as_data_term
 from ..functions.transfer import usual_power
-from ..options import Model
 
 
 def find_kernels(word: str, batch: Tensor, model: Model) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..checks import without_reading
+from ..core.checks import without_reading
+from ..core.graphs import replayed
+from ..core.options import Model
+from ..core.tensor_tuples import Scalar, per_sample, sample_sum
 from ..formulations.building import observe, read_data
 from ..formulations.formulation import Tuning
 from ..formulations.guesses import fill_missing
@@ -17,19 +20,16 @@ from ..formulations.observation import Observation
 from ..functions.camera import Photograph
 from ..functions.poisson import Divergence
 from ..fused.steppers import start_stepper
-from ..graphs import replayed
 from ..operators import Blur
-from ..options import Model
-from ..points import Scalar, per_sample, sample_sum
 from . import rule
 from .noise import NoiseMeter
 from .patches import Patches, cell_means, cut_patches
 from .rule import Evidence
 
 LEAST_NOISE = 2e-3
-"""Of the data's spread: half the rounding of an 8-bit photograph. Less takes thousands of iterations."""
+"""The least noise, over the data's spread: half the rounding of 8 bits. Less takes thousands of steps."""
 LEAST_CONTRAST = 0.02
-"""The same holds of the spread without outliers, down to this share of the whole."""
+"""The least noise follows the spread without outliers, down to this share of the whole spread."""
 MIDDLE = 2.0
 """The fineness of a wave that is four pixels long."""
 SLIGHT_BLUR = 0.1

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..checks import as_real_tensor
+from ..core.checks import as_real_tensor
 from .cells import cut_cells
 
 CELL = 8
@@ -147,7 +147,7 @@ def _is_plateau(planes: Tensor, level: float) -> bool:
 
 
 def _level_and_variance(planes: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each cell. The level weighs the pixels as the variance does."""
+    """Each cell's level and variance. The level weighs the pixels as the variance does."""
     taps = [math.comb(DIFFERENCES, i) ** 2 / math.comb(2 * DIFFERENCES, DIFFERENCES) for i in range(4)]
     level, detail = planes, planes
     for axis in (0, 1, 2) if len(planes) >= 4 * DIFFERENCES else (1, 2):

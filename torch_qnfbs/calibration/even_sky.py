@@ -10,8 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.options import read_bounds
 from ..formulations.building import CheckedData
-from ..options import read_bounds
 from ..regularizers.fisher import Fisher
 from .cells import cut_cells
 from .negative_counts import FEW

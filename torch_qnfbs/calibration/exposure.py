@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.options import Model
+from ..core.tensor_tuples import per_sample, sample_mean
 from ..formulations.building import observe, read_data
 from ..functions.camera import CONTRAST
 from ..functions.transfer import read_curve
 from ..fused.steppers import start_stepper
 from ..operators import Blur
-from ..options import Model
-from ..points import per_sample, sample_mean
 from ..stepping.minimise import tv_warm_start
 from .lamps import lamps_and_darkness, with_lamps
 from .windows import Reader, busiest_windows

@@ -13,7 +13,9 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.options import Model
+from ..core.tensor_tuples import per_sample, sample_mean
 from ..formulations.building import CheckedData, observe, read_data
 from ..formulations.formulation import Tuning
 from ..formulations.observation import Observation
@@ -22,8 +24,6 @@ from ..fused.steppers import fast_transform, start_stepper
 from ..operators import Blur
 from ..operators.fourier import Fourier
 from ..operators.padding import crop
-from ..options import Model
-from ..points import per_sample, sample_mean
 from ..regularizers.fisher import core_width, light_and_detail
 from .cells import cut_cells
 from .noise_draw import Noise, draw_noise

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..checks import readable
+from ..core.checks import readable
 from ..formulations.observation import Observation
 from ..functions.camera import Photograph
 from ..fused.steppers import fast_transform

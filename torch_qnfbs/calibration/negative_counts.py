@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..checks import readable
-from ..points import sample_mean
+from ..core.checks import readable
+from ..core.tensor_tuples import sample_mean
 
 FEW = 0.005
 """The share of negative pixels up to which they are taken for faults."""

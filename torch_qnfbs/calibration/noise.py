@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import constant, precise
-from ..graphs import replayed
+from ..core.devices import constant, precise
+from ..core.graphs import replayed
+from ..core.tensor_tuples import outer, sample_sum
 from ..operators.fourier import Fourier, irfft, rfft, taper
-from ..points import outer, sample_sum
 from .outliers import without_outliers
 from .patches import FLAT_WEIGHT, Patches, cell_means
 

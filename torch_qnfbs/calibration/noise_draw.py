@@ -16,13 +16,13 @@ from ..operators.padding import pad
 from .cells import cut_cells
 
 ORDER = 5
-"""Of the differences that hold the finest detail."""
+"""The order of the differences that hold the finest detail."""
 LOW_ORDER = 2
-"""The same for noise so correlated that higher ones would keep little but its rounding."""
+"""The order for noise so correlated that higher ones would keep little but its rounding."""
 CELL = 12
 LAGS = 6
 LEAST_CORRELATION = 0.08
-"""Of neighbours. Less is taken for none."""
+"""A smaller correlation of neighbours is taken for none."""
 MOST_SCENE = 0.6
 """The share of the finest detail that may be the scene's, for its correlation to count as the noise's."""
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.tensor_tuples import per_sample, sample_mean
 from ..operators.padding import pad
-from ..points import per_sample, sample_mean
 
 BULK = 0.02
 """The share of the pixels at either end that may be outliers."""
@@ -15,7 +15,7 @@ SAMPLES = 2048
 NARROWEST = 1e-4
 """In the problem's units. A narrower bulk is a blank ground, and what stands on it is the picture."""
 SPIKE = 40.0
-"""Of the mean amount by which pixels pass all their neighbours: about 9 standard deviations of noise."""
+"""A spike passes its neighbours by this many times the mean such excess: about 9 sigma of noise."""
 FADE = {2: 2, 3: 1}
 """A quarter of the width, in pixels, over which the picture fades in around a bright point."""
 

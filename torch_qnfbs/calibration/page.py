@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.tensor_tuples import per_sample
 from ..formulations.guesses import fill_missing
 from ..formulations.observation import Observation
 from ..functions.camera import Photograph
-from ..points import per_sample
 
 BLOCKS, BLOCK = 8, 12
 """The picture is averaged down to this many blocks a side, each of this many pixels a side."""

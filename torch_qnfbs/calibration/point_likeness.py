@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import sample_sum
 from ..formulations.observation import Observation
 from ..operators.padding import crop, pad
-from ..points import sample_sum
 from ..regularizers.roughness import Roughness, Starlight
 
 STEPS = (1, 2, 4, 8, 16)

@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import per_sample, sample_mean, sample_sum, sample_variance
 from ..formulations.observation import Observation
 from ..functions.fit import Fit
-from ..points import per_sample, sample_mean, sample_sum, sample_variance
 from ..regularizers.tv import TV
 from ..stepping.minimise import SolverOptions, minimise
 

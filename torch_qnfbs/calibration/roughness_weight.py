@@ -10,10 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import per_sample, sample_mean, sample_sum
 from ..formulations.observation import Observation
 from ..operators.fourier import Fourier
 from ..operators.padding import crop
-from ..points import per_sample, sample_mean, sample_sum
 from .patches import CELL, cut_patches
 from .point_likeness import points_of
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..points import Scalar
+from ..core.tensor_tuples import Scalar
 
 Table = Mapping[str, Scalar]
 """The factor on each term of a logarithm."""

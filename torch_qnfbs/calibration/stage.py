@@ -7,14 +7,14 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.options import Model
 from ..formulations.building import CheckedData, observe
 from ..formulations.observation import Observation
 from ..functions import as_data_term
 from ..functions.camera import Camera
 from ..functions.poisson import Poisson
 from ..functions.transfer import each_gamma
-from ..options import Model
 from ..regularizers import as_regularizer
 from ..regularizers.roughness import Roughness
 from .even_sky import with_floor

@@ -9,23 +9,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..devices import full_precision, moved
+from ..core.devices import full_precision, moved
+from ..core.lazy import LazyArray, Region
+from ..core.options import Model
+from ..core.process_group import ProcessGroup
+from ..core.tensor_tuples import sample_mean
 from ..formulations.building import CheckedData, observe
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import with_missing_as_nan
 from ..formulations.observation import Observation
 from ..functions import Huber, as_data_term
 from ..functions.transfer import each_gamma
-from ..lazy import LazyArray, Region
 from ..operators import Blur
-from ..options import Model
-from ..points import sample_mean
 from ..regularizers import as_regularizer
 from ..regularizers.clean import Clean
 from ..regularizers.fisher import Fisher
 from ..regularizers.roughness import Roughness
 from ..regularizers.tv import InfimalConvolution, edge_energy
-from ..team import Team
 from .automatic import Weight, choose_mu
 from .bad_pixels import find_bad_pixels, read_screened
 from .exposure import estimate_curve, estimate_white
@@ -50,7 +50,7 @@ def measure_series(
     boundary: str,
     model: Model,
     weight: Weight,
-    team: Team,
+    processes: ProcessGroup,
     *,
     series: Sequence[int] | None = None,
     fused: bool = True,
@@ -58,7 +58,7 @@ def measure_series(
     """The measures of each sample of a batch, for `deblur` with a kernel `(1 or B, 1 or C, *taps)`.
 
     The model's maps must be tensors. Samples with the same number in `series` share the measures of one of
-    them: of up to five, the one with the median mu. A sample without any data has none. The team's ranks
+    them: of up to five, the one with the median mu. A sample without any data has none. The processes's ranks
     share the work, on their own devices.
     """
     if not weight.is_automatic and _needs_nothing(model):
@@ -73,7 +73,9 @@ def measure_series(
         """Whether any of these frames shows something, and the measures of the one nearest their middle."""
         count, flat = WINDOWS if len(members[series[run[0]]]) == 1 else WINDOWS_OF_A_FRAME, None
         for index in sorted(run, key=lambda index: abs(index - run[len(run) // 2])):
-            sample = _Sample(b, index, moved(kernel[index % len(kernel)][None], team.device), boundary, model)
+            sample = _Sample(
+                b, index, moved(kernel[index % len(kernel)][None], processes.device), boundary, model
+            )
             windows = sample.windows(count)
             if any(window.detail for window in windows):
                 return True, sample.measure(windows, weight, fused)
@@ -81,11 +83,11 @@ def measure_series(
         return (False, flat[0].measure(flat[1], weight, fused)) if flat else None
 
     runs = [run for frames in members.values() for run in _runs(frames)]
-    with full_precision(team.device):
-        by_rank = team.gather([probe(run) for run in runs[team.rank :: team.size]])
+    with full_precision(processes.device):
+        by_rank = processes.gather([probe(run) for run in runs[processes.rank :: processes.size]])
     found = defaultdict(list)
     for i, run in enumerate(runs):
-        if probed := by_rank[i % team.size][i // team.size]:
+        if probed := by_rank[i % processes.size][i // processes.size]:
             found[series[run[0]]].append(probed)
     chosen = {number: _median(found[number]) for number in members}
     return [chosen[number] for number in series]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..lazy import LazyArray, Region
+from ..core.lazy import LazyArray, Region
 
 Reader = Callable[[Region], Tensor]
 """Gives a region of a picture's spatial axes, after any other axes, with NaN where a value is missing."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
+from ..core.options import suggestion
 from ..imaging.presets import PRESETS
-from ..options import suggestion
 from ..pictures.config import read_options
 from ..pictures.options import BLUR_ONLY, EACH, FOR_THE_PSF, OPTICS, OPTIONS, Options, between
 from ..pictures.values import switch

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ..checks import require_choice
+from ..core.checks import require_choice
 from ..io.toml import read_settings
 from ..quasi_newton import SR1, Bisection, Newton, NewtonBisection
 from ..quasi_newton.roots import RootFinder

@@ -4,7 +4,7 @@ import torch
 from skimage import color, data, transform, util
 from torch import Tensor
 
-from ..checks import require_choice
+from ..core.checks import require_choice
 
 PICTURES = ("astronaut", "brick", "camera", "chelsea", "coffee", "coins", "grass", "gravel", "rocket", "text")
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..points import Point, Scalar, sample_mean, sample_variance
+from ..core.tensor_tuples import Point, Scalar, sample_mean, sample_variance
 from ..regularizers.terms import DualTerm
 from .formulation import Tuning
 from .problem import Problem

@@ -10,15 +10,15 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..checks import readable, require
+from ..core.checks import readable, require
+from ..core.options import Bounds, Model, is_bound_map, read_bounds, read_model
+from ..core.tensor_tuples import Scalar, per_sample, sample_sum
 from ..functions import DataTerm, as_data_term
 from ..functions.fit import Fit, Measurement
 from ..operators import Blur, LinearOperator
 from ..operators.convolution import Convolution
 from ..operators.maps import Maps
 from ..operators.pairs import to_pairs
-from ..options import Bounds, Model, is_bound_map, read_bounds, read_model
-from ..points import Scalar, per_sample, sample_sum
 from ..regularizers import Regularizer, as_regularizer
 from .guesses import guess_by_adjoint, guess_by_filling
 from .maps import Frames
@@ -50,7 +50,7 @@ class CheckedData:
     bad: Tensor | None = None
     """The pixels that calibration has found to be bad, and made missing."""
     empty: Tensor | None = None
-    """Those of them that form an empty border."""
+    """The bad pixels that form an empty border."""
     levels: Tensor | None = None
     """`(B, C, 2)`, under a blur: the image's lower bound, and its level where it is not solved for."""
 

@@ -1,7 +1,7 @@
 """Which route and which base metric a problem gets."""
 
+from ..core.options import METHODS, METRICS, require_choice, require_choice_or
 from ..operators.fourier import Fourier, Transform
-from ..options import METHODS, METRICS, require_choice, require_choice_or
 from ..regularizers.sums import DualSum
 from ..regularizers.tv import fusable_variation
 from ..solvers.methods import Method

@@ -9,9 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, per_sample, safe_sqrt, sample_sum
 from ..functions.poisson import Divergence
 from ..operators.fourier import Transform
-from ..points import Point, per_sample, safe_sqrt, sample_sum
 from ..regularizers.fisher import RootGradient
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
@@ -81,7 +81,7 @@ class DiagonalRoot(Formulation):
         return self.start(super().resume(exported, change)[0])
 
     def _second_derivative(self) -> Tensor:
-        """Of the data term at each pixel. For counts it is one over the light, with the background."""
+        """The data term's curvature at each pixel. For counts it is one over the light and background."""
         fit = self.problem.fidelity
         if not isinstance(fit, Divergence):
             return self.typical

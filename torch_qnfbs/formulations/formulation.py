@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..points import Point, Scalar
+from ..core.tensor_tuples import Point, Scalar
 from ..regularizers.terms import Term
 from ..regularizers.tgv import GeneralisedVariation
 from ..solvers.methods import Method

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..core.graphs import replayed
+from ..core.tensor_tuples import per_sample, sample_sum
 from ..functions.fit import Fit
 from ..functions.robust import RobustFit
-from ..graphs import replayed
 from ..operators.convolution import Convolution
 from ..operators.maps import Maps
 from ..operators.padding import crop, pad
-from ..points import per_sample, sample_sum
 
 TRUSTED_WEIGHT = 0.05
 """A pixel with less weight than this is partly filled in from its neighbours."""

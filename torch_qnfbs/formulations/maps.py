@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.nn import functional
 
-from ..checks import as_real_tensor, as_tensor, require_finite
+from ..core.checks import as_real_tensor, as_tensor, require_finite
 from ..operators.padding import pad
 from ..operators.pairs import complex_dtype, to_pairs
 

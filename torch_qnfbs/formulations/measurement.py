@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, readable, require
-from ..devices import moved
+from ..core.checks import as_real_tensor, readable, require
+from ..core.devices import moved
+from ..core.options import Model
+from ..core.tensor_tuples import per_sample, sample_sum
 from ..functions.fit import Measurement
 from ..operators.convolution import Sampling
 from ..operators.padding import spread_out
-from ..options import Model
-from ..points import per_sample, sample_sum
 from .maps import broadcastable, tensor_like
 
 NOTHING_MEASURED = (

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import require
+from ..core.checks import require
+from ..core.options import Bounds, Model
+from ..core.tensor_tuples import Scalar, per_sample, sample_mean
 from ..functions.anchor import Anchor
 from ..functions.camera import Photograph
 from ..functions.fit import Fit
 from ..operators import Gradient
 from ..operators.pairs import to_pairs
-from ..options import Bounds, Model
-from ..points import Scalar, per_sample, sample_mean
 from ..regularizers import Regularizer, Setting
 from .maps import Frames
 from .problem import Problem, Units

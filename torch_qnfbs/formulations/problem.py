@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.options import Bounds
 from ..functions.anchor import Anchor
 from ..functions.fit import Fit
 from ..functions.projections import clip
 from ..operators.padding import crop
 from ..operators.pairs import from_pairs
-from ..options import Bounds
 from ..regularizers import Regularizer
 from ..regularizers.sums import within_constraints
 from ..regularizers.terms import Setting, Term

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, Scalar, per_sample
 from ..functions.proxes import BoxProx
 from ..operators.fourier import Fourier, Transform
-from ..points import Point, Scalar, per_sample
 from ..solvers.methods import Method, named_method
 from ..solvers.splitting import PrimalDual
 from .formulation import Formulation, Tuning, require_suitable

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Scalar, per_sample, sample_mean, sample_sum
 from ..operators import Blur, LinearOperator
 from ..operators.convolution import Convolution
 from ..operators.fourier import Fourier, PairFourier, Transform, fast_size
 from ..operators.maps import Map, Maps, Symbol
 from ..operators.padding import pad
 from ..operators.pairs import from_pairs, to_pairs
-from ..points import Scalar, per_sample, sample_mean, sample_sum
 
 UNKNOWN_SHARPNESS = 0.05
 
@@ -73,7 +73,7 @@ class ScaledOperator:
         )
 
     def symbol(self, transform: Transform = Fourier) -> Symbol:
-        """Of an operator that is no convolution."""
+        """The symbol of an operator that is no convolution."""
         if self._symbol is None:
             fourier = self.fourier([fast_size(n) for n in self.like.shape[2:]], Fourier)
             self._symbol = Symbol(self.like.new_ones((1,) * self.like.ndim), fourier.grid)
@@ -115,7 +115,7 @@ class ScaledOperator:
         return levels * kernel.sum(tuple(range(2, kernel.ndim)), keepdim=True)
 
     def subset(self, chosen: Tensor) -> "ScaledOperator":
-        """That of some samples, for a convolution."""
+        """The operator of some samples, for a convolution."""
         assert self.convolution is not None
         kernel = self.convolution.kernel
         kernel = (kernel[chosen] if len(kernel) > 1 else kernel) * self.unit[

@@ -10,9 +10,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, per_sample, sample_mean, sample_sum
 from ..operators import Gradient
 from ..operators.fourier import Fourier, Isometric, Transform, fast_size
-from ..points import Point, per_sample, sample_mean, sample_sum
 from ..quasi_newton.bfgs import BFGS
 from ..regularizers.terms import SmoothTerm, mix_channels
 from ..solvers.conjugate_gradients import conjugate_gradients
@@ -21,7 +21,7 @@ from ..solvers.splitting import PrimalDual
 from .formulation import Formulation, Tuning
 from .periodic import as_reals, as_spectrum, make_periodic
 from .problem import Problem
-from .straight import straightened
+from .surrogate import least_squares_surrogate
 
 FLOOR, BOUNDED_FLOOR = 1e-4, 3e-3
 """In the metric, over the data term's curvature: for frequencies that nothing sees, and for the penalty."""
@@ -124,8 +124,8 @@ class Smooth(Formulation):
 
         They fill in the scene past the frame and raise the edges, at a fraction of the cost of a step.
         """
-        straight, back = straightened(self.problem)
-        fit, x, maps = straight.fidelity, straight.guess, self.maps
+        surrogate, to_image = least_squares_surrogate(self.problem)
+        fit, x, maps = surrogate.fidelity, surrogate.guess, self.maps
         differences = Gradient("circular" if self.problem.setting.circular else "neumann")
         trust = fit.mask if fit.weights is None else fit.weights.clamp_max(1)
         noise = sample_mean(self.term.mu) * self.problem.prior.mu_is_noise_level
@@ -143,7 +143,7 @@ class Smooth(Formulation):
             lambda v: self._to_image(step * self._to_spectrum(v)),
             1 if self.exact and trust is None else FIRST_STEPS,
         )
-        return back(x - change)
+        return to_image(x - change)
 
     def _evaluate(self, term: SmoothTerm, z: Point) -> tuple[Tensor, Point]:
         value, gradient = self.objective(term, self._to_image(z[0]))

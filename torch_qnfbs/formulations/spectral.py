@@ -9,9 +9,9 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, Scalar, per_sample, sample_sum
 from ..operators.fourier import Fourier, Transform
 from ..operators.padding import crop, embed
-from ..points import Point, Scalar, per_sample, sample_sum
 from ..solvers.methods import RELAXATION, Method
 from ..solvers.splitting import PrimalDual
 from .balance import RETUNINGS, Balance, Steps
@@ -21,7 +21,7 @@ from .problem import Problem
 
 INERTIA = 0.3
 HALF_LIFE = 5
-"""Of a term that nothing guards. This metric has no slack, so such a term soon makes it indefinite."""
+"""The half life, in steps, of an unguarded low-rank term, which would make this tight metric indefinite."""
 SAFE_RELAXATION = 1.4
 """For a smooth term that is not quadratic, which allows less than 1.5."""
 
@@ -202,7 +202,7 @@ class Spectral(Formulation):
         return self.adjoint(self.term.maps.adjoint(y[0]), y)
 
     def _gradient(self, power: Tensor | None, z: Point) -> Point:
-        """Of the terms that stay in the primal."""
+        """The gradient of the terms that stay in the primal."""
         problem, spectrum, parts = self.problem, as_spectrum(z[0]), []
         if self.target is not None and power is not None:
             parts.append(power * z[0] - torch.view_as_real(self.target))

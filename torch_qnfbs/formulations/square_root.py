@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, per_sample, safe_sqrt
 from ..operators.fourier import Fourier, Transform
 from ..operators.padding import pad
-from ..points import Point, per_sample, safe_sqrt
 from ..regularizers.fisher import RootGradient
 from ..regularizers.terms import SmoothTerm
 from .diagonal_root import DiagonalRoot

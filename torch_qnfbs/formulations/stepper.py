@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..points import Point, Scalar
+from ..core.tensor_tuples import Point, Scalar
 from ..solvers.methods import Method
 from ..solvers.step import State, init, step, with_objective
 from .formulation import Formulation, Tuning

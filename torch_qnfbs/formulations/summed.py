@@ -11,9 +11,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, Scalar, add, per_sample, sample_mean
 from ..operators.fourier import Fourier
 from ..operators.probing import chirp, impulse_spectrum
-from ..points import Point, Scalar, add, per_sample, sample_mean
 from ..regularizers.sums import DualSum, constraints_of
 from ..regularizers.terms import SmoothTerm
 from ..solvers.methods import Method, named_method

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..options import NOISES, load_named
+from ..core.options import NOISES, load_named
 from .data_term import DataTerm
 from .projections import Box, L2Ball
 from .robust import Huber

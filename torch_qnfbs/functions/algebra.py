@@ -5,9 +5,9 @@ from numbers import Real
 
 from torch import Tensor, nn
 
-from ..checks import keep, require
-from ..options import REGULARIZERS, require_choice
-from ..points import Scalar
+from ..core.checks import keep, require
+from ..core.options import REGULARIZERS, require_choice
+from ..core.tensor_tuples import Scalar
 
 
 class Summand(nn.Module):

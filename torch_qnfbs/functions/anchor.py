@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..points import sample_sum
+from ..core.tensor_tuples import sample_sum
 
 
 @dataclass(frozen=True)

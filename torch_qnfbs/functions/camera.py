@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..core.options import require_positive
+from ..core.tensor_tuples import per_sample, sample_sum
 from ..operators.maps import Maps
-from ..options import require_positive
-from ..points import per_sample, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Measurement, Objective
 from .transfer import Curve, read_curve

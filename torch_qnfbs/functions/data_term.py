@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..autodiff import gradient_of
-from ..points import Scalar, per_sample, sample_mean
+from ..core.autodiff import gradient_of
+from ..core.tensor_tuples import Scalar, per_sample, sample_mean
 from .fit import Fit, Measurement
 
 

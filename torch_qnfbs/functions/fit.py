@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import readable
-from ..graphs import replayed
+from ..core.checks import readable
+from ..core.graphs import replayed
+from ..core.options import Model
+from ..core.tensor_tuples import Scalar, per_sample, sample_sum
 from ..operators.maps import Maps
-from ..options import Model
-from ..points import Scalar, per_sample, sample_sum
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Gives the value and the gradient."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..graphs import replayed
-from ..points import Scalar, sample_sum
+from ..core.graphs import replayed
+from ..core.tensor_tuples import Scalar, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Formula, Measurement
 

@@ -6,8 +6,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from ..checks import require
-from ..points import Scalar, per_sample, safe_sqrt, sample_mean, sample_sum
+from ..core.checks import require
+from ..core.tensor_tuples import Scalar, per_sample, safe_sqrt, sample_mean, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Formula, Measurement
 

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff import recorded
-from ..checks import keep, require
-from ..points import Scalar, per_sample
+from ..core.autodiff import recorded
+from ..core.checks import keep, require
+from ..core.tensor_tuples import Scalar, per_sample
 from .algebra import Summand
 
 
@@ -20,6 +21,7 @@ class Box(Summand):
 
     def __init__(self, low: Scalar | None = None, high: Scalar | None = None) -> None:
         super().__init__()
+        low, high = _from_numpy(low), _from_numpy(high)
         check_bounds(low, high)
         keep(self, "low", low)
         keep(self, "high", high)
@@ -44,6 +46,7 @@ class L2Ball(Summand):
 
     def __init__(self, radius: Scalar = 1.0, *, dim: int | Sequence[int] = (1, 2)) -> None:
         super().__init__()
+        radius = _from_numpy(radius)
         if isinstance(radius, Tensor):
             require(radius, lambda r: r >= 0, "the radius must not be negative or NaN")
         elif not radius >= 0:
@@ -123,6 +126,10 @@ def check_bounds(low: Scalar | None, high: Scalar | None) -> None:
         require(ordered, torch.clone, message)
     elif not ordered:
         raise ValueError(message)
+
+
+def _from_numpy(value: Any) -> Any:
+    return torch.tensor(value) if isinstance(value, np.ndarray) else value
 
 
 def _describe(value: Scalar | None) -> str:

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeGuard
 
 from torch import Tensor, nn
 
-from ..points import Scalar
+from ..core.tensor_tuples import Scalar
 from .projections import Box, clip
 from .shrinkage import as_weight, like, soft_threshold, soft_threshold_jacobian
 

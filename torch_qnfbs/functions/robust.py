@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..options import require_positive
-from ..points import Scalar, per_sample, sample_mean, sample_sum
+from ..core.options import require_positive
+from ..core.tensor_tuples import Scalar, per_sample, sample_mean, sample_sum
 from .data_term import DataTerm
 from .fit import Fit, Formula, Measurement
 

@@ -6,8 +6,8 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, keep, require
-from ..points import Scalar
+from ..core.checks import as_real_tensor, keep, require
+from ..core.tensor_tuples import Scalar
 
 
 class ElasticNet(nn.Module):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..points import Scalar, per_sample
+from ..core.tensor_tuples import Scalar, per_sample
 
 KNEE = 0.04045
 """Below this stored value a curve goes on as its tangent, as sRGB does, so that its slope is never zero."""

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..core.tensor_tuples import safe_sqrt, sample_sum
 from ..operators import Gradient
-from ..points import safe_sqrt, sample_sum
 from .algebra import Summand
 
 

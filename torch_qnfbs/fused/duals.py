@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..devices import constant
+from ..core.devices import constant
+from ..core.tensor_tuples import Scalar, per_sample
 from ..functions.fit import Fit
-from ..points import Scalar, per_sample
 from ..regularizers.tv import Variation
 from .backend import Backend, Launch
 from .formulas import KINDS
@@ -55,7 +55,7 @@ class FusedDuals:
         )
 
     def _data_arguments(self, fit: Fit) -> tuple[object, ...]:
-        """Those of `update_pointwise` between its three buffers and `record`."""
+        """The arguments of `update_pointwise` between its three buffers and `record`."""
         formula, data = fit.formula(), fit.data
         assert formula is not None
         values = data, formula.second, 1.0 if fit.mask is None else fit.mask

@@ -7,12 +7,12 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from ..core.graphs import Repeated, may_replay
+from ..core.tensor_tuples import Point
 from ..formulations.periodic import as_reals
 from ..formulations.spectral import Spectral
 from ..functions.projections import clip
-from ..graphs import Repeated, may_replay
 from ..operators.padding import PeriodicMargin, crop
-from ..points import Point
 from ..regularizers.tv import Variation
 from .backend import Backend, Launch, chain
 from .duals import FusedDuals
@@ -62,7 +62,7 @@ class FusedSpectralStep(FusedDuals):
         return crop(self._image, self.size)
 
     def prediction(self) -> Tensor:
-        """The same for its convolution, if the data term is in the dual."""
+        """The image's convolution, if the data term is in the dual."""
         transfer = self.form.periodic.transfer
         assert transfer is not None and self._prediction is not None
         torch.mul(transfer, torch.view_as_complex(self.estimate[0]), out=self._data_spectrum)

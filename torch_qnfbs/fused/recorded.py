@@ -6,6 +6,7 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, lerp, per_sample
 from ..formulations.choice import has_fused_prior
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.periodic import as_reals
@@ -13,7 +14,6 @@ from ..formulations.spectral import Spectral
 from ..formulations.stepper import Stepper
 from ..operators.fourier import Fourier, Transform
 from ..operators.padding import crop
-from ..points import Point, lerp, per_sample
 from ..regularizers.tv import Variation
 from ..solvers.methods import Method
 from ..solvers.splitting import PrimalDual
@@ -51,7 +51,7 @@ class RecordedStepper(Stepper):
 
 
 class FusedRecordedStepper(RecordedStepper):
-    """The same on a backend's kernels. Its estimate has the primal block alone."""
+    """A recorded stepper on a backend's kernels. Its estimate has the primal block alone."""
 
     form: Spectral
     _splitting: "RecordedSplitting"

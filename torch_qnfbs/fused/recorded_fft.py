@@ -5,8 +5,8 @@ from functools import cached_property, partial
 
 from torch import Tensor
 
-from ..autodiff import linear, recorded
-from ..internals import is_batched
+from ..core.autodiff import linear, recorded
+from ..core.internals import is_batched
 from ..operators.fourier import Fourier
 from .cpu.fft import PanelFourier
 

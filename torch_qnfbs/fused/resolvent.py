@@ -6,8 +6,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point
 from ..formulations.scalar import ScalarSteps
-from ..points import Point
 from ..quasi_newton.equation import ProxResponse
 from ..regularizers.tv import Variation
 from ..solvers.splitting import PrimalDual

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 
+from ..core.internals import is_batched
+from ..core.tensor_tuples import per_sample
 from ..formulations.periodic import as_reals, as_spectrum
 from ..formulations.spectral import Spectral
-from ..internals import is_batched
 from ..operators.padding import crop, embed
-from ..points import per_sample
 from ..regularizers.tv import Variation
 from .backend import Backend
 from .duals import FusedDuals

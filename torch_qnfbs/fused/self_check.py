@@ -11,10 +11,10 @@ from collections.abc import Callable, Hashable
 import torch
 from torch import Tensor
 
-from ..checks import captured, concrete
-from ..devices import switched_off
-from ..internals import without_dispatch_modes
-from ..points import Point
+from ..core.checks import captured, concrete
+from ..core.devices import switched_off
+from ..core.internals import without_dispatch_modes
+from ..core.tensor_tuples import Point
 from .backend import Backend
 
 TOLERANCES = {torch.float32: 5e-4, torch.float64: 1e-8}

@@ -6,6 +6,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..core.options import is_bound_map
+from ..core.tensor_tuples import Point, Scalar
 from ..formulations.choice import choose_metric, formulate, has_fused_prior
 from ..formulations.formulation import Tuning
 from ..formulations.problem import Problem
@@ -16,8 +18,6 @@ from ..formulations.stepper import Stepper
 from ..formulations.summed import Summed
 from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
-from ..options import is_bound_map
-from ..points import Point, Scalar
 from ..regularizers.sums import DualSum
 from ..regularizers.terms import SmoothTerm
 from ..regularizers.tgv import GeneralisedVariation

@@ -5,11 +5,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point
 from ..formulations.formulation import Tuning
 from ..formulations.spectral import Spectral
 from ..formulations.summed import Summed
 from ..operators.padding import crop
-from ..points import Point
 from ..regularizers.tv import NoPrior, fusable_variation
 from ..solvers.splitting import PrimalDual
 from .backend import Backend, Launch, chain

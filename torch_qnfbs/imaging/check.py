@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from ..calibration.noise_draw import draw_noise
 from ..calibration.windows import busiest_windows, take
-from ..checks import as_real_tensor
-from ..lazy import LazyArray
+from ..core.checks import as_real_tensor
+from ..core.lazy import LazyArray
 from ..operators import Blur
 from ..operators.fourier import taper
 
@@ -33,9 +33,9 @@ class Check:
     """What `check_restoration` finds. Periods are in pixels, within a plane."""
 
     period: float | None
-    """The shortest down to which the two halves' results agree, or `None` if they agree in nothing."""
+    """The shortest period down to which the two halves' results agree, or `None` if they agree in nothing."""
     input_period: float | None
-    """The same for the halves themselves."""
+    """The shortest period on which the halves themselves agree."""
     residual: float | None
     """Its size over that of the noise, or `None` if the picture shows no noise."""
     is_like_noise: bool

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ..calibration import Measures
-from ..checks import require
+from ..core.checks import require
+from ..core.options import read_bounds
+from ..core.tensor_tuples import sample_mean
 from ..formulations.building import CheckedData
 from ..formulations.maps import broadcastable, tensor_like
 from ..functions.projections import clip
 from ..fused.steppers import fast_transform
 from ..operators.fourier import Fourier
 from ..operators.padding import crop, embed, kernel_widths, pad
-from ..options import read_bounds
-from ..points import sample_mean
 from ..regularizers.clean import SCALES, Filters, Sky
 from ..solvers.loop import Report, run
 from ..stepping.minimise import SolverOptions
@@ -24,11 +24,11 @@ from .result import Restoration
 PSF_ERROR = 0.03
 """The share of a pixel's light that counts as noise, since no PSF is exact."""
 LEAST_WEIGHT = 1e-4
-"""Of the sky's. Smaller weights would drown in the FFT's rounding."""
+"""The least weight, relative to the sky's. Smaller ones would drown in the FFT's rounding."""
 UNSEEN = 0.1
 """The share with which a missing pixel counts in the threshold. With none, noise could put stars in gaps."""
 CLIPPED = 0.01
-"""The same for a clipped pixel. More would hollow out a saturated star, and less would grain a plateau."""
+"""A clipped pixel's share in the threshold. More would hollow out a star; less would grain a plateau."""
 GLOW = 0.5
 """The factor on the widest component's threshold. Sky that it left over would lift noise past the others'."""
 DAMPING = 3.0

@@ -10,12 +10,9 @@ from torch import Tensor
 
 from ..calibration import Weight
 from ..calibration.blind import find_kernels
-from ..checks import as_real_tensor, with_batch_axes, with_saturation
-from ..devices import moved
-from ..formulations.measurement import with_missing_as_nan
-from ..functions.projections import clip
-from ..operators import Blur, LinearOperator
-from ..options import (
+from ..core.checks import as_real_tensor, with_batch_axes, with_saturation
+from ..core.devices import moved
+from ..core.options import (
     BOUNDARIES,
     Bounds,
     Model,
@@ -25,7 +22,10 @@ from ..options import (
     require_choice,
     takes_model,
 )
-from ..points import per_sample
+from ..core.tensor_tuples import per_sample
+from ..formulations.measurement import with_missing_as_nan
+from ..functions.projections import clip
+from ..operators import Blur, LinearOperator
 from ..solvers.loop import Progress, Status, warn_unless_converged
 from ..solvers.methods import Method
 from ..stepping.minimise import SolverOptions

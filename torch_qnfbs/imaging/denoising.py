@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, readable
+from ..core.checks import as_real_tensor, readable
+from ..core.options import Model
+from ..core.tensor_tuples import sample_sum
 from ..formulations.problem import Problem
 from ..functions.projections import clip
 from ..operators.padding import crop
-from ..options import Model
-from ..points import sample_sum
 from ..regularizers.sums import constraints_of
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..calibration.exposure import estimate_curve, estimate_white
 from ..calibration.windows import take
-from ..checks import as_real_tensor
-from ..options import Model
+from ..core.checks import as_real_tensor
+from ..core.options import Model
 from .deblurring import as_batch, read_blur
 
 

@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from ..options import require_choice
+from ..core.options import require_choice
 
 PRESETS = ("photo", "microscopy", "astronomy")
 

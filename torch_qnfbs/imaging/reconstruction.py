@@ -15,20 +15,20 @@ from ..calibration.automatic import choose_mu
 from ..calibration.bad_pixels import read_screened
 from ..calibration.measures import observe_with
 from ..calibration.stage import calibrate
-from ..checks import as_real_tensor, as_tensor, readable, with_saturation
-from ..devices import full_precision
+from ..core.checks import as_real_tensor, as_tensor, readable, with_saturation
+from ..core.devices import full_precision
+from ..core.options import MODEL_MAPS, Model, read_model, takes_model
+from ..core.process_group import ProcessGroup
+from ..core.tensor_tuples import per_sample, sample_mean
 from ..formulations.building import CheckedData
 from ..formulations.problem import Problem
 from ..operators import LinearOperator
 from ..operators.reading import read_operator
-from ..options import MODEL_MAPS, Model, read_model, takes_model
-from ..points import per_sample, sample_mean
 from ..regularizers import as_regularizer
 from ..regularizers.clean import Clean
 from ..solvers.loop import Progress, warn_unless_converged
 from ..solvers.methods import Method
 from ..stepping.minimise import SolverOptions, minimise
-from ..team import Team
 from .clean import clean
 from .denoising import denoising_gap, is_its_own_solution
 from .result import Restoration
@@ -102,8 +102,10 @@ def calibrate_and_solve(
         )
         if form is not None and (is_clean or (weight.is_automatic and b[0].numel() > survey.MOST_VALUES)):
             # From windows, as for tiles.
-            stated, team = with_tensor_maps(model), Team(b.device)
-            measures = measure_series(b, form.kernel, form.boundary, stated, weight, team, fused=solver.fused)
+            stated, processes = with_tensor_maps(model), ProcessGroup(b.device)
+            measures = measure_series(
+                b, form.kernel, form.boundary, stated, weight, processes, fused=solver.fused
+            )
             mu = factor * b.new_tensor([one.mu for one in measures]) if weight.is_automatic else weight.mu
             return solve_measured(data, measures, mu, solver, x0)
         observation = calibrate(data, solver.fused, not weight.is_automatic)

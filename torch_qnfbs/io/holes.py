@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import LazyArray, blocks
+from ..core.lazy import LazyArray, blocks
 from .errors import damaged, warn
 from .formats import Format
 from .picture import Picture

@@ -99,7 +99,7 @@ def check_intact(data: bytes, tables: bytes | None = None) -> None:
 
 
 def _walk(data: bytes) -> tuple[dict[int, int], list[tuple[int, int]], int]:
-    """Of the first picture: each marker's first byte, the spans of coded pixels, and where it ends."""
+    """The first picture's markers with their first bytes, its spans of coded pixels, and where it ends."""
     markers, position, marker = {}, 2, None
     scans: list[tuple[int, int]] = []
     while found := MARKER.search(data, position):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import LazyArray, Region, blocks
+from ..core.lazy import LazyArray, Region, blocks
 from .errors import AnyPath, FileError, decoding, warn
 from .formats import FITS, ZARR, Format, reading, recognise, refusal
 from .holes import doubts

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import LazyArray, stack
+from ..core.lazy import LazyArray, stack
 from .errors import FileError
 from .picture import Picture, check_image_size
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from ..options import keyword, suggestion
+from ..core.options import keyword, suggestion
 from .text import read_lines
 
 

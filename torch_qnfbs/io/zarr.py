@@ -15,7 +15,7 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from ..lazy import LazyArray, blocks
+from ..core.lazy import LazyArray, blocks
 from .errors import FileError, Unsupported, damaged, muted
 from .formats import is_store
 from .losses import OTHER_IMAGES, with_extras

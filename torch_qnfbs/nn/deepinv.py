@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.options import require_choice
 from ..operators import Blur, LinearOperator
 from ..operators.physics import read_noise_level, read_physics
-from ..options import require_choice
 from ..regularizers import as_regularizer
 from .layer import QNPDHGLayer
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..checks import captured, concrete
+from ..core.checks import captured, concrete
+from ..core.internals import transformed
 from ..formulations.choice import has_fused_prior
 from ..fused.recorded import RecordedStepper
-from ..internals import transformed
 from ..solvers.step import State
 from .implicit import implicit
 from .schedule import Ending, Schedule

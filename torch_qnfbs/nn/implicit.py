@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import readable
-from ..devices import full_precision
+from ..core.checks import readable
+from ..core.devices import full_precision
+from ..core.internals import transformed
+from ..core.tensor_tuples import Point, add, dot, per_sample, subtract
 from ..formulations.formulation import Tuning
 from ..fused.recorded import start_recording
-from ..internals import transformed
-from ..points import Point, add, dot, per_sample, subtract
 from ..quasi_newton.low_rank import underflow_guard
 from ..solvers.loop import ConvergenceWarning
 from ..solvers.methods import Method

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..calibration.bad_pixels import read_screened
 from ..calibration.stored_layers import calibrate_layer
-from ..checks import (
+from ..core.checks import (
     as_real_tensor,
     as_tensor,
     keep,
@@ -21,14 +21,8 @@ from ..checks import (
     with_saturation,
     without_reading,
 )
-from ..devices import full_precision
-from ..formulations.building import CheckedData
-from ..formulations.choice import check_method
-from ..formulations.formulation import Tuning
-from ..functions import as_data_term
-from ..operators import Blur, LinearOperator
-from ..operators.reading import read_operator
-from ..options import (
+from ..core.devices import full_precision
+from ..core.options import (
     BOUNDARIES,
     LIMITS,
     MODEL_DEFAULTS,
@@ -42,6 +36,12 @@ from ..options import (
     require_choice,
     takes_model,
 )
+from ..formulations.building import CheckedData
+from ..formulations.choice import check_method
+from ..formulations.formulation import Tuning
+from ..functions import as_data_term
+from ..operators import Blur, LinearOperator
+from ..operators.reading import read_operator
 from ..regularizers import as_regularizer
 from ..regularizers.tv import NoPrior
 from ..solvers.methods import Method
@@ -51,7 +51,7 @@ from .prepared import Prepared, distinct_steps, has_holes, in_dtype_of
 from .state import LayerState
 
 FORMAT_VERSION = 3
-"""Of a stored layer. Its factors multiply the default steps, so a change of those needs a new version.
+"""A stored layer's format. Its factors multiply the default steps, so changing those needs a new one.
 
 In format 1, an operator that is no plain convolution is known by its norm alone. Before format 3, the
 last step of the prior does not reach the output, and a denoiser runs without the caller's autocast.

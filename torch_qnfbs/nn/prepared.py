@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..calibration.stored_layers import calibrate_layer, metric_before_format_3
-from ..checks import readable
-from ..devices import full_precision
+from ..core.checks import readable
+from ..core.devices import full_precision
+from ..core.tensor_tuples import per_sample
 from ..formulations.building import CheckedData
 from ..formulations.choice import choose_metric
 from ..formulations.problem import Problem
 from ..fused.recorded import recorded_transform
-from ..points import per_sample
 from ..regularizers import Regularizer
 from ..regularizers.tv import NoPrior
 from .differentiation import WAYS, unrolled

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff import linear, recorded
-from ..checks import require
+from ..core.autodiff import linear, recorded
+from ..core.checks import require
+from ..core.tensor_tuples import Point, per_sample, sample_mean
 from ..formulations.periodic import as_reals, as_spectrum, make_periodic
 from ..formulations.problem import Problem
 from ..functions.anchor import Anchor
 from ..operators.fourier import Transform
 from ..operators.maps import Map
 from ..operators.pairs import from_pairs
-from ..points import Point, per_sample, sample_mean
 from .implicit import conjugate_gradients, with_backward
 
 FLOOR = 0.1
-"""Of the preconditioner, relative to its mean. It covers what borders and missing pixels change."""
+"""The preconditioner's floor, relative to its mean. It covers what borders and missing pixels change."""
 
 
 def proximal_step(problem: Problem, transform: Transform, strided: bool) -> "ProximalStep":

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..core.tensor_tuples import Point
 from ..formulations.choice import formulate, has_fused_prior
 from ..formulations.formulation import Formulation, Tuning
 from ..formulations.problem import Problem
 from ..formulations.stepper import Stepper
 from ..fused.recorded import RecordedStepper, recorded_transform, start_recording
 from ..fused.steppers import start_stepper
-from ..points import Point
 from ..solvers.methods import Method
 from ..solvers.step import step
 

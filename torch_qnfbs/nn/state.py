@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, per_sample
 from ..formulations.formulation import Formulation
-from ..points import Point, per_sample
 from ..regularizers.tv import fusable_variation
 
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
-from ..checks import require_choice
+from ..core.checks import require_choice
+from ..core.options import BOUNDARIES
 from ..operators import Blur
 from ..operators.padding import crop
-from ..options import BOUNDARIES
 
 
 class BlurredPair(v2.Transform):

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..autodiff import pull_back
-from ..checks import readable
-from ..points import Scalar
+from ..core.autodiff import pull_back
+from ..core.checks import readable
+from ..core.tensor_tuples import Scalar
 from .convolution import Convolution
 from .fourier import Fourier, Transform
 from .maps import Map, Maps, Symbol

@@ -8,8 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, keep, readable, require, require_choice, require_images, without_reading
-from ..options import BOUNDARIES
+from ..core.checks import (
+    as_real_tensor,
+    keep,
+    readable,
+    require,
+    require_choice,
+    require_images,
+    without_reading,
+)
+from ..core.options import BOUNDARIES
 from .base import StructuredOperator
 from .convolution import Convolution
 from .fourier import Fourier, Transform, fast_size, irfft, rfft, transfer_function

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import require_images
-from ..options import BOUNDARIES, require_choice
-from ..points import outer
+from ..core.checks import require_images
+from ..core.options import BOUNDARIES, require_choice
+from ..core.tensor_tuples import outer
 from .base import StructuredOperator
 from .blur import Blur
 from .convolution import Convolution, Sampling

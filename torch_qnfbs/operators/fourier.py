@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..autodiff import linear
-from ..devices import constant
-from ..points import sample_sum
+from ..core.autodiff import linear
+from ..core.devices import constant
+from ..core.tensor_tuples import sample_sum
 from .padding import crop
 from .pairs import complex_dtype, from_pairs, to_pairs
 
@@ -92,7 +92,7 @@ class Fourier:
         return lambda: spectrum.copy_(self.forward(x))
 
     def bind_inverse(self, spectrum: Tensor, x: Tensor) -> Callable[[], object]:
-        """The same for the inverse, which may overwrite `spectrum`."""
+        """A call that runs the inverse transform, which may overwrite `spectrum`."""
         return lambda: x.copy_(self.inverse(spectrum, x.shape[2:]))
 
     def transfer(self, kernel: Tensor, centre: Sequence[int]) -> Tensor:

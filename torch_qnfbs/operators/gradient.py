@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..autodiff import linear
-from ..checks import require_choice, require_images
-from ..options import read_spacing
+from ..core.autodiff import linear
+from ..core.checks import require_choice, require_images
+from ..core.options import read_spacing
 from .base import StructuredOperator
 from .fourier import Fourier
 from .maps import Maps, Symbol

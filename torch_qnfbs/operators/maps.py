@@ -16,7 +16,7 @@ class Maps(NamedTuple):
     adjoint: Map
 
     def real(self, complex_images: bool, complex_data: bool) -> "Maps":
-        """The same on real tensors: images as pairs of channels, and data with a last axis of two."""
+        """These maps on real tensors: images as pairs of channels, and data with a last axis of two."""
         if not (complex_images or complex_data):
             return self
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_tensor, keep, readable, require_finite
-from ..points import outer
+from ..core.checks import as_tensor, keep, readable, require_finite
+from ..core.tensor_tuples import outer
 from .base import StructuredOperator
 from .fourier import Fourier, Transform
 from .maps import Map, Maps, Symbol

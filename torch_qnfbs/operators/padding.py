@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..devices import constant
+from ..core.devices import constant
 
 Widths = Sequence[tuple[int, int]]
 """Pixels before and after, for each of the last axes."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import readable, without_reading
+from ..core.checks import readable, without_reading
 from .base import LinearOperator, StructuredOperator
 from .blur import Blur
 from .convolution import Convolution, Sampling

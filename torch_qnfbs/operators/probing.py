@@ -8,9 +8,9 @@ from collections.abc import Callable, Hashable
 import torch
 from torch import Tensor
 
-from ..checks import readable
-from ..devices import precise
-from ..points import outer, per_sample, safe_sqrt, sample_sum
+from ..core.checks import readable
+from ..core.devices import precise
+from ..core.tensor_tuples import outer, per_sample, safe_sqrt, sample_sum
 from .fourier import Fourier
 from .maps import Map, Maps, Symbol
 
@@ -18,7 +18,7 @@ POWER_ITERATIONS = 20
 LANCZOS_STEPS = 6
 WRONG_ADJOINT, ROUGH_ADJOINT = 0.05, 0.005
 FLOOR = 2.0
-"""Of a probed symbol, relative to its mean. It covers what the impulse at the centre does not show."""
+"""A probed symbol's floor, relative to its mean. It covers what the impulse at the centre does not show."""
 NONLINEAR = 0.02
 REMEMBERED_FACTS = 8
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, keep, require_images
-from ..options import BOUNDARIES, require_choice
+from ..core.checks import as_real_tensor, keep, require_images
+from ..core.options import BOUNDARIES, require_choice
 from .base import StructuredOperator
 from .blur import check_kernel
 from .convolution import Convolution

@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..devices import choose_device
+from ..core.devices import choose_device
+from ..core.process_group import ProcessGroup
 from ..io import Picture
 from ..io.formats import ALL_TYPES
 from ..io.stored import is_lazy
 from ..solvers import ConvergenceWarning
-from ..team import Team
 from .calibrating import calibrate, check_picture
 from .calibration import read_calibrations
 from .clipping import clipping_warning
@@ -64,13 +64,13 @@ def restore(
     if others:
         raise ValueError(f"the calibration is of {1 + len(others)} images; give one of `.calibrations`")
     options = on_top_of(earlier.options, stated) if earlier else stated
-    picture, team = renamed(picture, options), Team(choose_device(options.device))
+    picture, processes = renamed(picture, options), ProcessGroup(choose_device(options.device))
     check_picture(picture, stated, earlier)
-    found = calibrate(picture, stated, team, earlier)
-    outcome = solve(picture, found, ALL_TYPES, team, progress)
+    found = calibrate(picture, stated, processes, earlier)
+    outcome = solve(picture, found, ALL_TYPES, processes, progress)
     if warning := clipping_warning([outcome.clipping]):
         warnings.warn(warning, stacklevel=2)
-    facts = {"device": str(team.device), "seconds": round(time.perf_counter() - started, 3)}
+    facts = {"device": str(processes.device), "seconds": round(time.perf_counter() - started, 3)}
     return _checked(Restored((outcome,), facts | {"folder": Path.cwd()}))
 
 
@@ -94,7 +94,7 @@ def restore_file(
     if is_folder(source := Path(source)):
         raise ValueError(f"{source} is a folder; call restore_file for each of its files")
     plan = make_plan([source], None if output is None else os.fspath(output), options)
-    job = FileJob(plan.tasks[0], plan, options, Team(choose_device(options.device)), calibration)
+    job = FileJob(plan.tasks[0], plan, options, ProcessGroup(choose_device(options.device)), calibration)
     if options.skip_existing and is_finished(job.task, plan):
         job.finish_skipped()
         return None

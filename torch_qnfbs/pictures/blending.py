@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..core.lazy import LazyArray, Region
 from ..io import Picture
-from ..lazy import LazyArray, Region
 from .calibration import Calibration
 from .floats import stored_values
 

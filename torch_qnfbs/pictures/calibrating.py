@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..calibration import Measures
+from ..core.process_group import ProcessGroup
 from ..functions import as_data_term
 from ..io import Picture
-from ..team import Team
 from .calibration import Calibration, Channel
 from .config import on_top_of, picked
 from .detector import background_levels, measure_detector
@@ -61,13 +61,15 @@ def check_picture(outline: Picture, options: Options, earlier: Calibration | Non
         check_kernel(outline, options)
 
 
-def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibration | None) -> Calibration:
+def calibrate(
+    picture: Picture, options: Options, processes: ProcessGroup, earlier: Calibration | None
+) -> Calibration:
     """Measure what neither the options nor the `earlier` calibration state."""
     options = options_for(picture, options, earlier)
     changed, psf = _changed(options, earlier), earlier.psf if earlier else None
     if changed.intersection([*FOR_THE_PSF, "denoise"]):
         # Ranks that share tiles must agree to the last digit, whatever their devices.
-        psf = None if options.denoise else team.gather(find_psf(picture, options, team.device))[0]
+        psf = None if options.denoise else processes.gather(find_psf(picture, options, processes.device))[0]
     channels: list[Channel] = []
     if not (psf and psf.is_none):
         arranged = Arrangement(picture, psf, options)
@@ -76,12 +78,12 @@ def calibrate(picture: Picture, options: Options, team: Team, earlier: Calibrati
         warn_of_false_depth(picture, arranged.layout)
         earlier = earlier and _fitted(earlier, arranged, changed)
         for rows in arranged.layout.groups:
-            channels += _channels(arranged, rows, team, earlier)
+            channels += _channels(arranged, rows, processes, earlier)
     for name, (other, needed) in ONLY_WITH.items():
         is_stated = name in options.stated and getattr(options, name) != DEFAULTS[name]
         if is_stated and getattr(options, other) != needed:
             warnings.warn(f"`{name}=` has no effect without `{other}={needed!r}`", stacklevel=1)
-    channels = team.gather(channels)[0]
+    channels = processes.gather(channels)[0]
     return Calibration(
         options.preset, options.regularizer, options.noise, psf, tuple(channels), picture.scale, options
     )
@@ -122,7 +124,9 @@ def _changed(options: Options, earlier: Calibration | None) -> set[str]:
     return {name for name in names if not earlier or getattr(options, name) != getattr(earlier.options, name)}
 
 
-def _channels(arranged: Arrangement, rows: slice, team: Team, earlier: Calibration | None) -> list[Channel]:
+def _channels(
+    arranged: Arrangement, rows: slice, processes: ProcessGroup, earlier: Calibration | None
+) -> list[Channel]:
     """The channels of one group."""
     options, numbers = arranged.options, arranged.channels_of(rows)
     earlier = earlier if earlier and len(earlier.channels) == arranged.layout.channel_count else None
@@ -137,7 +141,7 @@ def _channels(arranged: Arrangement, rows: slice, team: Team, earlier: Calibrati
     if arranged.is_left_alone(rows):
         measures = ()
     elif not earlier or not is_known or changed.intersection(FOR_THE_MEASURES):
-        measures = _measures(arranged.group(rows, channels), arranged.picture, team)
+        measures = _measures(arranged.group(rows, channels), arranged.picture, processes)
     elif mu != "auto":
         measures = tuple(replace(one, mu=mu) for one in measures)
     elif "smoothing" in changed:
@@ -168,12 +172,12 @@ def _levels(arranged: Arrangement, rows: slice, number: int, known: Channel, cha
     return replace(known, **values)
 
 
-def _measures(group: Group, picture: Picture, team: Team) -> tuple[Measures, ...]:
-    measures = measure_group(group, team)
+def _measures(group: Group, picture: Picture, processes: ProcessGroup) -> tuple[Measures, ...]:
+    measures = measure_group(group, processes)
     usual = next((one for one in measures if one.mu is not None), measures[0])
     if group.model.get("gamma") == "auto" and usual.gamma == "srgb" and isinstance(picture.transfer, float):
         # The blur acted on light, and the file has a curve of its own for that.
-        return _measures(replace(group, model=group.model | {"gamma": picture.transfer}), picture, team)
+        return _measures(replace(group, model=group.model | {"gamma": picture.transfer}), picture, processes)
     measures = [usual if one.mu is None else one for one in measures]  # another picture's page may have data
     by_series = dict(zip(group.series, measures, strict=True))
     if group.mu == "auto" and [by_series[number] for number in group.series] == measures:

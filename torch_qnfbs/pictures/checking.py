@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from ..calibration import Measures
+from ..core.lazy import LazyArray
+from ..core.process_group import ProcessGroup
 from ..imaging.check import LEAST_SIDE, Check, check_restoration
-from ..lazy import LazyArray
 from ..psf.shapes import gaussian_kernel
 from ..regularizers.clean import Core
-from ..team import Team
 from ..tiling.planning import Limits
 from .solving import Group, solve_group
 
 
-def check_group(group: Group, measures: list[Measures], team: Team) -> list[Check | None]:
+def check_group(group: Group, measures: list[Measures], processes: ProcessGroup) -> list[Check | None]:
     """One for each channel. `measures` has one for each page."""
     if min(group.b.shape[-2:]) < LEAST_SIDE:
         warnings.warn(
@@ -26,10 +26,13 @@ def check_group(group: Group, measures: list[Measures], team: Team) -> list[Chec
         )
         return [None] * group.b.shape[1]
     page = len(group.b) // 2
-    return [_check(group, page, i, measures[page], Team(team.device)) for i in range(group.b.shape[1])]
+    return [
+        _check(group, page, i, measures[page], ProcessGroup(processes.device))
+        for i in range(group.b.shape[1])
+    ]
 
 
-def _check(group: Group, page: int, channel: int, measures: Measures, team: Team) -> Check:
+def _check(group: Group, page: int, channel: int, measures: Measures, processes: ProcessGroup) -> Check:
     """The channel is solved alone, and each of the model's maps is replaced by its median."""
 
     def own(array: np.ndarray) -> np.ndarray:
@@ -45,7 +48,7 @@ def _check(group: Group, page: int, channel: int, measures: Measures, team: Team
         b = LazyArray.of(window.numpy()[None, None])
         alone = Group(b, b, kernel[None, None], model, group.mu, [0], options)
         limits = Limits(memory=options.memory)
-        return solve_group(alone, [measures], limits, team, lambda done, total: None, None, None).x[0, 0]
+        return solve_group(alone, [measures], limits, processes, lambda done, total: None, None, None).x[0, 0]
 
     fwhm = measures.target_fwhm
     target = gaussian_kernel(Core.of(torch.from_numpy(kernel)).target(fwhm[0])) if fwhm else None

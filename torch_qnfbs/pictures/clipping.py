@@ -43,7 +43,7 @@ class Clipping:
 
     @classmethod
     def total(cls, parts: list["Clipping"]) -> "Clipping":
-        """Of the ranks that each wrote a part of the picture."""
+        """The sum over the ranks that each wrote a part of the picture."""
         return cls(parts[0].is_photograph, *map(sum, list(zip(*map(astuple, parts), strict=True))[1:]))
 
     @property

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ..devices import choose_device
+from ..core.devices import choose_device
+from ..core.process_group import ProcessGroup
 from ..io import Picture
 from ..io.kernel import unit_sum
 from ..io.picture import sizes_of
 from ..io.records.colour import srgb_of
-from ..team import Team
 from .calibrating import calibrate
 from .calibration import Calibration
 from .excerpts import telling_region
@@ -100,9 +100,12 @@ def _with_guess(picture: Picture, refused: Calibration, guess: Psf) -> tuple[Pic
     """An excerpt of the picture, and the same restored with the kernel that was refused."""
     names = ("preset", "regularizer", "noise", "gamma", "tol", "max_iter")
     options = Options(**{name: getattr(refused.options, name) for name in names})
-    picture, team = crop(picture, telling_region(picture)), Team(choose_device(refused.options.device))
-    calibration = calibrate(picture, Options(), team, replace(refused, psf=guess, options=options))
-    return picture, solve(picture, calibration, [picture.pixels.dtype.name], team).picture
+    picture, processes = (
+        crop(picture, telling_region(picture)),
+        ProcessGroup(choose_device(refused.options.device)),
+    )
+    calibration = calibrate(picture, Options(), processes, replace(refused, psf=guess, options=options))
+    return picture, solve(picture, calibration, [picture.pixels.dtype.name], processes).picture
 
 
 def _residual_panel(before: np.ndarray, after: np.ndarray, plane: int, outcome: Outcome) -> Image.Image:

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..core.options import MODEL_DEFAULTS, require_choice, suggestion
 from ..imaging.presets import PRESETS, preset_file
-from ..options import MODEL_DEFAULTS, require_choice, suggestion
 from .options import BLUR_ONLY, DEFAULTS, FOR_ONE_RUN, OPTICS, OPTIONS, TAKING_ARRAYS, Options, read_value
 from .sources import file_of, way_of
 from .values import AN_ARRAY, as_tuple

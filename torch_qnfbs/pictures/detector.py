@@ -9,7 +9,7 @@ import torch
 
 from ..calibration.bad_pixels import find_empty_borders
 from ..calibration.detector import Detector, background_map, estimate_background, estimate_detector
-from ..lazy import LazyArray
+from ..core.lazy import LazyArray
 from .excerpts import some_planes
 from .options import Options
 

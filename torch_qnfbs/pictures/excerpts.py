@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..calibration.windows import busiest_windows, take, typical_windows
+from ..core.lazy import LazyArray, Region
 from ..io import Picture
-from ..lazy import LazyArray, Region
 from .floats import crop
 from .layout import channel_axes
 

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.process_group import ProcessGroup
 from ..io import Picture, read_images, write_image, write_images
 from ..io.atomic import atomic_write, claim, tidy, tiles_folder
 from ..io.errors import warn
 from ..io.formats import FITS, ZARR, format_of, is_in_format
 from ..io.stored import blank, is_lazy
 from ..io.writer import check_fits, rehearse
-from ..team import Team
 from . import excerpts
 from .calibrating import calibrate, check_picture, options_for
 from .calibration import Calibration, read_calibrations
@@ -35,12 +35,12 @@ from .values import counted
 
 
 class FileJob:
-    """Restores one file of a plan. All ranks of `team` share its tiles, and the first writes it."""
+    """Restores one file of a plan. All ranks of `processes` share its tiles, and the first writes it."""
 
     def __init__(
-        self, task: Task, plan: Plan, options: Options, team: Team, calibration: object = None
+        self, task: Task, plan: Plan, options: Options, processes: ProcessGroup, calibration: object = None
     ) -> None:
-        self.task, self.plan, self.team, self.stated = task, plan, team, options
+        self.task, self.plan, self.processes, self.stated = task, plan, processes, options
         calibration = options.calibration if calibration is None else calibration
         self.earlier = [] if calibration is None else read_calibrations(calibration, task.source)
         self.options = on_top_of(self.earlier[0].options, options) if self.earlier else options
@@ -51,32 +51,32 @@ class FileJob:
         self, progress: OnProgress | None = None, on_written: Callable[[Restored], object] | None = None
     ) -> Restored:
         """`on_written` gets the result as soon as the output exists, before the comparison is drawn."""
-        task, team, started = self.task, self.team, time.perf_counter()
+        task, processes, started = self.task, self.processes, time.perf_counter()
         tell = progress or (lambda share, note: None)
-        with ExitStack() as lock, team.together():
+        with ExitStack() as lock, processes.together():
             pictures = self._read()
             tell(0, "finding the blur")
             pairs = zip(pictures, self._earlier_for(pictures), strict=True)
-            calibrations = [calibrate(picture, self.stated, team, earlier) for picture, earlier in pairs]
-            if team.rank == 0:
+            calibrations = [calibrate(picture, self.stated, processes, earlier) for picture, earlier in pairs]
+            if processes.rank == 0:
                 lock.enter_context(claim(task.output))
                 self._check_outputs()  # another run may have finished meanwhile
             is_streamed = format_of(task.output) is ZARR or is_lazy(pictures[0])
             folder = tiles_folder(task.output) if is_streamed else None
             outcomes = [
-                solve(picture, calibration, format_of(task.output).dtypes, team, progress, folder)
+                solve(picture, calibration, format_of(task.output).dtypes, processes, progress, folder)
                 for picture, calibration in zip(pictures, calibrations, strict=True)
             ]
             tell(1, "writing")
             self._write(pictures, outcomes)
             for i, one in enumerate(outcomes if is_streamed else ()):
-                outcomes[i] = replace(one, clipping=Clipping.total(team.gather(one.clipping)))
-            facts = {"input": task.source, "output": task.output, "device": str(team.device)}
+                outcomes[i] = replace(one, clipping=Clipping.total(processes.gather(one.clipping)))
+            facts = {"input": task.source, "output": task.output, "device": str(processes.device)}
             facts |= {"folder": Path.cwd(), "seconds": round(time.perf_counter() - started, 3)}
             done = Restored(tuple(outcomes), facts, self.plan.report)
             if on_written:
                 on_written(done)
-            if team.rank == 0:
+            if processes.rank == 0:
                 if warning := clipping_warning([one.clipping for one in outcomes]):
                     warn(task.output, warning)
                 self._compare(pictures[0], done.picture, outcomes[0])
@@ -143,12 +143,12 @@ class FileJob:
         is_same = all(one.picture is old for one, old in zip(outcomes, pictures, strict=True))
         is_whole = not (options.image or options.axes or "ome" in pictures[0].metadata)
         if format_of(output) is ZARR:
-            write_store(output, signed, self.team, overwrite=options.overwrite)
-        elif self.team.rank == 0 and is_same and is_whole and is_in_format(source, output):
+            write_store(output, signed, self.processes, overwrite=options.overwrite)
+        elif self.processes.rank == 0 and is_same and is_whole and is_in_format(source, output):
             # Encoding it again would change it.
             with open(source, "rb") as old, atomic_write(output, overwrite=options.overwrite) as new:
                 shutil.copyfileobj(old, new)
-        elif self.team.rank == 0:
+        elif self.processes.rank == 0:
             write_images(output, signed, overwrite=options.overwrite)
 
     def _compare(self, before: Picture, after: Picture, outcome: Outcome | None = None) -> None:

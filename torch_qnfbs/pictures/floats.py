@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.lazy import LazyArray, Region
 from ..io import Picture
-from ..lazy import LazyArray, Region
 from .layout import Layout
 from .maps import Maps
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.lazy import LazyArray
 from ..io import Picture
-from ..lazy import LazyArray
 from .calibration import Channel
 from .detector import background_maps
 from .floats import measured_values, scaled, stored_limit, stored_values

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
-from ..options import BOUNDARIES, METHODS, METRICS, NOISES, REGULARIZERS, Bounds
+from ..core.options import BOUNDARIES, METHODS, METRICS, NOISES, REGULARIZERS, Bounds
 from . import values
 from .values import Reader, choice, not_negative, number, path, positive, switch, whole
 

@@ -27,7 +27,7 @@ class Plan:
     passed_over: list[Path] = field(default_factory=list)
     """Files in the input folders that are in no format that we read."""
     unreadable: list[OSError] = field(default_factory=list)
-    """Of the folders that could not be listed."""
+    """The errors of the folders that could not be listed."""
 
 
 def make_plan(given: list[Path], output: str | None, options: Options) -> Plan:

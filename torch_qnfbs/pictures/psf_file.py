@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..devices import choose_device
+from ..core.devices import choose_device
 from ..io import Picture, write_image
 from ..io.errors import at
 from ..io.formats import FITS, format_of, split_name

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from ..calibration import Measures
+from ..core.lazy import LazyArray, blocks, extended, stack
+from ..core.process_group import ProcessGroup
 from ..imaging.check import Check
 from ..io import Picture
-from ..lazy import LazyArray, blocks, extended, stack
-from ..team import Team
 from ..tiling.planning import Limits
 from ..tiling.problem import FACTS
 from ..tiling.running import Solved
@@ -75,7 +75,7 @@ def solve(
     picture: Picture,
     calibration: Calibration,
     held: Sequence[str],
-    team: Team,
+    processes: ProcessGroup,
     progress: OnProgress | None = None,
     folder: Path | None = None,
 ) -> Outcome:
@@ -99,10 +99,10 @@ def solve(
             checks += [None] * options.check
             continue
         measures, on_iteration = _for_each_page(channels[0].measures, group), progress and meter.on_iteration
-        solves.append(solve_group(group, measures, limits, team, meter.on_tile, on_iteration, folder))
+        solves.append(solve_group(group, measures, limits, processes, meter.on_tile, on_iteration, folder))
         if solves[-1].facts["not_finite"].any():
             raise ValueError(f"the solver diverged; {_against_divergence(options)}")
-        checks += check_group(group, measures, team) if options.check else []
+        checks += check_group(group, measures, processes) if options.check else []
     _require_data(solves, picture)
 
     def total(name: str) -> int:

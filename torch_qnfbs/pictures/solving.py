@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from ..calibration import Measures, Weight, measure_series
+from ..core.lazy import LazyArray, blocks
+from ..core.options import Model
+from ..core.process_group import ProcessGroup
 from ..imaging.reconstruction import with_tensor_maps
-from ..lazy import LazyArray, blocks
-from ..options import Model
 from ..solvers.loop import Progress
 from ..stepping.minimise import SolverOptions
-from ..team import Team
 from ..tiling.planning import Limits
 from ..tiling.problem import TiledProblem
 from ..tiling.running import Solved, solve_in_tiles
@@ -28,7 +28,7 @@ class Group:
     b: LazyArray
     """`(pages, channels, *size)`, with NaN where a value is missing."""
     stored: LazyArray
-    """The same with the missing values as they are stored."""
+    """The pixels with their missing values as they are stored."""
     kernel: np.ndarray
     model: dict[str, Any]
     """Keywords of `Model`."""
@@ -43,14 +43,14 @@ class Group:
         return sum(sums) / values.size
 
 
-def measure_group(group: Group, team: Team) -> list[Measures]:
+def measure_group(group: Group, processes: ProcessGroup) -> list[Measures]:
     """One for each page."""
     options, model = group.options, with_tensor_maps(Model(**group.model))
     weight = Weight(group.mu, options.smoothing if group.mu == "auto" else 1.0)
     series = group.series if weight.is_automatic else None
     kernel = torch.from_numpy(group.kernel)
     return measure_series(
-        group.b, kernel, options.boundary, model, weight, team, series=series, fused=options.fused
+        group.b, kernel, options.boundary, model, weight, processes, series=series, fused=options.fused
     )
 
 
@@ -58,7 +58,7 @@ def solve_group(
     group: Group,
     measures: list[Measures],
     limits: Limits,
-    team: Team,
+    processes: ProcessGroup,
     on_tile: Callable[[int, int], object],
     on_iteration: Callable[[Progress], object] | None,
     folder: Path | None,
@@ -71,10 +71,10 @@ def solve_group(
         boundary=options.boundary,
         model=with_tensor_maps(Model(**group.model)),
         measures=measures,
-        device=team.device,
+        device=processes.device,
         solver=SolverOptions(
             options.method, options.metric, options.tol, options.max_iter, options.fused, on_iteration
         ),
         blank_level=group.mean_of_page,
     )
-    return solve_in_tiles(problem, limits, team, on_tile, folder=folder)
+    return solve_in_tiles(problem, limits, processes, on_tile, folder=folder)

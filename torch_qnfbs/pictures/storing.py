@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.lazy import LazyArray, Region, blocks, extended
 from ..io import Picture
 from ..io.formats import READ_ONLY
 from ..io.picture import cast
 from ..io.records.colour import srgb_of
-from ..lazy import LazyArray, Region, blocks, extended
 from .clipping import Clipping
 from .floats import crop, scaled
 

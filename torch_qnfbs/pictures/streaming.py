@@ -5,12 +5,12 @@ import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
+from ..core.process_group import ProcessGroup
 from ..io import DroppedWarning, Picture
 from ..io.atomic import atomic_folder
 from ..io.formats import TIFF, ZARR, format_of
 from ..io.losses import left_out
 from ..io.stored import is_lazy
-from ..team import Team
 from ..tiling.planning import CPU_MEMORY
 from .options import Options
 
@@ -33,14 +33,19 @@ def solver_memory(options: Options, picture: Picture) -> int | None:
     return memory - min(memory // 3, FOR_THE_FILES) if memory and is_lazy(picture) else memory
 
 
-def write_store(path: Path, pictures: list[Picture], team: Team, *, overwrite: bool) -> None:
+def write_store(path: Path, pictures: list[Picture], processes: ProcessGroup, *, overwrite: bool) -> None:
     """`write_images` for an OME-Zarr, of which each rank writes its own chunks."""
-    zarr, is_first = ZARR.codec, team.rank == 0
+    zarr, is_first = ZARR.codec, processes.rank == 0
     # The others must have stopped before the first clears away a store that failed.
-    with atomic_folder(path, overwrite=overwrite) if is_first else nullcontext() as folder, team.together():
+    with (
+        atomic_folder(path, overwrite=overwrite) if is_first else nullcontext() as folder,
+        processes.together(),
+    ):
         if is_first:
             zarr.create(folder, pictures)
-        peaks = team.gather(zarr.fill(team.gather(folder)[0], pictures, team.rank, team.size))
+        peaks = processes.gather(
+            zarr.fill(processes.gather(folder)[0], pictures, processes.rank, processes.size)
+        )
         dropped = zarr.describe(folder, pictures, peaks) if is_first else None
     if dropped is not None and (
         names := [*(name for one in pictures for name in left_out(one, ZARR)), *dropped]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..options import GAMMAS, keyword, suggestion
+from ..core.options import GAMMAS, keyword, suggestion
 
 if TYPE_CHECKING:
     from ..io import Picture

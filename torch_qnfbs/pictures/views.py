@@ -87,7 +87,7 @@ class Greys:
     low: np.ndarray | float
     high: np.ndarray | float
     knee: np.ndarray | float = math.inf
-    """Of an asinh curve, over white: values below it show in proportion, and larger ones ever less."""
+    """An asinh curve's knee, over white: values below it show in proportion, and larger ones ever less."""
 
     @classmethod
     def fitting(cls, before: np.ndarray, after: np.ndarray, *, each_channel: bool) -> "Greys":

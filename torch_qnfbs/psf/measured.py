@@ -11,7 +11,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from ..checks import as_real_tensor
+from ..core.checks import as_real_tensor
 from .shapes import check_kernel_size
 
 DETECTION = 8.0
@@ -23,7 +23,7 @@ MOST_CLIPPED = 3
 MOST_PEAKS = 4000
 MOST_SOURCES = 100
 REACH = 4.0
-"""Of the PSF from its centre, in full widths at half maximum."""
+"""How far the PSF reaches from its centre, in full widths at half maximum."""
 DEVIATIONS_PER_MEDIAN_ERROR = 1.4826
 
 

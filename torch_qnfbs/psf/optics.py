@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..points import Scalar
+from ..core.tensor_tuples import Scalar
 from .radial import average, bessel, gauss_legendre, pixel_radii
 from .shapes import check_kernel_size
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, require
+from ..core.checks import as_real_tensor, require
 from ..operators.padding import crop, pad
 from .shapes import check_kernel_size
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, as_tensor, readable, require
+from ..core.checks import as_real_tensor, as_tensor, readable, require
+from ..core.tensor_tuples import Scalar, per_sample
 from ..functions.projections import Box, L2Ball
 from ..functions.proxes import PiecewiseLinearProx, Prox, acts_on_entries, as_prox, has_jacobian
-from ..points import Scalar, per_sample
 from .steps import OperatorStep, Step
 
 Variable = Any

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import constant, product
+from ..core.devices import constant, product
+from ..core.tensor_tuples import Point, per_sample, sample_sum
 from ..functions.proxes import Prox
-from ..points import Point, per_sample, sample_sum
 from .batching import jacobian_products
 from .low_rank import underflow_guard
 from .numbers import Number, add_multiple, none, numbers

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, subtract
 from ..functions.proxes import PiecewiseLinearProx, Prox, has_jacobian
-from ..points import Point, subtract
 from .low_rank import LowRank
 from .steps import OperatorStep, Step, times
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..points import Point, Scalar, per_sample, safe_sqrt, sample_sum
+from ..core.tensor_tuples import Point, Scalar, per_sample, safe_sqrt, sample_sum
 from .low_rank import LowRank, underflow_guard
 from .roots import NewtonSteps, RootFinder
 from .update import Memory, Model

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..points import Point, Scalar
+from ..core.tensor_tuples import Point, Scalar
 
 
 class LowRank(NamedTuple):

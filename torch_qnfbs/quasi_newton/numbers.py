@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import readable
-from ..devices import product
+from ..core.checks import readable
+from ..core.devices import product
 
 Number = Any
 """A float or a bool, or a tensor of them. It may meet only operators and the functions here."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Scalar
 from ..functions.proxes import PiecewiseLinearProx
-from ..points import Scalar
 
 
 @dataclass(frozen=True)

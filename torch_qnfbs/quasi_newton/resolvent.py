@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor, readable, require
-from ..devices import precise, product
+from ..core.checks import as_real_tensor, readable, require
+from ..core.devices import precise, product
 from .batching import Batching
 from .equation import ProxResponse, RootEquation
 from .low_rank import LowRank

@@ -12,8 +12,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import select
 from ..functions.proxes import PiecewiseLinearProx
-from ..points import select
 from .equation import RootEquation, identity_like
 from .numbers import none
 from .steps import OperatorStep, times

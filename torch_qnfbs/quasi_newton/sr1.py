@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..checks import require_choice
-from ..points import Point, dot, safe_sqrt, scale, subtract
+from ..core.checks import require_choice
+from ..core.tensor_tuples import Point, dot, safe_sqrt, scale, subtract
 from .low_rank import LowRank, underflow_guard
 from .roots import NewtonBisection, RootFinder
 from .update import Memory, Model
@@ -72,7 +72,7 @@ class SR1:
         return NewtonBisection()
 
     def fading(self, half_life: float) -> "SR1":
-        """The same with a term that fades, unless the caller has chosen otherwise."""
+        """This update with a term that fades, unless the caller has chosen otherwise."""
         return self if self.half_life else replace(self, half_life=half_life)
 
     def start(self, model: Model, z: Point) -> Memory:

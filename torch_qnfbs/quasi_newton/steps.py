@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..points import Scalar
+from ..core.tensor_tuples import Scalar
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..points import Point, Scalar
+from ..core.tensor_tuples import Point, Scalar
 from .roots import RootFinder
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff import gradient_of, pull_back
+from ..core.autodiff import gradient_of, pull_back
+from ..core.tensor_tuples import Scalar, per_sample, sample_sum
 from ..functions.algebra import Summand
 from ..operators import LinearMap
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
 from ..operators.pairs import from_pairs, to_pairs
 from ..operators.probing import check_adjoint, impulse_spectrum
-from ..points import Scalar, per_sample, sample_sum
 from .terms import DualTerm, Estimate, Setting, SmoothTerm, Term
 
 
@@ -49,7 +49,7 @@ class Regularizer(Summand):
         raise NotImplementedError(f"{type(self).__name__} must define value(self, p) or prox(self, p, step)")
 
     def gradient(self, p: Tensor) -> Tensor:
-        """Of `value`. By default autograd finds it."""
+        """The gradient of `value`. By default autograd finds it."""
         return gradient_of(self.value, p)
 
     def prox(self, p: Tensor, step: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import outer
 from ..operators.fourier import Fourier, Transform, fast_size
-from ..points import outer
 from .base import Regularizer
 from .terms import Setting, Term
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..core.tensor_tuples import Scalar, per_sample, sample_sum
 from ..functions.algebra import Summand
 from ..operators.fourier import Fourier
 from ..operators.padding import crop, pad
-from ..points import Scalar, per_sample, sample_sum
 from .terms import DualTerm, Setting, SmoothTerm
 
 TYPICALLY_ACTIVE = 0.01
@@ -38,7 +38,7 @@ class Indicator(DualTerm):
     setting: Setting
 
     def project(self, x: Tensor) -> Tensor:
-        """Of an image in the caller's units, with or without its margin."""
+        """The projection of an image in the caller's units, with or without its margin."""
         frame = self.setting.frame or x.shape[2:]
         widths = [((n - m) // 2, (n - m + 1) // 2) for n, m in zip(x.shape[2:], frame, strict=True)]
         seen = crop(x, frame, [before for before, _ in widths])

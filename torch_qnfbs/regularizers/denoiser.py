@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, keep, require
+from ..core.checks import as_real_tensor, keep, require
+from ..core.tensor_tuples import Scalar, sample_mean
 from ..operators.fourier import Fourier
 from ..operators.pairs import from_pairs, to_pairs
-from ..points import Scalar, sample_mean
 from .base import ProxTerm, Regularizer
 from .terms import Setting, Term
 

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import concrete, require_images
-from ..internals import without_dispatch_modes
+from ..core.checks import concrete, require_images
+from ..core.internals import without_dispatch_modes
+from ..core.tensor_tuples import per_sample, sample_mean
 from ..operators.fourier import Fourier
 from ..operators.padding import fold, pad
-from ..points import per_sample, sample_mean
 from .base import Regularizer
 from .patch_energy import REACH, PatchEnergy, opponent_colours
 from .terms import Setting, SmoothTerm, Term, mix_channels

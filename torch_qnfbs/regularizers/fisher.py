@@ -8,14 +8,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import sample_sum
 from ..operators import Gradient
 from ..operators.padding import pad
-from ..points import sample_sum
 from .base import Regularizer, require_fitting_mu
 from .terms import Estimate, Setting, SmoothTerm
 
 POWER = 0.75
-"""Of the detail. Wiener's rule has 1, which sharpens bright spots too far."""
+"""The power of the detail. Wiener's rule has 1, which sharpens bright spots too far."""
 WIDTHS, REACH = (0.8, 2.5), 5
 """In pixels: the range of the detail filter's standard deviation, and its radius."""
 LEAST_LIGHT = 8.0

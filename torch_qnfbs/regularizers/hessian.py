@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..autodiff import linear
+from ..core.autodiff import linear
+from ..core.tensor_tuples import Scalar
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
-from ..points import Scalar
 from .base import Regularizer, require_fitting_mu
 from .lengths import Lengths
 from .terms import Estimate, Setting
 
 WEIGHT = 0.5
-"""Of TV's automatic mu: see scripts/fit_constants.py."""
+"""The automatic mu, as a share of TV's: see scripts/fit_constants.py."""
 
 
 class Hessian(Regularizer):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Scalar, safe_sqrt, sample_mean, sample_sum
 from ..functions.projections import project_ball
-from ..points import Scalar, safe_sqrt, sample_mean, sample_sum
 from .terms import LEAST_RATIO, DualTerm
 
 TYPICAL_SLOPE = 0.15

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..devices import constant, product
+from ..core.devices import constant, product
 from ..operators.fourier import Fourier
 
 REACH = 3

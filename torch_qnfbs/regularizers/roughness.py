@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import readable
+from ..core.checks import readable
+from ..core.tensor_tuples import per_sample, sample_mean, sample_sum
 from ..operators.fourier import Fourier
 from ..operators.padding import crop, fold, pad
-from ..points import per_sample, sample_mean, sample_sum
 from .base import Regularizer, require_fitting_mu
 from .root_potential import potential
 from .terms import Estimate, Setting, SmoothTerm

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import per_sample, sample_sum
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
 from ..operators.pairs import from_pairs
 from ..operators.probing import chirp, probe_symbol, recall
-from ..points import per_sample, sample_sum
 from .bands import as_one_tensor
 from .base import Regularizer, require_fitting_mu
 from .lengths import Lengths

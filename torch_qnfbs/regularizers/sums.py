@@ -7,20 +7,20 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..core.options import REGULARIZERS, Bounds, load_named
+from ..core.tensor_tuples import Scalar, per_sample
 from ..functions import Box, L2Ball, TotalVariation
 from ..functions.algebra import Summand
 from ..functions.projections import clip
 from ..operators.fourier import Fourier
 from ..operators.maps import Map, Maps
-from ..options import REGULARIZERS, Bounds, load_named
-from ..points import Scalar, per_sample
 from .base import Regularizer
 from .constraint import Constraint, Indicator
 from .terms import DualTerm, Estimate, Setting, SmoothTerm, Term
 from .tv import NoPrior, StatedTV, fusable_variation
 
 ROUNDS = 30
-"""Of projections in turn, which take a point near several sets into all of them."""
+"""The rounds of projections in turn, which take a point near several sets into all of them."""
 
 _NAMED = load_named(__package__, REGULARIZERS)
 _Set = Constraint | Box | L2Ball

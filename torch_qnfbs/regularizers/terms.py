@@ -7,12 +7,12 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor
 
-from ..devices import product
+from ..core.devices import product
+from ..core.tensor_tuples import Scalar, per_sample, safe_sqrt, sample_mean, sample_sum, scale
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
 from ..operators.pairs import from_pairs, to_pairs
 from ..operators.probing import chirp, estimate_norm, probe_symbol
-from ..points import Scalar, per_sample, safe_sqrt, sample_mean, sample_sum, scale
 
 LEAST_RATIO = 1e-6
 ROUNDING = 0.02
@@ -100,7 +100,7 @@ class Term:
     mu: Tensor
 
     def scaled(self, factor: Scalar) -> Self:
-        """The same with mu times a number, or times one for each sample."""
+        """This term with mu times a number, or times one for each sample."""
         return replace(self, mu=scale(factor, (self.mu,))[0])
 
     def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..autodiff import linear
+from ..core.autodiff import linear
+from ..core.tensor_tuples import Scalar, sample_sum
 from ..operators import Gradient
 from ..operators.fourier import Fourier, fast_size
 from ..operators.maps import Maps
 from ..operators.padding import pad
-from ..points import Scalar, sample_sum
 from .base import Regularizer, require_fitting_mu
 from .hessian import SecondDifferences
 from .lengths import Lengths
@@ -19,7 +19,7 @@ from .terms import Estimate, Setting, SmoothTerm
 SECOND_ORDER = 2.0
 """The weight of the second order over that of the first, with lengths in pixels."""
 WEIGHT = 1.0
-"""Of TV's automatic mu: see scripts/fit_constants.py."""
+"""The automatic mu, as a share of TV's: see scripts/fit_constants.py."""
 STEP, SECOND_STEP = 0.7, 4.0
 """The first order's dual step over TV's, and the second order's over the first's."""
 

@@ -6,12 +6,12 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Scalar, per_sample, sample_mean
 from ..functions import TotalVariation
 from ..operators import Gradient
 from ..operators.fourier import Fourier
 from ..operators.maps import Maps
 from ..operators.padding import pad
-from ..points import Scalar, per_sample, sample_mean
 from .base import Regularizer
 from .lengths import Lengths
 from .terms import Estimate, Setting, Term

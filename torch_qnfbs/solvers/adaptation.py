@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, Scalar, dot, safe_sqrt
 from ..operators.probing import chirp
-from ..points import Point, Scalar, dot, safe_sqrt
 from ..quasi_newton.batching import Batching
 from ..quasi_newton.numbers import Number, inner_products, larger, numbers, smaller, where
 from .dual_block import DualBlock

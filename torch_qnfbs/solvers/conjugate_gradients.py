@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..points import per_sample, sample_sum
+from ..core.tensor_tuples import per_sample, sample_sum
 
 
 def conjugate_gradients(

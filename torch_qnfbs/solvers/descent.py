@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..checks import require
+from ..core.checks import require
 from ..functions.proxes import acts_on_entries
 from ..quasi_newton.bfgs import BFGS, SecantPairs
 from ..quasi_newton.numbers import (

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor, readable, require_finite
+from ..core.checks import as_tensor, readable, require_finite
+from ..core.tensor_tuples import Scalar
 from ..operators import LinearOperator
 from ..operators.maps import Maps
 from ..operators.pairs import complex_dtype
 from ..operators.probing import check_adjoint, estimate_norm
-from ..points import Scalar
 from ..quasi_newton.batching import Batching, Flat, Variable, batching_for
 
 LARGEST_SVD = 500

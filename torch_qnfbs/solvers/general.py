@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..devices import full_precision
+from ..core.devices import full_precision
+from ..core.tensor_tuples import Point, dot, subtract
 from ..functions.proxes import Prox, has_jacobian
 from ..operators.probing import chirp
-from ..points import Point, dot, subtract
 from ..quasi_newton.batching import Variable, batching_for
 from .adaptation import RETUNINGS
 from .descent import Descent

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import readable
-from ..devices import full_precision
+from ..core.checks import readable
+from ..core.devices import full_precision
 from ..functions.proxes import Prox
 from .descent import WINDOW, Descent
 from .loop import ConvergenceWarning, run

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..points import Point, Scalar, dot, safe_sqrt
+from ..core.tensor_tuples import Point, Scalar, dot, safe_sqrt
 from ..quasi_newton.low_rank import underflow_guard
 
 InertiaRule = Callable[[int, Point], Scalar]

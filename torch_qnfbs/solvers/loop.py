@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..checks import readable
-from ..points import Point, select
+from ..core.checks import readable
+from ..core.tensor_tuples import Point, select
 from ..quasi_newton.roots import ConvergenceWarning as ConvergenceWarning
 
 S = TypeVar("S")

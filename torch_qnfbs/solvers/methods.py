@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..options import METHODS, require_choice
-from ..points import Point
+from ..core.options import METHODS, require_choice
+from ..core.tensor_tuples import Point
 from ..quasi_newton.limited_memory import LimitedMemory
 from ..quasi_newton.roots import RootFinder
 from ..quasi_newton.update import MetricUpdate
@@ -12,7 +12,7 @@ from .inertia import InertiaRule, Nesterov
 
 NAMES = METHODS[1:]
 WEIGHTS = {"qn": 0.7, "iqn": 0.85, "rqn": 0.5}
-"""Of the limited-memory term. Larger ones gain little, and make the iterates and their gradients chaotic."""
+"""The limited-memory term's weight. More gains little, and makes the iterates and gradients chaotic."""
 RELAXATION = 1.8
 SAFE_INERTIA = 0.2
 """Constant inertia converges below `sqrt(5) - 2` if the metric holds the Hessian (Lorenz and Pock)."""
@@ -82,12 +82,12 @@ class Method:
         return constants and self.metric is None and self.error is None
 
     def fading(self, half_life: float) -> "Method":
-        """The same with a low-rank term that fades, if nothing else guards its convergence."""
+        """This method with a low-rank term that fades, if nothing else guards its convergence."""
         fading = getattr(self.metric, "fading", None)
         return self if fading is None else replace(self, metric=fading(half_life))
 
     def for_chosen_steps(self) -> "Method":
-        """The same with the share of the Hessian that it needs to converge, for steps that we have chosen."""
+        """This method with the share of the Hessian that it needs to converge, for steps that we chose."""
         whole = getattr(self.metric, "joins_iterates", False) or isinstance(self.relaxation, Projection)
         least = 1.0 if whole or (self.inertia and not isinstance(self.inertia, Nesterov)) else 0.0
         if not isinstance(self.relaxation, Projection) and self.relaxation > 1:

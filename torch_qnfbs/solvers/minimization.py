@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff import has_other_leaves, value_and_gradient
-from ..checks import require
-from ..devices import full_precision
+from ..core.autodiff import has_other_leaves, value_and_gradient
+from ..core.checks import require
+from ..core.devices import full_precision
 from ..functions.proxes import takes_step
 from ..quasi_newton.batching import Variable, batching_for
 from .descent import MEMORY, WINDOW, Descent

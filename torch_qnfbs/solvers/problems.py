@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..points import Point
+from ..core.tensor_tuples import Point
 from ..quasi_newton.batching import Batching
 from ..quasi_newton.steps import OperatorStep, Step
 from .adaptation import Adaptation, Lipschitz

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
 
-from ..points import Point
+from ..core.tensor_tuples import Point
 from ..quasi_newton.batching import Variable
 from .loop import Iteration, Outcome, Progress, Report, S, Solution, check_limits, run
 

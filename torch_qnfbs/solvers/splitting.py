@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, Scalar, subtract
 from ..functions.proxes import Prox
-from ..points import Point, Scalar, subtract
 from ..quasi_newton.equation import ProxResponse
 from ..quasi_newton.steps import OperatorStep, Step, over, times
 

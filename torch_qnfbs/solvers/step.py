@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point, Scalar, add, dot, lerp, scale, select, subtract
 from ..functions.proxes import has_jacobian
-from ..points import Point, Scalar, add, dot, lerp, scale, select, subtract
 from ..quasi_newton.bfgs import BFGS, SecantPairs
 from ..quasi_newton.equation import RootEquation
 from ..quasi_newton.low_rank import LowRank, underflow_guard

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..checks import readable, require
+from ..core.checks import readable, require
+from ..core.tensor_tuples import Scalar, per_sample
 from ..operators import LinearMap
-from ..points import Scalar, per_sample
 from ..quasi_newton.batching import Batching
 from ..quasi_newton.steps import OperatorStep, Step
 from .dual_block import DualBlock

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import Point
 from ..formulations.choice import check_method
 from ..formulations.problem import Problem
 from ..formulations.stepper import Stepper
-from ..formulations.straight import straightened
+from ..formulations.surrogate import least_squares_surrogate
 from ..fused.steppers import start_stepper
-from ..points import Point
 from ..solvers.loop import Outcome, Progress, Report, Status, check_limits, run
 from ..solvers.methods import Method
 from .objective_error import ErrorEstimate, Reading
@@ -77,7 +77,7 @@ def minimise(
 
 def tv_warm_start(problem: Problem, fused: bool) -> Tensor:
     """A first picture, for a problem whose mu is the noise level."""
-    surrogate, back = straightened(problem)
+    surrogate, back = least_squares_surrogate(problem)
     outcome, _ = minimise(
         with_variation(surrogate), SolverOptions(tol=0, max_iter=WARM_START_STEPS, fused=fused)
     )

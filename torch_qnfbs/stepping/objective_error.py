@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.graphs import replayed
+from ..core.tensor_tuples import sample_mean, sample_sum
 from ..formulations.problem import Problem
 from ..functions.poisson import Divergence
-from ..graphs import replayed
-from ..points import sample_mean, sample_sum
 
 SAFETY = 1.5
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import per_sample, sample_mean, sample_sum
 from ..formulations.problem import Problem
 from ..functions.camera import Photograph
-from ..points import per_sample, sample_mean, sample_sum
 from ..solvers.methods import Method
 from ..solvers.step import State
 

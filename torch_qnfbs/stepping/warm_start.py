@@ -6,8 +6,8 @@ frame, which under a wide blur would take the smooth route dozens of steps.
 
 from dataclasses import replace
 
+from ..core.tensor_tuples import per_sample
 from ..formulations.problem import Problem
-from ..points import per_sample
 from ..regularizers.tv import TV
 
 WARM_START_STEPS = 25

@@ -13,7 +13,9 @@ from ..calibration import Measures
 from ..calibration.bad_pixels import read_screened
 from ..calibration.page import places_in
 from ..calibration.windows import take
-from ..devices import full_precision, moved
+from ..core.devices import full_precision, moved
+from ..core.lazy import LazyArray, blocks
+from ..core.options import METHODS, METRICS_RUN, MODEL_MAPS, Model, is_bound_map, read_bounds
 from ..formulations.maps import broadcastable
 from ..formulations.measurement import NOTHING_MEASURED, with_missing_as_nan
 from ..functions import as_data_term
@@ -21,8 +23,6 @@ from ..functions.projections import clip
 from ..imaging.deblurring import read_blur
 from ..imaging.reconstruction import solve_measured
 from ..imaging.result import Restoration
-from ..lazy import LazyArray, blocks
-from ..options import METHODS, METRICS_RUN, MODEL_MAPS, Model, is_bound_map, read_bounds
 from ..stepping.minimise import SolverOptions
 from .geometry import Span, Tile
 

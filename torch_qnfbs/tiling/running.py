@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from ..calibration import Weight, measure_series
-from ..checks import as_real_tensor, with_saturation
+from ..core.checks import as_real_tensor, with_saturation
+from ..core.options import METHODS, METRICS_RUN, read_model
+from ..core.process_group import ProcessGroup, current_process_group
 from ..imaging.deblurring import keeping_sharp, read_batch
 from ..imaging.reconstruction import in_callers_form, with_tensor_maps
 from ..imaging.result import Restoration
-from ..options import METHODS, METRICS_RUN, read_model
 from ..solvers.loop import warn_unless_converged
 from ..stepping.minimise import SolverOptions
-from ..team import Team, current_team
 from .planning import Limits, Planner, default_memory
 from .problem import FACTS, TiledProblem
 from .stores import FolderStore, MemoryStore
@@ -58,7 +58,12 @@ def deblur_tiled(
         **options: The other options of `deblur`.
     """
     where = torch.device(device or (b.device if isinstance(b, Tensor) else "cpu"))
-    with current_team(where) if distributed else contextlib.nullcontext(Team(where)) as team, team.together():
+    with (
+        current_process_group(where)
+        if distributed
+        else contextlib.nullcontext(ProcessGroup(where)) as processes,
+        processes.together(),
+    ):
         solver = SolverOptions(
             **{f.name: options.pop(f.name) for f in fields(SolverOptions) if f.name in options}
         )
@@ -73,7 +78,7 @@ def deblur_tiled(
             name = type(blur).__name__
             raise TypeError(f"tiles need a plain convolution, but {name} has a forward of its own")
         taps, boundary = blur.kernel_for(batch), "unknown" if cropped else blur.boundary
-        measures = measure_series(batch, taps, boundary, model, weight, team, fused=solver.fused)
+        measures = measure_series(batch, taps, boundary, model, weight, processes, fused=solver.fused)
         if sharp is not None and weight.is_automatic:
             measures = [
                 replace(one, mu=0.0) if flag else one for one, flag in zip(measures, sharp, strict=True)
@@ -89,7 +94,7 @@ def deblur_tiled(
             mu=None if weight.is_automatic or weight.number is not None else as_real_tensor(mu, "mu"),
             x0=None if x0 is None else as_real_tensor(x0.x if isinstance(x0, Restoration) else x0, "x0"),
         )
-        solved = solve_in_tiles(problem, Limits(tile, overlap, memory), team, progress)
+        solved = solve_in_tiles(problem, Limits(tile, overlap, memory), processes, progress)
 
     status, iterations, residual, mus = (
         torch.tensor(solved.of_samples(name), dtype=data.dtype, device=data.device)
@@ -132,33 +137,35 @@ class Solved:
 def solve_in_tiles(
     problem: TiledProblem,
     limits: Limits,
-    team: Team,
+    processes: ProcessGroup,
     progress: Callable[[int, int], object] | None = None,
     *,
     folder: Path | None = None,
 ) -> Solved:
     """Solve every tile of every sample, and blend them. Finished tiles may wait in `folder`."""
-    budgets = default_memory(team.device) if limits.memory is None else (limits.memory,) * 2
-    usual, most = np.min(team.gather(budgets), 0).tolist()
-    planner, samples = Planner(problem, limits, usual, most, team.size), range(len(problem.b))
+    budgets = default_memory(processes.device) if limits.memory is None else (limits.memory,) * 2
+    usual, most = np.min(processes.gather(budgets), 0).tolist()
+    planner, samples = Planner(problem, limits, usual, most, processes.size), range(len(problem.b))
     tiles = planner.tiles()
     done, total, resumed = 0, len(samples) * len(tiles), 0
     report = progress or (lambda done, total: None)
     report(done, total)
     batches = planner.batches(tiles)
 
-    store = MemoryStore(problem, team.size > 1) if folder is None else FolderStore(problem, tiles, folder)
+    store = (
+        MemoryStore(problem, processes.size > 1) if folder is None else FolderStore(problem, tiles, folder)
+    )
     facts, numbers = np.zeros((len(samples), len(tiles)), FACTS), {tile: i for i, tile in enumerate(tiles)}
-    step = team.size * store.turns
+    step = processes.size * store.turns
     for first in range(0, len(batches), step):
         turn, mine = batches[first : first + step], []
-        for own in range(team.rank, len(turn), team.size):
-            if own >= team.size:  # the other ranks are about as far
-                report(done + sum(map(len, turn[: own - team.rank])), total)
+        for own in range(processes.rank, len(turn), processes.size):
+            if own >= processes.size:  # the other ranks are about as far
+                report(done + sum(map(len, turn[: own - processes.rank])), total)
             mine.append(store.finish([problem.cut(part) for part in turn[own]]))
-        by_rank = team.gather(mine)
+        by_rank = processes.gather(mine)
         for i, batch in enumerate(turn):
-            store.add(batch, finished := by_rank[i % team.size][i // team.size])
+            store.add(batch, finished := by_rank[i % processes.size][i // processes.size])
             facts[[part.sample for part in batch], [numbers[part.tile] for part in batch]] = finished.facts
             done, resumed = done + len(batch), resumed + len(batch) * finished.was_found
         del mine, by_rank, finished

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import __version__
-from ..lazy import LazyArray, Region, is_intact, write_checked
+from ..core.lazy import LazyArray, Region, is_intact, write_checked
 from .geometry import Tile
 from .problem import FACTS, Part, TileData, TiledProblem
 

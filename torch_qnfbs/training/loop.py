@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..devices import choose_device
+from ..core.devices import choose_device
+from ..core.process_group import ProcessGroup, join_process_group
 from ..io import read_kernel
-from ..team import Team, join_team
 from .checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from .config import Config
 from .data import Pairs
@@ -41,8 +41,8 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
         optimizer.load_state_dict(stored.optimizer)
     first = 0 if stored is None else stored.step
 
-    with join_team(device) as team, team.together():
-        rank, ranks = team.rank, team.size
+    with join_process_group(device) as processes, processes.together():
+        rank, ranks = processes.rank, processes.size
         if config.batch < ranks:
             raise ValueError(f"a batch of {config.batch} is too small to share among {ranks} processes")
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -56,7 +56,7 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
                 restored = model(blurred)
                 errors = (restored - sharp).square().flatten(1).mean(1)
                 (LOSS_SCALE * errors.sum() / config.batch).backward()
-                _sum_gradients(model, team)
+                _sum_gradients(model, processes)
                 _update(model, optimizer, _learning_rate(config, step))
                 if rank > 0:
                     continue
@@ -76,12 +76,12 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
     return evaluate(model.eval(), held_out, path.with_name("result.png"))
 
 
-def _sum_gradients(model: nn.Module, team: Team) -> None:
+def _sum_gradients(model: nn.Module, processes: ProcessGroup) -> None:
     """`DistributedDataParallel` would wait within the backward pass, where no rank can say that it failed."""
-    if team.size > 1:
+    if processes.size > 1:
         gradients = [parameter.grad for parameter in model.parameters() if parameter.grad is not None]
         total = torch.cat([gradient.flatten() for gradient in gradients])
-        team.gather()
+        processes.gather()
         torch.distributed.all_reduce(total)
         for gradient, part in zip(gradients, total.split([one.numel() for one in gradients]), strict=True):
             gradient.copy_(part.view_as(gradient))

@@ -17,7 +17,7 @@ from triton.compiler import ASTSource
 from ..backend import Launch
 
 LONGEST = 2**31 - 2**12
-"""Of an axis or a slice, with room for a last tile that reaches past it."""
+"""The longest axis or slice, with room for a last tile that reaches past it."""
 
 _warps: dict[Any, int] = {}
 

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from tifffile import COMPRESSION, TIFF
 
-from ...lazy import LazyArray, Region, blocks, lengths
+from ...core.lazy import LazyArray, Region, blocks, lengths
 from ..errors import damaged
 from ..stored import native
 

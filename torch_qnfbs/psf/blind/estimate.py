@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import as_real_tensor, require_choice
-from ...devices import full_precision
+from ...core.checks import as_real_tensor, require_choice
+from ...core.devices import full_precision
 from .choice import KINDS, choose, no_blur
 from .found import FoundBlur
 from .picture import as_batch, cut_region, linear_grey

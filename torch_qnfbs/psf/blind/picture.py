@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from ...checks import with_batch_axes
+from ...core.checks import with_batch_axes
 
 WHITE, NEAR_WHITE = 0.998, 0.98
 SHOULDER, LEAST_CLIPPED = 0.7, 0.25

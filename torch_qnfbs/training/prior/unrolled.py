@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...core.tensor_tuples import per_sample
 from ...fused.cpu.filters import LearningEnergy
 from ...operators.fourier import Fourier
-from ...points import per_sample
 from ...regularizers.patch_energy import PatchEnergy
 from .examples import Batch
 

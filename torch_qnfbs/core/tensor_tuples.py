@@ -66,7 +66,7 @@ def sample_mean(x: Tensor) -> Tensor:
 
 
 def sample_variance(x: Tensor) -> Tensor:
-    """Of a batch of images, about each channel's own mean."""
+    """The variance of each image in a batch, about each channel's own mean."""
     return sample_mean((x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).square())
 
 

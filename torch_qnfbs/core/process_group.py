@@ -19,7 +19,7 @@ STOPPED = "another process stopped; run again with `skip_existing=True`, or resu
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """This process's device and place. All ranks must call the methods in the same order."""
 
     device: torch.device
@@ -65,30 +65,30 @@ class Team:
 
 
 @contextmanager
-def current_team(device: torch.device) -> Iterator[Team]:
+def current_process_group(device: torch.device) -> Iterator[ProcessGroup]:
     """The ranks of `torch.distributed`'s default group."""
     group = dist.new_group(backend="gloo", timeout=PATIENCE)
     try:
-        yield Team(device, dist.get_rank(), dist.get_world_size(), group)
+        yield ProcessGroup(device, dist.get_rank(), dist.get_world_size(), group)
     finally:
         dist.destroy_process_group(group)
 
 
 @contextmanager
-def join_team(device: torch.device) -> Iterator[Team]:
+def join_process_group(device: torch.device) -> Iterator[ProcessGroup]:
     """The processes that `torchrun` started, or this one alone. On GPUs, their default group is NCCL's."""
     is_grouped = dist.is_available() and dist.is_initialized()
     joins = not is_grouped and int(os.environ.get("WORLD_SIZE", 1)) > 1
     if not (is_grouped or joins):
-        yield Team(device)
+        yield ProcessGroup(device)
         return
     if joins:
         if device.type == "cuda":
             torch.cuda.set_device(device)
         dist.init_process_group("nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo")
     try:
-        with current_team(device) as team:
-            yield team
+        with current_process_group(device) as processes:
+            yield processes
     finally:
         if joins:
             dist.destroy_process_group()

@@ -5,18 +5,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.tensor_tuples import per_sample, sample_mean
 from ..functions.camera import Photograph
 from ..functions.gaussian import LeastSquares
 from ..functions.robust import RobustFit
 from ..operators.maps import Map
-from ..points import per_sample, sample_mean
 from .problem import Problem
 
 CAUTION = 2.0
 """A factor on an encoded picture's unit of light. Too smooth a start does no harm, but speckles stay."""
 
 
-def straightened(problem: Problem) -> tuple[Problem, Map]:
+def least_squares_surrogate(problem: Problem) -> tuple[Problem, Map]:
     """The problem with least squares and no bounds or anchor, and the way back from its images."""
     fit = problem.fidelity
     squares: LeastSquares | RobustFit

@@ -35,7 +35,7 @@ NOISES = {
     "l1": "robust.L1",
     "huber": "robust.Huber",
 }
-"""The same for data terms, within `functions`."""
+"""The data terms' short names and classes, within `functions`."""
 BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros", "valid")
 GAMMAS = ("auto", "srgb", "linear")
 METHODS = ("auto", "fbs", "ifbs", "qn", "iqn", "rqn")

@@ -21,7 +21,7 @@ from torch import Tensor
 from .checks import captured, concrete, readable, without_reading
 from .devices import switched_off
 from .internals import without_dispatch_modes
-from .points import Point
+from .tensor_tuples import Point
 
 F = TypeVar("F", bound=Callable[..., Any])
 Launch = Callable[[], object]

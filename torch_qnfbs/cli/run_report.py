@@ -18,7 +18,7 @@ from ..pictures.report import PROGRAM, Record, fingerprint, write_report
 ALWAYS_REWRITTEN = 100  # files; a longer report takes at most a tenth of the run's time
 
 
-class Ledger:
+class RunReport:
     """Without `--report` it only collects the records."""
 
     def __init__(self, plan: Plan, options: Options) -> None:
