@@ -3,11 +3,16 @@
 import os
 import subprocess
 import sys
+import time
+
+import numba
+
+from torch_qnfbs.fused import compiling
 
 SCRIPT = """
 import sys, numba, numpy
 from numba.core import caching
-from torch_qnfbs.fused.cpu import cache
+from torch_qnfbs.fused import compiling as cache
 
 def refuse(*_):
     raise PermissionError
@@ -44,3 +49,16 @@ def test_a_damaged_entry_is_rebuilt_and_a_read_only_one_is_used(tmp_path):
     entry.write_bytes(content)
     assert run("writable") == "2.0 compiled\n"
     assert run("read-only") == "2.0 loaded\n"
+
+
+def test_one_process_fills_an_empty_cache_and_ends_with_its_parent(tmp_path, monkeypatch):
+    started, start = [], subprocess.Popen
+    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(start(*a, **k)) or started[-1])
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    with compiling.compiling_ahead(), compiling.compiling_ahead():
+        (child,) = started
+        while child.poll() is None and not any(tmp_path.rglob("*divergence*.nbc")):
+            time.sleep(0.1)
+    assert child.returncode != 0  # It had kernels left to compile.
+    assert all(any(tmp_path.rglob(f"*{name}*.nbc")) for name in ("_evaluate", "divergence"))

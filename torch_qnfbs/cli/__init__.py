@@ -7,11 +7,11 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from ..pictures.options import OPTIONS
 from ..pictures.values import as_tuple
-from .arguments import parse
+from .arguments import Request, parse
 from .console import Console, explain
 
 __all__ = ["main"]
@@ -31,9 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     console.quiet, console.debug = request.options.quiet, request.debug
     console.keep_as_text(part for name in OPTIONS for part in as_tuple(getattr(request.options, name)))
     try:
-        with _stopping_cleanly(), _warning_in_one_line(console):
+        with _stopping_cleanly(), _warning_in_one_line(console), ExitStack() as stack:
             if arguments is None:
-                _import_torch_quickly()
+                _start_quickly(request, stack)
             if request.command == "demo":
                 from .demo import run
             elif request.command == "psf":
@@ -49,9 +49,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return FAILED
 
 
-def _import_torch_quickly() -> None:
+def _start_quickly(request: Request, stack: ExitStack) -> None:
     """Torch's objects live until the process ends. Searching them for garbage takes most of a second."""
     gc.disable()
+    if request.command != "psf" and request.options.fused and not request.options.device.startswith("cuda"):
+        with suppress(Exception):  # The first solve says what is wrong with Numba.
+            from ..fused.compiling import compiling_ahead
+
+            stack.enter_context(compiling_ahead())
     import torch  # noqa: F401
 
     gc.freeze()

@@ -10,18 +10,13 @@ from numba import types
 from torch import Tensor
 
 from ..backend import Launch
+from ..compiling import compile_cached, helper
 from ..formulas import with_names
-from .cache import compile_cached
 from .threads import run_on_threads, spread, thread_count
 
+__all__ = ["helper", "inlined", "kernel", "share"]
+
 LEAST_PARALLEL_SIZE = 1 << 14
-
-
-def helper(function: Callable[..., Any], **options: bool) -> Any:
-    """A part of a kernel. It has no memory manager, so it cannot allocate and counts no references."""
-    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **options)(function)
-
 
 inlined = functools.partial(helper, forceinline=True)
 

@@ -19,7 +19,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .cache import compile_cached
+from ..compiling import compile_cached
 
 _WORD = cgutils.intp_t
 _TASK = ir.FunctionType(ir.VoidType(), [_WORD] * 3)
