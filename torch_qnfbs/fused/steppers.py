@@ -19,8 +19,8 @@ from ..formulations.summed import Summed
 from ..operators.fourier import Fourier, Transform
 from ..operators.probing import chirp
 from ..regularizers.sums import DualSum
-from ..regularizers.terms import SmoothTerm
-from ..regularizers.tgv import GeneralisedVariation
+from ..regularizers.terms import SmoothTerm, Term
+from ..regularizers.tgv import TGV, GeneralisedVariation
 from ..regularizers.tv import NoPrior, fusable_variation
 from ..solvers.methods import Method
 from ..solvers.step import State
@@ -194,8 +194,9 @@ def start_stepper(
                 backend, problem, method, x, dual, tuning
             )
     if spectral and _has_fused_sum(problem, method):
-        case = traits_of(_with_its_variation(problem), backend), True, False
-        if agrees(backend, x, case, lambda: _trial(backend, x, *case)):
+        traits = traits_of(_with_its_variation(problem), backend)
+        has_tgv = any(isinstance(term, GeneralisedVariation) for term in _parts(problem))
+        if agrees(backend, x, (traits, has_tgv), lambda: _trial(backend, x, traits, True, False, has_tgv)):
             return FusedSumStepper(backend, problem, method, x, dual, tuning)
     transform = fast_transform(x)
     if problem.is_smooth and not problem.needs_gradient():
@@ -233,10 +234,13 @@ def _has_fused_sum(problem: Problem, method: str | Method) -> bool:
     return not problem.needs_gradient() and _has_fused_step(_with_its_variation(problem), method, True)
 
 
+def _parts(problem: Problem) -> tuple[Term, ...]:
+    return problem.regularizer.parts if isinstance(problem.regularizer, DualSum) else (problem.regularizer,)
+
+
 def _with_its_variation(problem: Problem) -> Problem:
-    term = problem.regularizer
-    first = term.parts[0] if isinstance(term, DualSum) else term
-    return replace(problem, regularizer=fusable_variation(first) or NoPrior().term(problem.setting))
+    variation = fusable_variation(_parts(problem)[0]) or NoPrior().term(problem.setting)
+    return replace(problem, regularizer=variation)
 
 
 def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:
@@ -255,13 +259,16 @@ def _fused_term(problem: Problem, backend: Backend) -> SmoothTerm:
 
 
 def _trial(
-    backend: Backend, like: Tensor, traits: Traits, spectral: bool, measuring: bool
+    backend: Backend, like: Tensor, traits: Traits, spectral: bool, measuring: bool, tgv: bool = False
 ) -> tuple[Point, Point]:
     """The fused and the plain results on a tiny problem. Two steps reach every kernel."""
     problem = trial_problem(traits, like)
+    if tgv:
+        problem = replace(problem, regularizer=TGV().term(problem.setting))
     start = "auto", problem.guess, None, Tuning()
     plain = Stepper(formulate(problem, "auto", "spectral" if spectral else "scalar"), *start)
-    fused = (FusedStepper if spectral else FusedScalarStepper)(backend, problem, *start)
+    kind = FusedSumStepper if tgv else FusedStepper if spectral else FusedScalarStepper
+    fused = kind(backend, problem, *start)
 
     def results(stepper: Stepper) -> Point:
         stepper.advance(2)

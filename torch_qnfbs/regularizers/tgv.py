@@ -1,6 +1,7 @@
 """Total generalised variation of second order, which keeps both edges and slopes."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,27 +35,50 @@ class TGV(Regularizer):
     memory = 3.0
 
     def term(self, setting: Setting) -> "GeneralisedVariation":
-        x, dims = setting.guess, len(setting.spacing)
+        x, h, dims = setting.guess, setting.spacing, len(setting.spacing)
         require_fitting_mu(setting.mu, x.shape)
-        gradient = Gradient("circular" if setting.circular else "neumann", spacing=setting.spacing)
-        strain, weight = _SymmetrisedGradient(setting), SECOND_ORDER * setting.pitch
-        rest = [(0, len(strain.pairs) + 2 * dims)] + [(0, 0)] * dims
+        gradient = Gradient("circular" if setting.circular else "neumann", spacing=h)
+        second, weight, strain = SecondDifferences(setting), SECOND_ORDER * setting.pitch, []
+        for row, (i, j) in enumerate((i - x.ndim, j - x.ndim) for i, j in second.pairs):
+            # Each slope lies between two pixels, so it is differenced backwards along its own axis.
+            if i == j:
+                strain.append(Difference(row, i + dims, i, -1, -weight / h[i]))
+            else:
+                strain += [
+                    Difference(row, a + dims, b, 1, weight / 2**0.5 / h[b]) for a, b in ((i, j), (j, i))
+                ]
+        inside = x.new_ones((dims, *x.shape[2:]))
+        for axis in () if setting.circular else range(dims):
+            inside[axis].select(axis, -1).zero_()
+        rest = [(0, len(second.pairs) + 2 * dims)] + [(0, 0)] * dims
         fourier = Fourier([n if setting.circular else fast_size(n) for n in x.shape[2:]], x)
         return GeneralisedVariation(
             mu=setting.mu,
             maps=Maps(lambda x: pad(gradient(x), rest, "zeros"), lambda y: gradient.adjoint(y[:, :, :dims])),
             group=setting.group,
             gradient=gradient,
-            strain=Maps(
-                lambda w: linear(strain.forward, strain.adjoint, w),
-                lambda q: linear(strain.adjoint, strain.forward, q),
-            ),
+            strain=strain,
+            masks=(inside, second.factors.sign()),
             fourier=fourier,
-            slope_step=1 / (2 + SECOND_STEP * weight**2 * fourier.laplacian(setting.spacing)),
+            slope_step=1 / (2 + SECOND_STEP * weight**2 * fourier.laplacian(h)),
         )
 
     def automatic_mu(self, estimate: Estimate, setting: Setting) -> Tensor:
         return WEIGHT * estimate.variation_weight
+
+
+class Difference(NamedTuple):
+    """One term of a map between fields `(B, C, planes, *size)`: a plane's neighbour, less the plane."""
+
+    target: int
+    source: int
+    axis: int
+    """Counted from the end."""
+    step: int
+    weight: float
+
+    def transposed(self) -> "Difference":
+        return self._replace(target=self.source, source=self.target, step=-self.step)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,8 +91,10 @@ class GeneralisedVariation(Lengths):
     """
 
     gradient: Gradient
-    strain: Maps
+    strain: list[Difference]
     """`E`, times the second order's weight."""
+    masks: tuple[Tensor, Tensor]
+    """For each order, zero where a difference would reach past the image."""
     fourier: Fourier
     slope_step: Tensor
     """The inverse of the metric of `w`, for a dual step of 1."""
@@ -77,24 +103,28 @@ class GeneralisedVariation(Lengths):
     def has_exact_gap(self) -> bool:
         return False
 
+    def blocks(self, y: Tensor) -> tuple[Tensor, ...]:
+        dims = y.ndim - 3
+        return y.split_with_sizes([dims, y.shape[2] - 3 * dims, dims, dims], 2)
+
     def conjugate_prox(self, v: Tensor, sigma: Scalar) -> Tensor:
-        ascended, second, w, first = self._blocks(v)
-        force = self.fourier.forward(first - self.strain.adjoint(second))
+        ascended, second, w, first = self.blocks(v)
+        force = self.fourier.forward(first - linear(self._strain_adjoint, self._strain, second))
         move = self.fourier.inverse_product(force, self.slope_step, w.shape[3:])
         ahead = torch.add(sigma * w, move, alpha=2)
-        first = super().conjugate_prox(ascended - ahead, sigma)
-        second = super().conjugate_prox(second.add(self.strain.forward(ahead), alpha=SECOND_STEP), sigma)
-        return torch.cat([first, second, w + move / sigma, first], 2)
+        first = super().conjugate_prox(ascended.addcmul(ahead, self.masks[0], value=-1), sigma)
+        second = second.add(linear(self._strain, self._strain_adjoint, ahead), alpha=SECOND_STEP)
+        return torch.cat([first, super().conjugate_prox(second, sigma), w + move / sigma, first], 2)
 
     def measure(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """At the block's own `w`."""
-        first, second, w, _ = self._blocks(y)
-        p, q = self.gradient(x) - w, self.strain.forward(w)
+        first, second, w, _ = self.blocks(y)
+        p, q = self.gradient(x).addcmul(w, self.masks[0], value=-1), self._strain(w)
         value = self(p) + self(q)
         return value, value - sample_sum(p * first) - sample_sum(q * second)
 
     def feasible(self, y: Tensor) -> Tensor:
-        return y
+        return y * torch.cat([*self.masks, self.masks[0], self.masks[0]])
 
     def norm_bound(self, like: Tensor) -> Scalar:
         return 2**0.5 * self.gradient.norm_bound(like.shape)
@@ -113,35 +143,17 @@ class GeneralisedVariation(Lengths):
             "regularizer='tgv' cannot take the smooth route, which this data term or sum needs: try 'hessian'"
         )
 
-    def _blocks(self, y: Tensor) -> tuple[Tensor, ...]:
-        dims = y.ndim - 3
-        return y.split_with_sizes([dims, y.shape[2] - 3 * dims, dims, dims], 2)
+    def _strain(self, w: Tensor) -> Tensor:
+        return _apply(self.strain, w).mul_(self.masks[1])
+
+    def _strain_adjoint(self, q: Tensor) -> Tensor:
+        return _apply([term.transposed() for term in self.strain], q * self.masks[1])
 
 
-class _SymmetrisedGradient:
-    """Each slope lies between two pixels, so it is differenced backwards along its own axis."""
-
-    def __init__(self, setting: Setting) -> None:
-        second, h = SecondDifferences(setting), setting.spacing
-        self.pairs, weight = second.pairs, SECOND_ORDER * setting.pitch
-        self.shares = [h[j - 2] / h[i - 2] for i, j in self.pairs]
-        scales = [weight * h[i - 2] * (1 if i == j else 0.5) for i, j in self.pairs]
-        self.factors = torch.stack([scale * f for scale, f in zip(scales, second.factors, strict=True)])
-
-    def forward(self, w: Tensor) -> Tensor:
-        slopes, rows = dict(enumerate(w.unbind(2), 2)), []
-        for (i, j), share in zip(self.pairs, self.shares, strict=True):
-            a, b = slopes[i], slopes[j]
-            rows.append(
-                a - a.roll(1, i) if i == j else (a.roll(-1, j) - a).add(b.roll(-1, i) - b, alpha=share)
-            )
-        return torch.stack(rows, 2).mul_(self.factors)
-
-    def adjoint(self, q: Tensor) -> Tensor:
-        rows = dict(zip(self.pairs, (q * self.factors).unbind(2), strict=True))
-        slopes = {i: row - row.roll(-1, i) for (i, j), row in rows.items() if i == j}
-        for ((i, j), row), share in zip(rows.items(), self.shares, strict=True):
-            if i != j:
-                slopes[i] = slopes[i] + row.roll(1, j) - row
-                slopes[j] = slopes[j].add(row.roll(1, i) - row, alpha=share)
-        return torch.stack(list(slopes.values()), 2)
+def _apply(terms: list[Difference], field: Tensor) -> Tensor:
+    planes = field.unbind(2)
+    sums: dict[int, Tensor] = {}
+    for target, source, axis, step, weight in terms:
+        change = planes[source].roll(-step, axis) - planes[source]
+        sums[target] = sums[target].add(change, alpha=weight) if target in sums else weight * change
+    return torch.stack([sums[target] for target in range(len(sums))], 2)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...operators.fourier import Fourier
 from .fft import PanelFourier
+from .fields import add_differences, update_lengths
 from .filters import FusedFilterBank
 from .kernels import divergence, measure_regularizer, update_pointwise, update_regularizer, update_spectrum
 from .reverse import reverse_regularizer
@@ -14,12 +15,14 @@ from .root_gradient import fisher
 
 __all__ = [
     "FusedFilterBank",
+    "add_differences",
     "divergence",
     "fisher",
     "fourier",
     "measure_regularizer",
     "reverse_regularizer",
     "roughness",
+    "update_lengths",
     "update_pointwise",
     "update_regularizer",
     "update_spectrum",
