@@ -115,6 +115,13 @@ def test_two_derivatives_of_a_closed_form_for_the_anchor_alone(name):
         assert check(lambda z: prepared(anchor=z, anchor_weight=0.1), anchor.requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.parametrize("mask", [SIZE, (1, 3, *SIZE)], ids=["one mask", "a mask for each coil"])
+def test_coils_in_groups_give_the_same_normal_operator(monkeypatch, mask):
+    x, mri = torch.randn(2, 1, *SIZE, dtype=C), qn.MaskedFourier(kept(*mask), coils())
+    monkeypatch.setattr("torch_qnfbs.operators.masked_fourier.CACHED_VALUES", 2 * x.numel())
+    assert_close(mri.prepare_normal(x)(x), mri.adjoint(mri(x)))
+
+
 def test_weights_give_a_hard_mask_a_gradient_at_its_zeros():
     full, mask = qn.MaskedFourier(torch.ones(8)), kept(*SIZE).requires_grad_()
     truth = torch.randn(1, 1, *SIZE, dtype=C)

@@ -1,5 +1,6 @@
 """Sampling in the Fourier domain, as in MRI."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import as_tensor, keep, readable, require_finite
+from ..core.checks import as_tensor, concrete, keep, readable, require_finite
 from ..core.tensor_tuples import outer
 from .base import StructuredOperator
 from .fourier import Fourier, Transform
 from .maps import Map, Maps, Symbol
 from .pairs import complex_dtype
+
+CACHED_VALUES = 2**17
+"""A CPU takes the coils in groups of about this many values, which stay in its cache."""
 
 
 class MaskedFourier(StructuredOperator):
@@ -70,13 +74,18 @@ class MaskedFourier(StructuredOperator):
                 axes.append(axis)
         axes = axes or [-1]
         power = torch.fft.ifftshift(power, axes)
-        conjugate = None if coils is None else coils.conj().resolve_conj()
+        groups = [] if coils is None else [(coils, coils.conj().resolve_conj())]
+        if groups and like.is_cpu and concrete(like) and power.shape[1] == 1:
+            count = max(CACHED_VALUES // like.numel(), 1)
+            groups = list(zip(*(maps.split(count, 1) for maps in groups[0]), strict=True))
+
+        def filtered(x: Tensor) -> Tensor:
+            return torch.fft.ifftn(torch.fft.fftn(x, dim=axes).mul_(power), dim=axes)
 
         def normal(x: Tensor) -> Tensor:
-            spectrum = torch.fft.fftn(x if coils is None else x * coils, dim=axes)
-            x = torch.fft.ifftn(spectrum.mul_(power), dim=axes)
-            x = x if conjugate is None else x.mul_(conjugate).sum(1, keepdim=True)
-            return x.real if self.real else x
+            parts = (filtered(x * maps).mul_(back).sum(1, keepdim=True) for maps, back in groups)
+            total = functools.reduce(torch.add, parts) if groups else filtered(x)
+            return total.real if self.real else total
 
         return normal
 
