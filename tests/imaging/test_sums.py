@@ -290,6 +290,15 @@ def test_a_sum_keeps_the_kernels_and_the_plain_iterates(prior, operator):
     assert_close(fused.image(), plain.image())
 
 
+@pytest.mark.parametrize(("size", "coupled"), [((5, 33), False), ((3, 4, 16), True), ((1, 1), True)])
+def test_tgvs_kernels_give_the_plain_iterates(size, coupled):
+    b, spacing = torch.rand(2, 2, *size, dtype=torch.float64), (2, 1, 1.5)[-len(size) :]
+    options = {"regularizer": "tgv", "spacing": spacing, "couple_channels": coupled}
+    mu = 0.05 * (b[:, :1] if coupled else b)
+    fused, plain = (qn.denoise(b, mu, tol=0, max_iter=12, fused=f, **options) for f in (True, False))
+    assert_close((fused.x, fused.dual), (plain.x, plain.dual))
+
+
 @pytest.mark.parametrize("options", [{"regularizer": 2 * TV()}, {"noise": "l1"}, {"noise": "huber"}])
 def test_the_whole_step_is_fused(options):
     problem = build_problem(B.float(), BLUR, 0.02, **options)

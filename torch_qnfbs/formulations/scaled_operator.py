@@ -31,7 +31,7 @@ class ScaledOperator:
     """
 
     is_reused = False
-    """Whether it serves several solves on the same data, so that its periodic form is worth its memory."""
+    """Whether it serves several solves or priors on one batch, so that its periodic form is kept."""
 
     def __init__(
         self,

@@ -36,6 +36,7 @@ class Summed(Formulation):
         assert isinstance(problem.regularizer, DualSum)
         self.problem, self.term, self.sets = problem, problem.regularizer, constraints_of(problem.regularizer)
         priors = self.term.parts[: len(self.term.parts) - len(self.sets)]
+        problem.operator.is_reused = True
         self.first, *self.others = (alone(replace(problem, regularizer=prior)) for prior in priors)
         self.metric, self.added = self.first.metric, len(self.term.parts) - 1
         self.rate = min(self.first.rate, 1.5) if self.sets else self.first.rate

@@ -84,6 +84,8 @@ def clip(x: Tensor, low: Scalar | None, high: Scalar | None) -> Tensor:
 def project_ball(p: Tensor, radius: Scalar, dim: tuple[int, ...]) -> Tensor:
     if recorded(p, radius):
         return _BallProjection.apply(p, radius if isinstance(radius, Tensor) else p.new_full((), radius), dim)
+    if not torch.is_grad_enabled() and all(p.shape[axis] == 1 for axis in dim):
+        return clip(p, -radius, radius)
     return p * (radius * _inverse_length(_inner(p, p, dim), radius))
 
 

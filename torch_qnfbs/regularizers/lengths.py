@@ -28,7 +28,7 @@ class Lengths(DualTerm):
         return True
 
     def __call__(self, p: Tensor) -> Tensor:
-        length = safe_sqrt(self._squares(p))
+        length = (safe_sqrt if torch.is_grad_enabled() else torch.sqrt)(self._squares(p))
         if self.softness is None:
             return sample_sum(self.mu * length)
         softness = self._like_mu(self.softness)

@@ -132,6 +132,10 @@ class GeneralisedVariation(Lengths):
     def symbol(self, fourier: Fourier, like: Tensor) -> Tensor:
         return 2 * fourier.laplacian(self.gradient.spacing_for(like.ndim - 2))[None, None]
 
+    def density(self, symbol: Tensor, fourier: Fourier) -> Scalar:
+        spacing = self.gradient.spacing_for(len(fourier.grid))
+        return 2 * sum(1 / h**2 for h in spacing) / len(spacing)
+
     def softened(self, sigma: Tensor) -> Tensor:
         return STEP * sigma
 
