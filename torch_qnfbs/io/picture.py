@@ -197,7 +197,8 @@ def check_image_size(shape: Sequence[int], limit: int = MAX_IMAGE_VALUES, file_s
     if file_size and pixels > max(MAX_PIXELS_PER_BYTE * file_size, FREE_PIXELS):
         raise FileError(
             f"the image is too large for a file of {file_size:,} bytes: {size} is past the limit of "
-            f"{MAX_PIXELS_PER_BYTE:,} pixels a byte; if other programs show it, save it as PNG"
+            f"{MAX_PIXELS_PER_BYTE:,} pixels a byte. It may be cut short; if other programs show it, "
+            "save it as PNG"
         )
 
 
