@@ -107,12 +107,20 @@ def test_both_routes_solve_one_problem(model):
     torch.testing.assert_close(tiled.x, whole.x, rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize(("mu", "white", "dtype"), [(0.01, 1, np.float32), ("auto", 255, np.uint8)])
-def test_a_dark_picture_keeps_its_white_under_a_stated_mu_or_in_8_bits(mu, white, dtype):
-    b, options = (0.4 * white * photograph(SCENE, SHAKE)[0]).astype(dtype), PHOTO | {"tol": 0, "max_iter": 2}
-    assert np.array_equal(
-        qn.deblur(b, SHAKE, mu, **options).x, qn.deblur(b, SHAKE, mu, white=white, **options).x
+@pytest.mark.parametrize(("share", "white", "dtype"), [(0.6, 1, np.float32), (0.3, 255, np.uint8)])
+def test_a_dim_picture_keeps_the_usual_white(share, white, dtype):
+    b, options = (
+        (share * white * photograph(SCENE, SHAKE)[0]).astype(dtype),
+        PHOTO | {"tol": 0, "max_iter": 2},
     )
+    assert np.array_equal(qn.deblur(b, SHAKE, **options).x, qn.deblur(b, SHAKE, white=white, **options).x)
+
+
+@pytest.mark.parametrize("scale", [0.1, 0.6, 100])
+def test_stating_the_chosen_mu_changes_nothing_at_any_scale(scale):
+    b, options = scale * photograph(SCENE, SHAKE)[0], PHOTO | {"tol": 0, "max_iter": 4}
+    first = qn.deblur(b, SHAKE, **options)
+    np.testing.assert_allclose(qn.deblur(b, SHAKE, first.mu, **options).x, first.x, atol=1e-3 * scale)
 
 
 def test_a_series_shares_the_measures_of_a_frame_that_shows_something():

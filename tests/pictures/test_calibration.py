@@ -15,6 +15,7 @@ from scipy import ndimage
 from skimage import data
 
 import torch_qnfbs as qn
+from torch_qnfbs.calibration import survey
 from torch_qnfbs.cli import main
 from torch_qnfbs.pictures import calibrating, excerpts, restoring, streaming
 
@@ -69,6 +70,8 @@ def test_it_is_the_same_however_the_picture_is_solved_and_repeats_exactly(
 ):
     monkeypatch.setattr(excerpts, "MOST_VALUES", 4000)  # so that some pictures are measured on windows
     monkeypatch.setattr(excerpts, "WINDOW", {3: (1, 32, 32)})
+    monkeypatch.setattr(survey, "MOST_VALUES", 4000)
+    monkeypatch.setattr(survey, "WINDOW_SIDE", {2: 40})
     keywords = {"kernel": "gaussian:1", **FEW, **model}
     first = qn.restore(b := picture(axes, seed), **keywords)
     for options in neutral:

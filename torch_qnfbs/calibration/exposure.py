@@ -24,8 +24,8 @@ from .windows import Reader, busiest_windows
 WHITES = (255.0, 1023.0, 4095.0, 16383.0, 65535.0)
 OVERSHOOT, HEADROOM, FEW_PAST_WHITE = 1.25, 4.0, 0.05
 """Noise may pass white by the first factor. A few floats of an earlier restoration may by the second."""
-DARKEST_PEAK, DARKEST_UNDER_A_STATED_MU = 0.75, 0.02
-"""Over white. A picture whose brightest value is below this is taken to be on a scale of its own."""
+DARKEST_PEAK, DARKEST_UNDER_ONE = 0.75, 0.5
+"""A peak up to this share of a usual white marks a scale of its own. A white of 1 is the likeliest."""
 PLATEAU, UNCLIPPED_PEAK = 1e-3, 0.9
 """On such a scale the peak is white if this share of the pixels reach it, and else this share of white."""
 LEAST_CONTRAST = 0.01
@@ -47,11 +47,8 @@ def usual_white(peak: Tensor) -> Tensor:
     return torch.where(peak <= HEADROOM, 1.0, white)
 
 
-def estimate_white(b: Tensor, is_mu_stated: bool = False) -> Tensor:
-    """Each sample's white: a usual one if the values fill it, or else one that follows their peak.
-
-    A stated mu was chosen under the usual white, so that stays unless the values are far below it.
-    """
+def estimate_white(b: Tensor) -> Tensor:
+    """Each sample's white: a usual one if the values fill it, or else one that follows their peak."""
     values = b.detach().nan_to_num(0, 0, 0).flatten(1)
     peak = values.amax(1)
     usual = usual_white(peak)
@@ -59,11 +56,8 @@ def estimate_white(b: Tensor, is_mu_stated: bool = False) -> Tensor:
     def share_above(level: Tensor) -> Tensor:
         return (values >= level[:, None]).sum(1) / values.shape[1]
 
-    if is_mu_stated:
-        fills = peak >= DARKEST_UNDER_A_STATED_MU * usual
-    else:
-        fills = (peak >= DARKEST_PEAK * usual) & (usual <= WHITES[-1])
-        fills &= share_above(OVERSHOOT * usual) < FEW_PAST_WHITE
+    fills = peak > torch.where(usual == 1, DARKEST_UNDER_ONE, DARKEST_PEAK * usual)
+    fills &= (usual <= WHITES[-1]) & (share_above(OVERSHOOT * usual) < FEW_PAST_WHITE)
     own = torch.where(share_above(0.999 * peak) > PLATEAU, peak, peak / UNCLIPPED_PEAK)
     return torch.where(fills | (peak <= 0), usual, own)
 

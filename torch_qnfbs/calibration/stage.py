@@ -26,10 +26,10 @@ from .point_likeness import points_of
 from .windows import take
 
 
-def calibrate(data: CheckedData, fused: bool, is_mu_stated: bool = False) -> Observation:
+def calibrate(data: CheckedData, fused: bool) -> Observation:
     """The observation, with all that its model leaves open measured, but for mu."""
     if data.data_term.is_encoded:
-        data = _with_exposure(data, fused, is_mu_stated)
+        data = _with_exposure(data, fused)
     observation = with_points(observe(with_floor(with_scale(data)), centred=True))
     if has_camera_rules(data.model) and data.model.page:
         observation = with_paper(observation, find_paper(_with_nan(data)))
@@ -61,11 +61,9 @@ def with_points(observation: Observation) -> Observation:
     return replace(observation, points=points_of(observation)) if is_needed else observation
 
 
-def _with_exposure(data: CheckedData, fused: bool, is_mu_stated: bool) -> CheckedData:
+def _with_exposure(data: CheckedData, fused: bool) -> CheckedData:
     b, model, form = _with_nan(data), data.model, data.convolution
-    white = (
-        estimate_white(b, is_mu_stated) if isinstance(model.white, str) else b.new_ones(len(b)) * model.white
-    )
+    white = estimate_white(b) if isinstance(model.white, str) else b.new_ones(len(b)) * model.white
     gammas = each_gamma(model.gamma, len(b))
     if "auto" in gammas and readable(b) and form is not None and form.sampling is None:
         kernels = form.kernel.expand(len(b), *form.kernel.shape[1:])

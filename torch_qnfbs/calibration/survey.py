@@ -157,7 +157,7 @@ class _Sample:
     def _camera(self, fused: bool, weight: Weight) -> Measures:
         model, sampled = self.model, self.values(self.overview)
         is_open = isinstance(model.white, str)
-        white = float(estimate_white(sampled, not weight.is_automatic) if is_open else model.white)
+        white = float(estimate_white(sampled) if is_open else model.white)
         if (gamma := each_gamma(model.gamma, len(self.b))[self.index]) == "auto":
             gamma = estimate_curve(self.values, self.size, self.kernel[0], white, fused)
         found = Measures(white=white, gamma=gamma)

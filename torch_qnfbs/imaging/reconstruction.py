@@ -108,7 +108,7 @@ def calibrate_and_solve(
             )
             mu = factor * b.new_tensor([one.mu for one in measures]) if weight.is_automatic else weight.mu
             return solve_measured(data, measures, mu, solver, x0)
-        observation = calibrate(data, solver.fused, not weight.is_automatic)
+        observation = calibrate(data, solver.fused)
         mu = factor * choose_mu(observation, weight, solver.fused) if weight.is_automatic else weight.mu
         return solve(data, observation.problem(mu, checked=weight.is_automatic), solver, x0)
 
