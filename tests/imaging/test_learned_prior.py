@@ -186,11 +186,14 @@ def test_the_layers_gradients_reach_the_bank(backward, noise):
     def loss():
         return (layer(b) - truth).square().sum()
 
+    # A descent finds its minimum only to the root of the precision, which a shorter step would measure.
+    step = 1e-4 if backward == "implicit" else 1e-6
     parameters = [b, layer.log_mu, bank.grey.filters[0], bank.grey.mixing, bank.grey.powers]
     for parameter, gradient in zip(parameters, torch.autograd.grad(loss(), parameters), strict=True):
-        direction, values = 1e-6 * gradient / gradient.norm(), []
-        for change in (1, -2, 1):
-            parameter.data += change * direction
-            with torch.no_grad():
+        centre, values = parameter.data.clone(), []
+        with torch.no_grad():
+            for change in (step, -step):
+                parameter.copy_(centre + change * gradient / gradient.norm())
                 values.append(loss().item())
-        assert (values[0] - values[1]) / 2e-6 == pytest.approx(gradient.norm().item(), rel=2e-2)
+            parameter.copy_(centre)
+        assert (values[0] - values[1]) / (2 * step) == pytest.approx(gradient.norm().item(), rel=2e-2)
