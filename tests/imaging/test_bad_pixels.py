@@ -50,6 +50,13 @@ def test_faults_are_found(place, value):
     np.testing.assert_array_equal(spikes(b), expected)
 
 
+@pytest.mark.parametrize(("place", "factor"), [((24, 28), 0), ((24, 24), 0), ((24, 24), 2), ((24, 32), 0.5)])
+def test_a_fault_on_a_bright_cell_is_found(place, factor):
+    b = counts(300 + spot(24, 28, 4, 2e4))
+    b[place] *= factor
+    assert np.argwhere(spikes(b)).tolist() == [list(place)]
+
+
 def test_a_fault_beside_a_gap_is_found():
     b = counts(100)
     b[20, 30], b[20, 31], b[5:10, 5:10] = 1000, np.nan, np.nan

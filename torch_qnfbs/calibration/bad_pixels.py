@@ -12,7 +12,7 @@ from ..core.options import Model
 from ..formulations.building import CheckedData, read_data
 from ..formulations.measurement import with_missing_as_nan
 from ..operators import LinearOperator
-from ..operators.padding import pad
+from ..operators.padding import crop, pad
 
 SIGMAS = 6.0
 """How far a bad pixel lies past all that the PSF allows, in standard deviations of the noise around it."""
@@ -82,9 +82,10 @@ def find_empty_borders(b: Tensor) -> Tensor:
 
 def _allowed_spike(kernel: Tensor) -> Tensor:
     """How far a source may rise above its median, over that median's height, for each kernel of a batch."""
-    median = _median(pad(kernel, [(1, 1)] * 2, "zeros")).flatten(2).amax(2)
+    plane = kernel.amax(2) if kernel.ndim == 5 else kernel
+    median = _median(pad(plane, [(1, 1)] * 2, "zeros")).flatten(2).amax(2)
     # Squared, which is the ratio for a source that lies between pixels.
-    ratio = (kernel.flatten(2).amax(2) / median.clamp_min(0)).square()
+    ratio = (plane.flatten(2).amax(2) / median.clamp_min(0)).square()
     return (LEEWAY * ratio - 1).view(*kernel.shape[:2], *(1,) * (kernel.ndim - 2))
 
 
@@ -95,8 +96,7 @@ def _spikes(planes: Tensor, allowed: Tensor) -> Tensor:
     # A geometric mean, which no outlier sways. Without the zeros, so that a lone photon is typical.
     size = spike.abs()
     noise = (_box_sum(size.log().nan_to_num(neginf=0)) / _box_sum(size.sign())).exp() / GEOMETRIC_MEAN
-    relief = torch.where(spike > 0, median, -_least(-median, RELIEF_REACH)) - _least(median, RELIEF_REACH)
-    limit = SIGMAS * noise + allowed * (relief + noise / 4)
+    limit = SIGMAS * noise + allowed * (_relief(median, spike > 0) + noise / 4)
     # A strike's fainter pixels touch its bright ones.
     return (size > limit / 2) & _with_neighbours(size > limit)
 
@@ -119,19 +119,24 @@ def _median(x: Tensor) -> Tensor:
     )
 
 
-def _least(x: Tensor, reach: int) -> Tensor:
-    x = functional.pad(x, [reach] * 4, value=torch.inf)
-    for axis in (1, 2):
-        x = reduce(torch.minimum, x.unfold(axis, 2 * reach + 1, 1).unbind(-1))
-    return x
+def _relief(x: Tensor, is_peak: Tensor) -> Tensor:
+    """How far a pixel lies above, or else below, the mean of two opposite ones. A slope does not count."""
+    padded, (height, width) = pad(x, [(RELIEF_REACH, RELIEF_REACH)] * 2, "reflect"), x.shape[1:]
+
+    def shifted(down: int, across: int) -> Tensor:
+        return crop(padded, (height, width), (RELIEF_REACH * (1 + down), RELIEF_REACH * (1 + across)))
+
+    sums = [shifted(i, j) + shifted(-i, -j) for i, j in ((0, 1), (1, 0), (1, 1), (1, -1))]
+    above, below = x - reduce(torch.minimum, sums) / 2, reduce(torch.maximum, sums) / 2 - x
+    return above.where(is_peak, below).clamp_min(0)
 
 
 def _with_neighbours(chosen: Tensor) -> Tensor:
-    return _least(-chosen.float(), 1) < 0
+    return _box_sum(chosen.float(), 1) > 0
 
 
-def _box_sum(x: Tensor) -> Tensor:
-    x = functional.pad(x, [NOISE_REACH] * 4)
+def _box_sum(x: Tensor, reach: int = NOISE_REACH) -> Tensor:
+    x = functional.pad(x, [reach] * 4)
     for axis in (1, 2):
-        x = reduce(torch.add, x.unfold(axis, 2 * NOISE_REACH + 1, 1).unbind(-1))
+        x = reduce(torch.add, x.unfold(axis, 2 * reach + 1, 1).unbind(-1))
     return x
