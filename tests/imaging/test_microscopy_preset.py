@@ -66,14 +66,14 @@ def test_two_halves_agree_better_than_before():
 
 
 def test_points_elsewhere_do_not_spoil_a_smooth_cell():
-    cell = 10 + 500 * np.exp(-0.5 * (np.hypot(*np.mgrid[-42:22, -42:22]) / 8) ** 2)
-    scenes = cell, cell + bead(cell.shape, 1e5) + bead(cell.shape, 1e6, (8, 45))
-    before, alone, beside = (
-        np.sqrt(np.mean((x - cell)[22:, 22:] ** 2))
-        for x in (record(cell), *(restore(record(s)).x for s in scenes))
-    )
+    cell = 10 + 2000 * np.exp(-0.5 * (np.hypot(*np.mgrid[-80:48, -80:48]) / 14) ** 2)
+    points = sum(bead(cell.shape, 6e5, place) for place in ((6, 8), (8, 30), (7, 52), (30, 7), (50, 9)))
+    rng = np.random.default_rng(1)
+    b = rng.poisson(blur(cell))
+    pictures = b, restore(b).x, restore(b + rng.poisson(blur(points).clip(0))).x
+    before, alone, beside = (np.sqrt(np.mean((x - cell)[24:, 24:] ** 2)) for x in pictures)
     assert max(alone, beside) < 0.5 * before
-    assert abs(alone - beside) < 0.1 * before
+    assert beside == pytest.approx(alone, rel=0.1)
 
 
 @pytest.mark.parametrize("value", [0, 1e9])

@@ -40,9 +40,10 @@ FACTOR = 4.0
 FIRST_STEPS, STEPS = 14, 10
 CAUTION = 6.0
 """In place of the 2 in `b - 2 e`. The plain score is flat below its best weight, where the image is not."""
-CELL, SAY = 8, (-40.0, 100.0)
-"""A cell of this side moves the score by at most this many variances, so that no bright source decides.
-Gains count for less, as some come from the further steps alone."""
+CELL, SAY = 8, 5.0
+"""A cell of this side moves the score by at most this many variances, so that no bright source decides."""
+CLEAR = 2.0
+"""In standard errors: a gain that earns a whole rung. No gain earns half, so that mu never jumps."""
 NOISE_GAIN, NOISE_GAIN_WITHOUT_SKY = 0.6, 2.5
 """The largest factor on an even field's noise that a weight may have."""
 SKY_SHARE = 0.05
@@ -82,23 +83,26 @@ class _Windows:
 
     def search(self, fused: bool) -> float:
         if not self.noise.variance.any():
-            return 0.0
+            return LOWEST  # with none, the light behind clipped pixels would have no one minimum
         ladder, measurement = self._ladder(), self.data.measurement
         noisier = measurement._replace(data=measurement.data + self.noise.draw / 2)
         observation = observe(replace(self.data, measurement=noisier))
         problem = replace(observation, floor=self.floor / observation.units.image).problem(ladder[0])
         blur = problem.operator.maps(fast_transform(problem.guess) if fused else Fourier).forward
         stepper = start_stepper(problem, "auto", "auto", fused)
-        changes, last = [], None
+        rungs, share, last = 0.0, 1.0, None
         for mu in ladder:
             stepper.advance(FIRST_STEPS if last is None else STEPS, Tuning(mu / ladder[0]))
             errors = self._errors(blur(stepper.image()) * problem.fidelity.unit)
             if last is not None:
-                changes.append(float((errors - last).clamp(*SAY).sum()))
-                if changes[-1] > 0:
+                gains = (last - errors).clamp(-SAY, SAY)
+                share *= float((1 + gains.sum() / (CLEAR * gains.norm() + 1e-30)).clamp(0, 2)) / 2
+                rungs += share
+                if share <= 0.5:
                     break
             last = errors
-        return ladder[0] / FACTOR ** _best_rung(changes)
+        # To an eighth, so that the order of a sum, which changes with the threads, leaves no trace.
+        return ladder[0] / FACTOR ** (round(8 * rungs) / 8)
 
     def _errors(self, prediction: Tensor) -> Tensor:
         """Each cell's squared error on the held-out data, in variances of the noise.
@@ -107,9 +111,8 @@ class _Windows:
         """
         noise, power = self.noise, self._gains.square()
         held_out = self.data.b - CAUTION * noise.draw - self.data.model.background
-        errors = ((prediction - held_out) / (noise.variance + 0.1 * noise.variance.mean()).sqrt()).nan_to_num(
-            0
-        )
+        deviation = (noise.variance + 0.1 * noise.variance.mean()).sqrt()
+        errors = ((prediction - held_out) / deviation).nan_to_num(0)
         emphasis = 1 / (power + 2 * per_sample(self._fourier.mean(power), power))
         emphasis = (emphasis / per_sample(self._fourier.mean(emphasis), power)).sqrt()
         errors = self._fourier.inverse(self._fourier.forward(errors) * emphasis, errors.shape[2:]).square()
@@ -187,13 +190,3 @@ def _windows(observation: Observation, index: int, noise_level: Tensor | None) -
     floor = per_sample(cut(0.0 if observation.floor is None else observation.floor).flatten(1)[:, 0], b)
     noise = Noise(*(part[:, None] for part in draw_noise(b[:, 0], kernel[:, 0], noise_level)))
     return _Windows(read_data(b, Blur.unchecked(kernel, "valid"), model, cropped=True), kernel, floor, noise)
-
-
-def _best_rung(changes: list[float]) -> float:
-    """Where the score is least, to half a rung, from its changes between rungs."""
-    if not changes or changes[-1] <= 0:
-        return len(changes)
-    if len(changes) == 1:
-        return 0
-    gain, loss = -changes[-2], changes[-1]
-    return len(changes) - 1.5 + round(2 * gain / (gain + loss)) / 2
