@@ -27,11 +27,20 @@ class RecordedFourier(PanelFourier):
         return linear(transform, lambda g: self.forward(_single(g)).mul_(self._weights[0]), spectrum)
 
     def inverse_product(self, spectrum: Tensor, multiplier: Tensor, size: Sequence[int]) -> Tensor:
-        product = spectrum * multiplier
-        if recorded(product):
-            return self.inverse(product, size)
-        x = product.new_empty((*product.shape[:2], *size), dtype=self.dtype)
-        self.bind_inverse(product.contiguous(), x)()
+        return self._inverse_in_place(spectrum * multiplier, size)
+
+    def convolve(self, x: Tensor, multiplier: Tensor, size: Sequence[int]) -> Tensor:
+        spectrum = self.forward(x)
+        fits = spectrum.shape[1:] == multiplier.shape[1:] and len(multiplier) <= len(spectrum)
+        if fits and not recorded(x, multiplier):
+            return self._inverse_in_place(spectrum.mul_(multiplier), size)
+        return self.inverse_product(spectrum, multiplier, size)
+
+    def _inverse_in_place(self, spectrum: Tensor, size: Sequence[int]) -> Tensor:
+        if recorded(spectrum):
+            return self.inverse(spectrum, size)
+        x = spectrum.new_empty((*spectrum.shape[:2], *size), dtype=self.dtype)
+        self.bind_inverse(spectrum.contiguous(), x)()
         return x
 
     @cached_property

@@ -67,13 +67,13 @@ class Convolution:
         conjugate = transfer.conj().resolve_conj()
 
         def forward(x: Tensor) -> Tensor:
-            return fourier.inverse_product(fourier.forward(pad(x, widths, self.boundary)), transfer, frame)
+            return fourier.convolve(pad(x, widths, self.boundary), transfer, frame)
 
         def adjoint(y: Tensor) -> Tensor:
             if sum_channels:
                 x = fourier.inverse((fourier.forward(y) * conjugate).sum(1, keepdim=True), size)
             else:
-                x = fourier.inverse_product(fourier.forward(y), conjugate, size)
+                x = fourier.convolve(y, conjugate, size)
             return fold(x, widths, self.boundary)
 
         return Maps(lambda x: on_parts(forward, x), lambda y: on_parts(adjoint, y))

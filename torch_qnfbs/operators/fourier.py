@@ -87,6 +87,10 @@ class Fourier:
         """The inverse of their product, which a transform that works in place need not copy."""
         return self.inverse(spectrum * multiplier, size)
 
+    def convolve(self, x: Tensor, multiplier: Tensor, size: Sequence[int]) -> Tensor:
+        """The corner of this size of `x`, with its spectrum multiplied."""
+        return self.inverse_product(self.forward(x), multiplier, size)
+
     def bind_forward(self, x: Tensor, spectrum: Tensor) -> Callable[[], object]:
         """A call that transforms one buffer into the other."""
         return lambda: spectrum.copy_(self.forward(x))
