@@ -178,8 +178,11 @@ def test_a_two_photon_psf_is_the_square_of_the_lasers(qnfbs):
     )
 
 
-def test_the_residual_of_a_frame_with_a_target_psf_shows_no_stars(qnfbs):
+@pytest.mark.parametrize("shift", [0, 2])
+def test_the_residual_of_a_frame_with_a_target_psf_shows_no_stars(qnfbs, shift):
     fits.writeto("a.fits", stars(2, 2e4))
-    qnfbs("deblur a.fits -k gaussian:2 --target-fwhm 3 --compare seen.png")
+    np.save("k.npy", np.roll(np.pad(qn.gaussian_kernel(2), 2), shift, 0))
+    said = qnfbs("deblur a.fits -k k.npy --target-fwhm 3 --compare seen.png --check")
+    assert "like noise" in said.out and not said.err
     rest = qn.read_image("seen.png").pixels[60 + 4 * 76 :: 4, 8::4, 0][:76, :76] - 127.5
     assert rest[:12].std() > 0.6 * rest.std() > 10

@@ -36,13 +36,14 @@ def measure_for_clean(data: CheckedData, windows: int, weight: Weight) -> Measur
         if not 0 <= noise < math.inf:
             raise ValueError("noise_level must be finite and not negative")
         skies = [sky._replace(pixel_noise=noise, source_noise=noise) if noise else sky for sky in skies]
+    targets = [Core.of(kernel).target_sigma(data.model.target_fwhm)[-1] for kernel in kernels]
     return Measures(
         mu=THRESHOLD * weight.smoothing if weight.is_automatic else weight.number,
         # Rounded, so that the order of a sum, which changes with the threads, leaves no trace.
         sky=tuple(
             Sky(_rounded(sky.level, sky.pixel_noise), *(_rounded(v, v) for v in sky[1:])) for sky in skies
         ),
-        target_fwhm=tuple(round(FWHM * Core.of(k).target(data.model.target_fwhm)[-1], 3) for k in kernels),
+        target_fwhm=tuple(round(FWHM * sigma, 3) for sigma in targets),
     )
 
 

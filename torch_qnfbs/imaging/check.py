@@ -90,7 +90,7 @@ def check_restoration(
         return Check(after, before, None, is_like_noise=True)
 
     def blurred(image: Tensor, psf: Tensor | np.ndarray) -> Tensor:
-        return Blur(psf, "replicate")(image[None, None])[0, 0]
+        return Blur(as_real_tensor(psf, "the kernel").to(image), "replicate")(image[None, None])[0, 0]
 
     prediction = blurred(x, kernel)
     if target is not None:

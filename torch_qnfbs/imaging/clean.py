@@ -117,9 +117,8 @@ class Components:
 
         near, around = (filters.local_mean(self.data, self.seen, scale) for scale in (0.5, SCALES[-2]))
         light = torch.lerp(around, near, self.seen).clamp_min(0)
-        variance = (self._variance(light) / self.given).maximum(read_noise.square()) + (
-            PSF_ERROR * light
-        ).square()
+        variance = (self._variance(light) / self.given).maximum(read_noise.square())
+        variance = variance + (PSF_ERROR * light).square()
         weights = (1 / variance).maximum(LEAST_WEIGHT * self.given)
         self.weights = weights * self.seen
         sure = self.seen if self.clipped is None else self.seen * ~self.clipped
@@ -127,7 +126,7 @@ class Components:
         self.gaussians = torch.cat([filters.component(scale) for scale in SCALES], 1)
         self.templates = self.gaussians * filters.psf
         self.mirrored = self.templates.conj().resolve_conj()
-        self.target = filters.gaussian(filters.core.target(target_fwhm), filters.core.offset)
+        self.target = filters.transfer(filters.core.target(target_fwhm))
         variance = (
             weights.square() * variance * (sure + UNSEEN * (1 - self.seen) + CLIPPED * (self.seen - sure))
         )
@@ -183,9 +182,8 @@ class Components:
         return self.sky.level + self.unit * (sharp + added + residual - moved)
 
     def _variance(self, light: Tensor) -> Tensor:
-        return 1 + self.sky.gain / self.sky.source_noise * (
-            self.unit / self.sky.source_noise
-        ) * light.clamp_min(0)
+        noise = self.sky.source_noise
+        return 1 + (self.sky.gain / noise) * (self.unit / noise) * light.clamp_min(0)
 
     def _capped(self, predicted: Tensor) -> Tensor:
         """A clipped pixel has no quarrel with a brighter prediction."""

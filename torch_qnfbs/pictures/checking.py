@@ -12,7 +12,6 @@ from ..calibration import Measures
 from ..core.lazy import LazyArray
 from ..core.process_group import ProcessGroup
 from ..imaging.check import LEAST_SIDE, Check, check_restoration
-from ..psf.shapes import gaussian_kernel
 from ..regularizers.clean import Core
 from ..tiling.planning import Limits
 from .solving import Group, solve_group
@@ -51,5 +50,5 @@ def _check(group: Group, page: int, channel: int, measures: Measures, processes:
         return solve_group(alone, [measures], limits, processes, lambda done, total: None, None, None).x[0, 0]
 
     fwhm = measures.target_fwhm
-    target = gaussian_kernel(Core.of(torch.from_numpy(kernel)).target(fwhm[0])) if fwhm else None
+    target = Core.of(torch.from_numpy(kernel)).target(fwhm[0]) if fwhm else None
     return check_restoration(group.b[page, channel], kernel, restore, target)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from PIL import Image
 
 from ..io import Picture
-from ..regularizers.clean import FWHM
+from ..regularizers.clean import Core
 
 WINDOW_PERCENTILES = (0.05, 99.95)
 FAINT_PERCENTILE, FAINT, LIFTED = 90, 0.12, 0.3
@@ -62,22 +63,31 @@ def residual(
     A result that keeps a Gaussian PSF, of the FWHM in `targets`, is compared with `before` under that PSF.
     Past the frame the result is taken to go on as it ends.
     """
-    from scipy.ndimage import gaussian_filter
-    from scipy.signal import fftconvolve
-
     rest = before[plane].astype(np.float32)
-    depth, height, width = kernels.shape[1:]
-    margins = [((n - 1) // 2, n // 2) for n in (height, width)]
-    sources = (plane + depth // 2 - np.arange(depth)).clip(0, len(after) - 1)
     for channel in range(rest.shape[-1]):
+        kernel = kernels[channel % len(kernels)]
         if targets:
-            rest[..., channel] = gaussian_filter(rest[..., channel], targets[channel] / FWHM, mode="nearest")
-        for source in np.unique(sources):
-            taps = kernels[channel % len(kernels), sources == source].sum(0).astype(np.float32)
-            light = np.pad(np.nan_to_num(after[source, ..., channel].astype(np.float32)), margins, "edge")
-            rest[..., channel] -= fftconvolve(light, taps, "valid")
+            target = Core.of(torch.from_numpy(kernel)).target(targets[channel]).numpy()
+            seen = _blurred_plane(before[..., channel], target, plane)
+            rest[..., channel] = np.where(np.isfinite(rest[..., channel]), seen, np.nan)
+        rest[..., channel] -= _blurred_plane(after[..., channel], kernel, plane)
         rest[..., channel] -= np.median(finite_sample(rest[..., channel]))
     return rest
+
+
+def _blurred_plane(stack: np.ndarray, kernel: np.ndarray, plane: int) -> np.ndarray:
+    from scipy.signal import fftconvolve
+
+    margins = [((n - 1) // 2, n // 2) for n in kernel.shape[1:]]
+    sources = (plane + len(kernel) // 2 - np.arange(len(kernel))).clip(0, len(stack) - 1)
+    total = np.zeros(stack.shape[1:], np.float32)
+    for source in np.unique(sources):
+        light = stack[source].astype(np.float32)
+        light[~np.isfinite(light)] = np.median(finite_sample(light))
+        total += fftconvolve(
+            np.pad(light, margins, "edge"), np.float32(kernel[sources == source].sum(0)), "valid"
+        )
+    return total
 
 
 @dataclass(frozen=True)

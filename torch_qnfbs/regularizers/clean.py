@@ -75,7 +75,11 @@ class Core(NamedTuple):
         *depth, height, width = (math.sqrt(v * s / (s - v)) for v, s in zip(variances, spans, strict=True))
         return cls(tuple(means), (*depth, *[math.sqrt(height * width)] * 2))
 
-    def target(self, fwhm: float | None) -> tuple[float, ...]:
+    def target(self, fwhm: float | None) -> Tensor:
+        """The target PSF. It is as far off its centre as the core, so that sources stay where they are."""
+        return _gaussian(self.target_sigma(fwhm), self.offset)
+
+    def target_sigma(self, fwhm: float | None) -> tuple[float, ...]:
         """The target PSF's standard deviations. Along the depth it shrinks as it does in the plane."""
         ratio = 0.5 if fwhm is None else fwhm / FWHM / max(self.sigma[-1], NARROWEST)
         sigma = tuple(max(ratio * s, min(s, NARROWEST)) for s in self.sigma)
@@ -98,25 +102,16 @@ class Filters:
         self.grid = list(size) if circular else [fast_size(n + m) for n, m in zip(size, margins, strict=True)]
         self.fourier = transform(self.grid, kernel)
         self._components: dict[float, Tensor] = {}
-        self.psf = self._transfer(kernel / kernel.sum())
-
-    def gaussian(self, sigma: Sequence[float], offset: Sequence[float] = (0, 0, 0)) -> Tensor:
-        """The transfer function of a Gaussian of sum 1."""
-        lines = []
-        for s, middle in zip(sigma, offset, strict=False):
-            reach = math.ceil(5 * s + abs(middle))
-            places = torch.arange(-reach, reach + 1, dtype=self._like.dtype, device=self._like.device)
-            lines.append((-0.5 * ((places - middle) / max(s, 1e-3)) ** 2).softmax(0))
-        return self._transfer(outer(lines))
+        self.psf = self.transfer(kernel / kernel.sum())
 
     def component(self, scale: float) -> Tensor:
         """The transfer function of a Gaussian of `scale` times the core's width."""
         if scale not in self._components:
-            self._components[scale] = self.gaussian([scale * unit for unit in self._units])
+            self._components[scale] = self.transfer(_gaussian([scale * unit for unit in self._units]))
         return self._components[scale]
 
     def convolve(self, x: Tensor, transfer: Tensor) -> Tensor:
-        return self.fourier.inverse_product(self.fourier.forward(x), transfer, self.grid)
+        return self.fourier.convolve(x, transfer, self.grid)
 
     def local_mean(self, x: Tensor, weights: Tensor, scale: float) -> Tensor:
         """Over a Gaussian of that scale. It falls to zero far from all weight."""
@@ -128,5 +123,15 @@ class Filters:
         squares = self.fourier.forward(self.fourier.inverse(transfer, self.grid).square())
         return self.convolve(variance, squares.conj()).clamp_min(0)
 
-    def _transfer(self, kernel: Tensor) -> Tensor:
-        return self.fourier.transfer(kernel[None, None], [k // 2 for k in kernel.shape])
+    def transfer(self, kernel: Tensor) -> Tensor:
+        return self.fourier.transfer(kernel.to(self._like)[None, None], [k // 2 for k in kernel.shape])
+
+
+def _gaussian(sigma: Sequence[float], offset: Sequence[float] = (0, 0, 0)) -> Tensor:
+    """A kernel of sum 1, on the CPU."""
+    lines = []
+    for s, middle in zip(sigma, offset, strict=False):
+        reach = math.ceil(5 * s + abs(middle))
+        places = torch.arange(-reach, reach + 1, dtype=torch.float64, device="cpu")
+        lines.append((-0.5 * ((places - middle) / max(s, 1e-3)) ** 2).softmax(0))
+    return outer(lines)

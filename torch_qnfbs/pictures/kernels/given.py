@@ -62,7 +62,7 @@ def fitted(picture: Picture | None, options: Options) -> Psf:
         if len(kernels) > 1 and len(own) > 1:
             raise ValueError(UNEQUAL_KERNELS)
         if name:
-            own = _centred(own, name, options.centre_kernel, notes)
+            own = _centred(own, name, options, notes)
             if picture is not None:
                 own = _cropped(_resampled(own, name, kernel, picture, options, notes), picture, notes)
         channels += own
@@ -86,11 +86,12 @@ def _check_room(shape: str, picture: Picture | None) -> None:
         )
 
 
-def _centred(channels: list[np.ndarray], source: str, is_asked: bool, notes: list[str]) -> list[np.ndarray]:
-    if is_asked:
+def _centred(channels: list[np.ndarray], source: str, options: Options, notes: list[str]) -> list[np.ndarray]:
+    if options.centre_kernel:
         notes.append("centred")
         return [centre_psf(one).numpy() for one in channels]
-    if (moved := next(filter(is_off_centre, channels), None)) is not None:
+    moved = next(filter(is_off_centre, channels), None)
+    if moved is not None and options.regularizer != "clean":  # which leaves sources where they are
         offset = ", ".join(f"{round(step, 1) + 0:g}" for step in psf_offset(moved))
         warnings.warn(
             f"{source}: the kernel's core lies ({offset}) pixels from its centre, so the result will move; "
