@@ -19,28 +19,22 @@ from torch_qnfbs.imaging.check import ring_correlation
 
 from . import specimens
 from .large import measure, row, table
-from .specimens import Recording, best_richardson_lucy, blur, richardson_lucy
+from .specimens import Recording, best_richardson_lucy, blur, peer
 
 FIRST_SEED = 200
 """The priors and their automatic weights were tuned on lower ones."""
 DAPI = {"na": 1.45, "wavelength": 0.461, "spacing": (0.3, 0.13, 0.13), "immersion": 1.512}
 DAPI_FLAGS = "--na 1.45 --wavelength 461 --immersion 1.512 --spacing 0.3 0.13 0.13"
 PEER = """
-import itertools, sys, numpy
+import sys, numpy
 sys.path.insert(0, sys.argv[1])
-from benchmarking.specimens import richardson_lucy
-iterates = richardson_lucy(*(numpy.load(path) for path in sys.argv[2:4]), int(sys.argv[4]))
-next(itertools.islice(iterates, int(sys.argv[5]) - 1, None))
+from benchmarking.specimens import peer
+peer(*(numpy.load(path) for path in sys.argv[2:4]), int(sys.argv[4]))
 """
 
 
 def restore(data: np.ndarray, kernel: np.ndarray, **options: Any) -> Any:
     return qn.deblur(data.astype(np.float32), kernel, **qn.preset("microscopy") | options)
-
-
-def peer(data: np.ndarray, kernel: np.ndarray, iterations: int) -> np.ndarray:
-    iterates = richardson_lucy(data.astype(np.float32), kernel, torch.get_num_threads())
-    return next(itertools.islice(iterates, iterations - 1, None))
 
 
 def microscopes(arguments: argparse.Namespace) -> list[tuple[str, np.ndarray, tuple[int, ...]]]:
@@ -86,6 +80,44 @@ def smooth(arguments: argparse.Namespace) -> None:
         row(name, peak, *(f"{np.sqrt(np.mean((x - cell)[..., 24:, 24:] ** 2)):.2f}" for x in pictures))
 
 
+def faults(arguments: argparse.Namespace) -> None:
+    """The brightest pixel of textured nuclei is replaced."""
+    table("PSF", "Peak", "Found, of 3", "Largest change more than 2 pixels away, sigmas")
+    for (name, kernel, shape), peak in itertools.product(microscopes(arguments), (100, 3000)):
+        rng = np.random.default_rng(FIRST_SEED)
+        light = blur(specimens.nuclei((*shape[:-2], 48, 48), rng), kernel)
+        data = np.float32(rng.poisson(peak * (light / light.max() + 0.1)))
+        place, sound, found, changes = (
+            np.unravel_index(light.argmax(), data.shape),
+            restore(data, kernel),
+            0,
+            [],
+        )
+        for data[place] in (0, 65535, -1e9):
+            faulty = restore(data, kernel)
+            change = abs(faulty.x - sound.x) / np.sqrt(sound.x.clip(0.1 * peak))
+            change[tuple(slice(max(i - 2, 0), i + 3) for i in place)] = 0
+            found += int(faulty.bad_pixels - sound.bad_pixels)
+            changes.append(change.max())
+        row(name, peak, found, f"{max(changes):.2f}")
+
+
+def flux(arguments: argparse.Namespace) -> None:
+    """A spot on skies from 3 sigma below zero to 30,000."""
+    table("PSF", "Error of the spot's flux, at worst", "Of the frame's", "Lowest pixel, sigmas")
+    for name, kernel, shape in microscopes(arguments):
+        rng, scene, found = np.random.default_rng(FIRST_SEED), np.zeros((*shape[:-2], 48, 48)), []
+        scene[(8, 24, 24)[-len(shape) :]] = total = 1e6
+        light, box = blur(ndimage.gaussian_filter(scene, 1), kernel), np.s_[3:14, 19:30, 19:30][-len(shape) :]
+        for photons, taken in (1, 0), (100, 100), (100, 130), (3e4, 0):
+            data, sky = rng.poisson(light + photons) - taken, photons - taken
+            x = np.float64(restore(data, kernel).x)
+            errors = (x - sky)[box].sum() / total - 1, (x - data).sum() / (total + abs(sky) * x.size)
+            found.append((*np.abs(errors), (sky - x.min()) / photons**0.5))
+        spot, frame, pit = np.max(found, 0)
+        row(name, f"{spot:.1%}", f"{frame:.1%}", f"{-pit:+.1f}")
+
+
 def halves(arguments: argparse.Namespace) -> None:
     """The counts of a real stack, split at random. Its voxel size is the file's."""
     picture = qn.read_image(arguments.data / "microscopy" / "chromosomes.tif")
@@ -126,9 +158,13 @@ def nucleus(arguments: argparse.Namespace) -> None:
     )
     data, kernel = recording.data, recording.kernel
     ours = restore(data, kernel, spacing=DAPI["spacing"]).x
-    table("", "Correlation with the truth")
+    sky = recording.truth.min()
+    table("", "Correlation with the truth", "Light above the sky, over the truth's", "Over the input's")
     for name, x in (("Input", data), ("Peer, 40 iterations", peer(data, kernel, 40)), ("The preset", ours)):
-        row(name, f"{np.corrcoef(x.ravel(), recording.truth.ravel())[0, 1]:.3f}")
+        light = ((x - sky).sum() / (one - sky).sum() for one in (recording.truth, data))
+        row(
+            name, f"{np.corrcoef(x.ravel(), recording.truth.ravel())[0, 1]:.3f}", *map("{:.2f}".format, light)
+        )
 
 
 def bars(arguments: argparse.Namespace) -> None:
@@ -172,7 +208,7 @@ def dapi(arguments: argparse.Namespace) -> None:
         command = "deblur", folder / "b.tif", "-o", folder / "x.tif", "--overwrite", *DAPI_FLAGS.split()
         arrays = folder / "b.npy", folder / "k.npy"
         return [
-            measure("-c", PEER, Path(__file__).parents[1], *arrays, torch.get_num_threads(), iterations),
+            measure("-c", PEER, Path(__file__).parents[1], *arrays, iterations),
             measure("-m", "torch_qnfbs", *command),
         ]
 
@@ -180,10 +216,10 @@ def dapi(arguments: argparse.Namespace) -> None:
         start_up, whole = costs(Path(folder), data[:8, :24, :24], 1), costs(Path(folder), data, 30)
     table(" x ".join(map(str, data.shape)), "Seconds", "Peak MiB")
     for name, before, after in zip(("Peer", "The command"), start_up, whole, strict=True):
-        row(name, *(f"{after[key] - before[key]:.0f}" for key in (clock, "peak")))
+        row(name, f"{after[clock] - before[clock]:.1f}", f"{after['peak'] - before['peak']:.0f}")
 
 
-PARTS = {part.__name__: part for part in (noise, smooth, halves, scenes, nucleus, bars, dapi)}
+PARTS = {part.__name__: part for part in (noise, smooth, faults, flux, halves, scenes, nucleus, bars, dapi)}
 NEED_DATA = ("halves", "bars", "dapi")
 
 

@@ -6,14 +6,13 @@ import time
 from pathlib import Path
 
 import numpy as np
-import torch
-from scipy import ndimage, signal
+from scipy import ndimage
 
 import torch_qnfbs as qn
 
-from .specimens import richardson_lucy
+from .specimens import blur, peer
 
-SEED, SIDE, PEER_ITERATIONS = 500, 160, 30
+SEED, SIDE = 500, 160
 """The preset's constants were chosen on other seeds."""
 PSFS = {
     "Gaussian, 1.2": qn.gaussian_kernel(1.2).numpy(),
@@ -29,20 +28,7 @@ def ours(b: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return qn.deblur(np.float32(b), kernel, **qn.preset("astronomy")).x
 
 
-def peer(b: np.ndarray, kernel: np.ndarray, count: int = PEER_ITERATIONS) -> np.ndarray:
-    """Accelerated, and on a frame that is lifted above zero."""
-    lift = max(-float(np.nanmin(b)), 0)
-    data = np.float32(np.nan_to_num(b, nan=np.nanmedian(b)) + lift)
-    iterates = richardson_lucy(data, kernel, torch.get_num_threads())
-    return next(itertools.islice(iterates, count - 1, None)) - lift
-
-
-METHODS = {"Ours": ours, f"Richardson-Lucy, {PEER_ITERATIONS}": peer}
-
-
-def blurred(scene: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    wide = np.pad(scene, [(k // 2, k // 2) for k in kernel.shape], "edge")
-    return signal.fftconvolve(wide, np.float64(kernel), "valid").clip(0)
+METHODS = {"Ours": ours, "Richardson-Lucy, 30": peer}
 
 
 def stars() -> np.ndarray:
@@ -66,7 +52,7 @@ def noise(arguments: argparse.Namespace) -> None:
     cases = []
     for kernel, grain, lit in itertools.product(PSFS.values(), (0, 1, 2), (0, 1)):
         draw = ndimage.gaussian_filter(rng.normal(size=(SIDE, SIDE)), grain)
-        cases.append((1000 + 30 * draw / draw.std() + rng.poisson(lit * blurred(stars(), kernel)), kernel))
+        cases.append((1000 + 30 * draw / draw.std() + rng.poisson(lit * blur(stars(), kernel)), kernel))
     for name, method in METHODS.items():
         pairs = [
             ((b[GALAXY] - 1000) / 30, (method(b, k)[GALAXY] - 1000) / 30) for b, k in cases[: arguments.most]
@@ -82,8 +68,8 @@ def galaxies(arguments: argparse.Namespace) -> None:
     radius, cases = np.hypot(x + y, 0.6 * (x - y)), []
     shapes = [np.exp(-0.5 * (radius / 7) ** 2), np.exp(-np.hypot(radius, 2) / 6)]
     for kernel, shape, peak in itertools.product(PSFS.values(), shapes, (300, 10000)):
-        b = rng.poisson(blurred(truth := 100 + peak * shape, kernel))
-        cases.append((truth, kernel, b, b + rng.poisson(blurred(stars(), kernel))))
+        b = rng.poisson(blur(truth := 100 + peak * shape, kernel))
+        cases.append((truth, kernel, b, b + rng.poisson(blur(stars(), kernel))))
     for name, method in METHODS.items():
         errors = []
         for truth, kernel, *frames in cases[: arguments.most]:
@@ -101,7 +87,7 @@ def galaxies(arguments: argparse.Namespace) -> None:
 def faults(arguments: argparse.Namespace) -> None:
     """One pixel of a star field is replaced."""
     kernel, rows = PSFS["Moffat, 3"], {}
-    b = np.float32(np.random.default_rng(SEED).poisson(blurred(1000 + stars(), kernel)))
+    b = np.float32(np.random.default_rng(SEED).poisson(blur(1000 + stars(), kernel)))
     far = np.ones(b.shape, bool)
     far[59:62, 59:62] = False
     for name, method in METHODS.items():
@@ -120,7 +106,7 @@ def flux(arguments: argparse.Namespace) -> None:
     for (photons, taken), width in itertools.product(
         [(0, 0), (1, 0), (100, 100), (100, 130), (3e4, 0)], (3, 3.3)
     ):
-        b = rng.poisson(blurred(photons + stars(), PSFS["Moffat, 3"])) - taken
+        b = rng.poisson(blur(photons + stars(), PSFS["Moffat, 3"])) - taken
         cases.append((b, qn.moffat_kernel(width).numpy(), photons - taken, max(photons, 1) ** 0.5))
     boxes = [np.s_[y - 20 : y + 21, x - 20 : x + 21] for y, x in STARS]
     for name, method in METHODS.items():

@@ -1,11 +1,13 @@
 """Simulated specimens and star fields, recorded with photon noise, and Richardson-Lucy to compare with."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import fft, ndimage, signal
 
 import torch_qnfbs as qn
@@ -136,15 +138,14 @@ def recordings(seed: int) -> Iterator[Recording]:
 def has_points(recording: Recording) -> bool:
     """Whether the truth has spots of a single voxel."""
     spots = recording.truth - recording.truth.min()
-    return bool(
-        spots.max() > 0.9 * ndimage.convolve(spots, np.ones((3,) * spots.ndim), mode="constant").max()
-    )
+    peak = np.unravel_index(spots.argmax(), spots.shape)
+    return bool(ndimage.median_filter(spots, 3, mode="mirror")[peak] < 1e-3 * spots.max())
 
 
 def blur(scene: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """The scene goes on past the frame as at its edge."""
     padded = np.pad(scene, [(k // 2, k // 2) for k in kernel.shape], "edge")
-    return signal.fftconvolve(padded, kernel, "valid").clip(0)
+    return signal.fftconvolve(padded, np.float64(kernel), "valid").clip(0)
 
 
 def widefield_nucleus(shape: Shape, optics: dict[str, Any], seed: int) -> Recording:
@@ -185,6 +186,13 @@ def richardson_lucy(data: np.ndarray, kernel: np.ndarray, workers: int = 1) -> I
         if earlier is not None:
             momentum = min(max(float(np.vdot(change, earlier) / (np.vdot(earlier, earlier) + 1e-30)), 0), 1)
         yield x[frame]
+
+
+def peer(b: np.ndarray, kernel: np.ndarray, iterations: int = 30) -> np.ndarray:
+    """Richardson-Lucy on as many threads as torch has, and on data that is lifted above zero."""
+    lift = max(-float(b.min()), 0)
+    iterates = richardson_lucy(np.float32(b + lift), kernel, torch.get_num_threads())
+    return next(itertools.islice(iterates, iterations - 1, None)) - lift
 
 
 def best_richardson_lucy(recording: Recording, most: int = 1000) -> tuple[float, int]:
