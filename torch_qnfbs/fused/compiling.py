@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, UserWideCacheLocator
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, _CacheLocator
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
@@ -36,17 +36,20 @@ class _CheckedFiles(IndexDataCacheFile):
         return pickle.loads(content) if zlib.crc32(content[:-4]).to_bytes(4) == content[-4:] else None
 
 
-class _Locator(UserWideCacheLocator):
+class _Locator(_CacheLocator):
     @classmethod
     def from_function(cls, function: Callable[..., None], file: str) -> "_Locator":
         # Unlike Numba's own, it need not be writable: a warm cache may be read-only, as in a container.
-        return cls(function, file)
+        return cls()
 
     def get_cache_path(self) -> str:
         return _folder()
 
     def get_source_stamp(self) -> int:
         return _fingerprint()
+
+    def get_disambiguator(self) -> str:
+        return "0"
 
 
 class _Entries(CompileResultCacheImpl):
