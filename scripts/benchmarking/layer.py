@@ -2,12 +2,14 @@
 
 import argparse
 import itertools
+import os
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
-import deepinv
 import skimage
 import torch
 from torch import Tensor, nn
@@ -38,6 +40,7 @@ def pictures() -> Tensor:
 
 def peer(kernel: Tensor, mu: float, step: float) -> Model:
     """The same problem, with the data term's exact prox, and with mu and both steps to be learned."""
+    import deepinv
 
     def differences(x: Tensor) -> Tensor:
         return torch.stack([x.roll(-1, axis) - x for axis in (2, 3)], 1)
@@ -101,6 +104,24 @@ def compare(kernel: Tensor, sharp: Tensor, repeats: int) -> None:
         print(f"  {name:38} {score:6.2f} dB {1000 * seconds:7.1f} ms {medians[0] / seconds:5.1f}x")
 
 
+def compiled(kernel: Tensor, sharp: Tensor, repeats: int) -> None:
+    """With empty caches of the compiler. The sizes are dynamic, so the second needs no new graph."""
+    for count in (ITERATIONS, 10 * ITERATIONS):
+        layer = ours(kernel, count, 1e-3)
+        torch.compiler.reset()
+        models = layer, torch.compile(layer, fullgraph=True, dynamic=True)
+        train_once(layer, sharp, sharp)
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache),
+        ):
+            first, other = (train_once(models[1], b, b) for b in (sharp, sharp[1:, :, 8:, 8:].clone()))
+            times = [[train_once(model, sharp, sharp) for model in models] for _ in range(repeats)]
+        eager, fast = (1000 * statistics.median(column) for column in zip(*times, strict=True))
+        print(f"  {count} iterations: first call {first:.1f} s, at a new size {other:.2f} s; ", end="")
+        print(f"then {fast:.1f} ms, eager {eager:.1f} ms, {fast / eager:.2f}x")
+
+
 def peak_mebibytes(model: Model, b: Tensor) -> float:
     """The most that torch's allocator held at once, beyond what it held before."""
     train_once(model, b, b)
@@ -112,7 +133,7 @@ def peak_mebibytes(model: Model, b: Tensor) -> float:
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=("time", "memory"))
+    parser.add_argument("what", choices=("time", "memory", "compiled"))
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     parser.add_argument("--repeats", type=int, default=15)
     parser.add_argument("--boundary", default="circular", help="for memory")
@@ -132,6 +153,8 @@ def main(argv: list[str]) -> None:
             compare(kernel.to(device), sharp, flags.repeats)
         return
     kernel = KERNELS["motion:15,30"].to(device)
+    if flags.what == "compiled":
+        return compiled(kernel, sharp, flags.repeats)
     options = {name: getattr(flags, name) for name in ("boundary", "method", "metric")}
     for backward in ("unrolled", "checkpoint", "implicit"):
         few, many = (

@@ -149,14 +149,14 @@ class Predicting(nn.Module):
 @pytest.mark.filterwarnings("ignore:backward=.implicit. differentiates")
 def test_it_compiles_to_one_graph(options):
     torch.compiler.reset()
-    b, model = blurred(8, 9), Predicting(**options)
+    b, model = blurred(8, 9), Predicting(fused=False, **options)
     assert_near(
         gradients(torch.compile(model, fullgraph=True, backend="eager"), b), gradients(model, b), 1e-9
     )
 
 
 def test_it_exports():
-    b, layer = blurred(8, 9), qn.QNPDHGLayer(qn.Blur(KERNEL), 2, bounds=(0, 1))
+    b, layer = blurred(8, 9), qn.QNPDHGLayer(qn.Blur(KERNEL), 2, bounds=(0, 1), fused=False)
     exported = torch.export.export(layer, (b,), dynamic_shapes=({0: torch.export.Dim("batch")},))
     assert_close(exported.module()(other := blurred(8, 9, batch=3).flip(3)), layer(other))
 

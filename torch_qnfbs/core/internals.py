@@ -1,6 +1,7 @@
-"""Every use of torch's private API. Each has a fallback for a release of torch that lacks it."""
+"""Every use of torch's private API. Those of an eager call have a fallback for a torch that lacks them."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -42,6 +43,15 @@ def without_dispatch_modes() -> contextlib.AbstractContextManager[Any]:
     except ImportError:
         return contextlib.nullcontext()
     return _disable_current_modes()
+
+
+@contextlib.contextmanager
+def with_lazy_views() -> Iterator[None]:
+    """For the body of a custom operator. Under a dispatch mode, torch would ignore `conj` there."""
+    with contextlib.ExitStack() as stack:
+        for name in ("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView"):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch.DispatchKey, name), False))
+        yield
 
 
 def _has_storage(x: Tensor) -> bool:

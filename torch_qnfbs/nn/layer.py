@@ -45,6 +45,7 @@ from ..operators.reading import read_operator
 from ..regularizers import as_regularizer
 from ..regularizers.tv import NoPrior
 from ..solvers.methods import Method
+from .custom_operator import Deferred, defers
 from .differentiation import WAYS
 from .overflow import without_overflow
 from .prepared import Prepared, distinct_steps, has_holes, in_dtype_of
@@ -209,7 +210,7 @@ class QNPDHGLayer(nn.Module):
         edge_weights: Any = None,
         weights: Any = None,
         noise_level: Any = None,
-    ) -> Prepared:
+    ) -> Prepared | Deferred:
         """Check the batch, and probe and transform the operator, once for any number of stages.
 
         A stage is a call of the result, with the other arguments of `forward`.
@@ -219,6 +220,12 @@ class QNPDHGLayer(nn.Module):
         if not isinstance(b, Tensor):
             raise TypeError(f"the layer takes a tensor, not {type(b).__name__}")
         given = {"background": background, "edge_weights": edge_weights, "weights": weights}
+        given |= {"mask": mask, "noise_level": noise_level}
+        if defers(self, b, operator):
+            return Deferred(self, b, operator, given)
+        return self._prepare(b, operator, **given)
+
+    def _prepare(self, b: Tensor, operator: Any, mask: Any, noise_level: Any, **given: Any) -> Prepared:
         given, overflow = without_overflow(given, b.device)
         data = as_tensor(b, "the image").contiguous()
         with full_precision(b.device), self._reading():
