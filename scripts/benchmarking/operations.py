@@ -1,6 +1,7 @@
-"""The operations that each call would launch on a GPU, and its reads, counted on the CPU by a stand-in."""
+"""What each call would launch and read on a GPU, and the bytes that a step moves, counted by a stand-in."""
 
 import argparse
+import contextlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,9 @@ from skimage import data
 
 import torch_qnfbs as qn
 
-from .simulation import SimulatedGPU
+from .simulation import SimulatedGPU, Traffic
+
+SHAPES = {"photo": (3, 3000, 4000), "microscopy": (1, 64, 512, 512), "astronomy": (1, 512, 512)}
 
 Counts = dict[str, Sequence[int]]
 
@@ -42,6 +45,17 @@ def count(size: int) -> Counts:
         return {name: gpu.count(call) for name, call in found.items()}
 
 
+def traffic(preset: str, shape: Sequence[int], steps: int, kernels: bool) -> Traffic:
+    """Of a whole call. Only the astronomy preset needs values, so the others run on meta tensors."""
+    b, options = torch.empty(1, *shape, device="meta"), qn.preset(preset) | {"tol": 0, "max_iter": steps}
+    if preset == "astronomy":
+        b = 100 + torch.randn(b.shape, generator=torch.Generator().manual_seed(0))
+    kernel = qn.gaussian_kernel((2.0,) * (len(shape) - 1)).to(b.device)
+    with Traffic() as counted, counted.on_kernels() if kernels and b.is_meta else contextlib.nullcontext():
+        qn.deblur(b, kernel, 0.02 if b.is_meta else 5.0, fused=b.is_meta, **options)
+    return counted
+
+
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="on a small picture")
@@ -50,3 +64,14 @@ def main(argv: list[str]) -> None:
     print("| Call | Operations | Reads | Operations at first |\n|---|---|---|---|")
     for name, counts in count(64 if args.quick else 256).items():
         print("|", " | ".join(map(str, [name, *counts])), "|")
+    if not args.quick:
+        print(
+            "\n| Preset | Shape | GB a step | In plain torch | Peak MiB | In plain torch |\n"
+            + "|---" * 6
+            + "|"
+        )
+        for name, shape in SHAPES.items():
+            runs = [[traffic(name, shape, steps, kernels) for steps in (4, 5)] for kernels in (True, False)]
+            moved = [f"{(last.moved - first.moved) / 1e9:.2f}" for first, last in runs]
+            peaks = [f"{last.peak / 2**20:.0f}" for _, last in runs]
+            print("|", " | ".join([name, " x ".join(map(str, shape)), *moved, *peaks]), "|")

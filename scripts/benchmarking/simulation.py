@@ -5,9 +5,11 @@ branches, operations, reads and results are those of a GPU. Times, rounding and 
 """
 
 import contextlib
+import math
 import types
+import weakref
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, partialmethod
 from typing import Any
 from unittest import mock
 
@@ -16,7 +18,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
-from torch_qnfbs.fused import cpu, cuda, self_check
+from torch_qnfbs.fused import cpu, cuda, self_check, steppers
 
 FREE = ("empty", "_unsafe_view", "scalar_tensor", "lift_fresh")
 """Besides views, the operations that launch nothing."""
@@ -31,8 +33,12 @@ class SimulatedGPU(TorchDispatchMode):
         self.capture: list[Callable[[], object]] | None = None
         self.backend = types.ModuleType("simulated")
         for name in cuda.__all__:
-            twin = cuda.fourier if name == "fourier" else partial(self._bind, getattr(cpu, name))
-            setattr(self.backend, name, twin)
+            is_kernel = name not in ("fourier", "FusedFilterBank")
+            setattr(
+                self.backend,
+                name,
+                partial(self._bind, getattr(cpu, name)) if is_kernel else getattr(cuda, name),
+            )
         self.stream, self._binding = object(), False
 
     @contextlib.contextmanager
@@ -62,6 +68,7 @@ class SimulatedGPU(TorchDispatchMode):
             ),
             mock.patch.object(torch.backends.cuda, "cufft_plan_cache", {torch.device("cpu"): plans}),
             mock.patch.object(self_check, "backend_for", lambda _: self.backend),
+            mock.patch.object(cuda.FusedFilterBank, "_energy", partialmethod(_energy, self)),
             self,
         ):
             yield self
@@ -110,6 +117,56 @@ class SimulatedGPU(TorchDispatchMode):
         if self.capture is not None:
             raise RuntimeError("a read during a capture")
         self.reads += 1
+
+
+def _energy(fused: Any, gpu: SimulatedGPU, padded: Tensor, variance: Tensor) -> Any:
+    """The network plays the learned prior's kernel and the fold after it."""
+    gpu.operations += 2
+    with _disable_current_modes():
+        return (fused.bank.colour if padded.shape[1] == 3 else fused.bank.grey)(padded, variance)
+
+
+class Traffic(TorchDispatchMode):
+    """Counts the bytes that are `moved` if each operation reads its arguments and writes its results once.
+
+    It also finds the `peak` of the bytes in new tensors. With `on_kernels`, meta tensors take Triton's path.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.moved = self.peak = 0
+        self._held: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+
+    @contextlib.contextmanager
+    def on_kernels(self) -> Iterator[None]:
+        def bind(source: Any, device: object, programs: int, arguments: Any) -> Callable[[], object]:
+            return lambda: self._count(arguments)
+
+        with (
+            mock.patch.multiple(steppers, available_backend=lambda _: cuda, agrees=lambda *_: True),
+            mock.patch.object(cuda.launch, "bind_packed", bind),
+        ):
+            yield
+
+    def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            for tensor in _tensors(result):
+                self._held[tensor.untyped_storage()] = tensor.untyped_storage().nbytes()
+            self.peak = max(self.peak, sum(self._held.values()))
+            if not any(word in func.__name__ for word in FREE):
+                self._count((result, () if "_like" in func.__name__ or "new_" in func.__name__ else args))
+        return result
+
+    def _count(self, values: Any) -> None:
+        for x in _tensors(values):
+            self.moved += x.itemsize * math.prod(
+                n for n, step in zip(x.shape, x.stride(), strict=True) if step
+            )
+
+
+def _tensors(values: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
 
 
 class Graph:

@@ -1,5 +1,6 @@
 """The Triton kernels against the plain step, on a GPU and in the interpreter, and compiled ahead of time."""
 
+import dataclasses
 import os
 import re
 import subprocess
@@ -17,6 +18,7 @@ from torch_qnfbs.formulations.spectral import Spectral
 from torch_qnfbs.fused import self_check
 from torch_qnfbs.fused.recorded import FusedRecordedStepper
 from torch_qnfbs.fused.steppers import FusedScalarStepper, FusedStepper
+from torch_qnfbs.regularizers import filter_bank
 
 triton = pytest.importorskip("triton")
 from torch_qnfbs.fused import cuda  # noqa: E402
@@ -89,6 +91,33 @@ def test_same_iterates_through_deblur_and_its_first_use_check(triton_device, mon
     torch.testing.assert_close(fused, plain, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("prior", "boundary", "shape", "dtype"),
+    [
+        ("learned", "valid", (2, 3, 9, 11), torch.float32),
+        ("learned", "circular", (1, 2, 17, 5), torch.float64),
+        ("learned", "symmetric", (1, 1, 2, 3, 4), torch.float32),
+        ("fisher", "valid", (2, 2, 9, 67), torch.float32),
+        ("fisher", "circular", (1, 2, 3, 4, 5), torch.float64),
+        ("fisher", "symmetric", (1, 1, 3, 4, 1), torch.float32),
+    ],
+)
+def test_same_iterates_need_the_same_prior(triton_device, monkeypatch, prior, boundary, shape, dtype):
+    monkeypatch.setitem(filter_bank.BAND_PIXELS, triton_device.type, 1)
+    b, dims = torch.rand(shape).to(triton_device, dtype), len(shape) - 2
+    blur, options = qn.Blur(b.new_ones((2, 2, 1)[-dims:]), boundary), {"spacing": (3, 1, 2)[-dims:]}
+    problem = build_problem(b, blur, 0.1, regularizer=prior, **options)
+    x, plain = torch.randn_like(problem.guess), problem.regularizer
+    plain = dataclasses.replace(plain, mu=0.05 + torch.rand_like(x))
+    for actual, expected in zip(plain.on_kernels(cuda).evaluate(x), plain.evaluate(x), strict=True):
+        assert (actual - expected).norm() <= (1e-5 if dtype == torch.float32 else 1e-12) * expected.norm()
+
+
+def test_a_bank_too_large_for_the_kernel_is_evaluated_plainly():
+    bank, x = qn.FilterBank(grey=(66, 4, 4)), torch.rand(1, 1, 5, 6)
+    torch.testing.assert_close(cuda.FusedFilterBank(bank)(x, 0.1), bank.evaluate(x, 0.1))
+
+
 @pytest.mark.skipif(INTERPRETED, reason="this is the interpreter's run")
 def test_the_interpreter_passes_the_tests_above():
     # Triton picks the interpreter when it is imported, hence a new process.
@@ -139,7 +168,11 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
         stepper = FusedRecordedStepper(cuda, form, "auto", form.start(form.problem.guess), Tuning())
         stepper.advance(2)
         stepper.estimate[0].sum().backward()
-    assert sorted(source.__name__ for source, _ in signatures) == sorted(set(cuda.__all__) - {"fourier"})
+        for prior in ("learned", "fisher"):
+            problem = build_problem(b.detach()[..., :50, :], blur, 0.01, regularizer=prior)
+            problem.regularizer.on_kernels(cuda).evaluate(problem.guess)
+    kernels = {*cuda.__all__, "patch_forces"} - {"fourier", "FusedFilterBank"}
+    assert sorted(source.__name__ for source, _ in signatures) == sorted(kernels)
     for source, types in signatures:
         binary = launch.build(source, types, GPUTarget("cuda", architecture, 32))
         assert binary.asm["cubin"] and f"sm_{architecture}" in binary.asm["ptx"]

@@ -20,6 +20,7 @@ class Backend(Protocol):
     divergence: Callable[..., Launch]
     measure_regularizer: Callable[..., Launch]
     reverse_regularizer: Callable[..., Launch]
+    root_gradient: Callable[..., Launch]
 
     def fourier(self, grid: Sequence[int], like: Tensor) -> Fourier: ...
 

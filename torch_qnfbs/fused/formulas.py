@@ -56,6 +56,22 @@ def regularizer_value(squared: Any, mu: Any, softness: Any) -> Any:
     return slope * (length - 0.5 * softness * slope)
 
 
+def hidden_unit(t: Any) -> Any:
+    """The learned prior's smooth step, and its slope."""
+    t = minimum(maximum(t, -1.0), 1.0)
+    return t * (1.0 - t * t * (1 / 3)), 1.0 - t * t
+
+
+def root_pull(root: Any, weight: Any, other_root: Any, other_weight: Any) -> Any:
+    """Good's roughness between two pixels: the force on the first's magnitude, and its share of the value."""
+    slope = maximum(root, 0.0 - root) - maximum(other_root, 0.0 - other_root)
+    return (weight + other_weight) * slope, 0.25 * (weight + other_weight) * slope * slope
+
+
+def sign(x: Any) -> Any:
+    return x / maximum(maximum(x, 0.0 - x), 1e-30)
+
+
 def relax(old: Any, new: Any, relaxation: Any) -> Any:
     return old + relaxation * (new - old)
 

@@ -27,7 +27,7 @@ SHIPPED = Path(__file__).with_suffix(".npz")
 FORMAT_VERSION = 1
 LARGEST_FILE = 1 << 26
 # The plain path holds a few hundred numbers for each pixel, so it takes a large picture in bands.
-BAND_PIXELS = {"cpu": 1 << 13, "cuda": 1 << 20}
+BAND_PIXELS = {"cpu": 1 << 13, "cuda": 1 << 17}
 
 
 class FilterBank(Regularizer):
@@ -91,21 +91,7 @@ class FilterBank(Regularizer):
         are red, green and blue; any others are grey. `sigma` is a number, one for each sample, or a map.
         """
         planes = Planes(self, x, coupled)
-        variance = planes.variance(sigma)
-        boundary = "circular" if circular else "replicate"
-        padded = pad(mix_channels(planes.colours, planes.split(x)), [(REACH, REACH)] * 2, boundary)
-        count, _, height, width = variance.shape
-        rows = max(BAND_PIXELS.get(x.device.type, 1 << 18) // (count * width), 8)
-        values, gradients, places = [], [], []
-        for top in range(0, height, rows):
-            band = padded[:, :, top : top + rows + 2 * REACH]
-            energies, gradient = planes.energy(band, variance[:, :, top : top + rows].flatten(2))
-            values.append(energies.flatten(1))
-            gradients.append(gradient)
-            places.append(torch.arange(top, top + band.shape[2], device=x.device))
-        gradient = torch.zeros_like(padded).index_add(2, torch.cat(places), torch.cat(gradients, 2))
-        gradient = mix_channels(planes.colours.T, fold(gradient, [(REACH, REACH)] * 2, boundary))
-        return torch.cat(values, 1).view(len(x), -1).sum(1), planes.join(gradient)
+        return planes.evaluate(planes.energy, x, sigma, circular)
 
     def term(self, setting: Setting) -> Term:
         return BankTerm(mu=setting.mu, bank=self, setting=setting, passed=setting.noise_gain())
@@ -191,8 +177,6 @@ class BankTerm(SmoothTerm):
         return (variance + (3 * sample_mean(self.mu.detach())).square()) * (steps / 2) ** 2
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
-        if not hasattr(backend, "FusedFilterBank"):
-            return None
         arguments = self.bank, self.setting.circular, self.setting.coupled
         return replace(self, fused=[backend.FusedFilterBank(*arguments) for _ in self._axes])
 
@@ -223,6 +207,26 @@ class Planes:
         self.like, self.energy = like, bank.network(like, coupled)
         self.count = len(self.energy.filters)
         self.colours = opponent_colours(self.count, like)
+
+    def evaluate(
+        self, energy: Callable[..., tuple[Tensor, Tensor]], x: Tensor, sigma: Tensor | float, circular: bool
+    ) -> tuple[Tensor, Tensor]:
+        """`FilterBank.evaluate`, band by band. `energy` is the network, or a kernel for it."""
+        variance = self.variance(sigma)
+        boundary = "circular" if circular else "replicate"
+        padded = pad(mix_channels(self.colours, self.split(x)), [(REACH, REACH)] * 2, boundary)
+        count, _, height, width = variance.shape
+        rows = max(BAND_PIXELS.get(x.device.type, BAND_PIXELS["cuda"]) // (count * width), 8)
+        values, gradients, places = [], [], []
+        for top in range(0, height, rows):
+            band = padded[:, :, top : top + rows + 2 * REACH]
+            energies, gradient = energy(band, variance[:, :, top : top + rows].flatten(2))
+            values.append(energies.flatten(1))
+            gradients.append(gradient)
+            places.append(torch.arange(top, top + band.shape[2], device=x.device))
+        gradient = torch.zeros_like(padded).index_add(2, torch.cat(places), torch.cat(gradients, 2))
+        gradient = mix_channels(self.colours.T, fold(gradient, [(REACH, REACH)] * 2, boundary))
+        return torch.cat(values, 1).view(len(x), -1).sum(1), self.join(gradient)
 
     def split(self, x: Tensor) -> Tensor:
         """`(N, 1 or 3, H, W)`"""

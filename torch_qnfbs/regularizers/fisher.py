@@ -64,19 +64,26 @@ class RootGradient(SmoothTerm):
     detail: Tensor
     spacing: tuple[float, ...]
     circular: bool
+    backend: Any = None
 
     def weights(self) -> Tensor:
         return self.mu / (self.mu + self.detail)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`x` is the root here. Its sign is not part of the image, so it does not count."""
+        if self.backend is not None:
+            weights, factors = self._kernel_constants
+            gradient, rows = torch.empty_like(weights), x.new_empty(weights.shape[:4], dtype=torch.float64)
+            roots = x.contiguous().view(weights.shape)
+            self.backend.root_gradient(roots, weights, gradient, rows, factors, self.circular)()
+            return sample_sum(rows).to(x.dtype), gradient.view(x.shape)
         differences = Gradient("circular" if self.circular else "neumann", spacing=self.spacing)
         slopes = differences(x.abs())
         forces = self._edge_weights * slopes
         return sample_sum(forces * slopes) / 2, differences.adjoint(forces) * x.sign()
 
     def on_kernels(self, backend: Any) -> SmoothTerm | None:
-        return backend.fisher(self) if hasattr(backend, "fisher") and len(self.spacing) > 1 else None
+        return replace(self, backend=backend) if len(self.spacing) > 1 else None
 
     def for_trial(self, image: Tensor) -> Self:
         return replace(super().for_trial(image), detail=image.square())
@@ -90,6 +97,13 @@ class RootGradient(SmoothTerm):
 
     def needs_gradient(self) -> bool:
         return False
+
+    @cached_property
+    def _kernel_constants(self) -> tuple[Tensor, Tensor]:
+        """The weights as volumes, and each axis's factor."""
+        weights = self.weights().contiguous()
+        factors = torch.stack([weights.new_full((), 2 / h**2) for h in (1, *self.spacing)[-3:]])
+        return weights if weights.ndim == 5 else weights.unsqueeze(2), factors
 
     @cached_property
     def _edge_weights(self) -> Tensor:

@@ -11,16 +11,16 @@ from .filters import FusedFilterBank
 from .kernels import divergence, measure_regularizer, update_pointwise, update_regularizer, update_spectrum
 from .reverse import reverse_regularizer
 from .root_curvature import roughness
-from .root_gradient import fisher
+from .root_gradient import root_gradient
 
 __all__ = [
     "FusedFilterBank",
     "add_differences",
     "divergence",
-    "fisher",
     "fourier",
     "measure_regularizer",
     "reverse_regularizer",
+    "root_gradient",
     "roughness",
     "update_lengths",
     "update_pointwise",

@@ -16,8 +16,10 @@ from torch.nn import functional
 from ...operators.padding import source_index
 from ...regularizers.filter_bank import FilterBank, Planes
 from ...regularizers.patch_energy import REACH, TAPS, PatchEnergy, smooth_step
+from .. import formulas
 from ..backend import Launch
-from .lanes import WIDTH, blend, load, log, maximum, minimum, splat, store, total
+from .kernels import _NAMES
+from .lanes import WIDTH, blend, load, log, splat, store, total
 from .launch import helper, inlined, kernel, share
 from .threads import thread_count
 
@@ -28,6 +30,8 @@ BOTH_ROWS_AT_ONCE = "+avx512f" in (
 )
 PAIRS = len(TAPS)
 EVEN, ODD, RESPONSES = 0, PAIRS, 2 * PAIRS  # The first slots of the scratch.
+
+hidden_unit = inlined(formulas.with_names(formulas.hidden_unit, **_NAMES))
 
 
 class FusedFilterBank:
@@ -252,8 +256,8 @@ def _judge(variances: Any, counts: Any, net: Any, pooling: int, sizes: Any, s: A
     for row in range(2):
         energy = 0.0 - splat(net, at_rest)
         for k in range(units):
-            t = minimum(maximum(_get(s, hidden + k, row) + splat(net, bias + k), -1.0), 1.0)
-            step, slope = t * (1.0 - t * t * (1 / 3)), splat(net, output + k) * (1.0 - t * t)
+            step, slope = hidden_unit(_get(s, hidden + k, row) + splat(net, bias + k))
+            slope = splat(net, output + k) * slope
             energy = energy + splat(net, output + k) * step
             _put(s, hidden + k, row, slope)
             if tally is not None:
