@@ -7,6 +7,7 @@ With --checkout, the package in that folder is measured in place of this one.
 import importlib
 import os
 import sys
+from pathlib import Path
 
 BENCHMARKS = {
     "tv": "deblur with TV: against other libraries, and what borders, stopping, sizes and methods cost",
@@ -33,6 +34,7 @@ def main(arguments: list[str]) -> None:
     if arguments[:1] in (["-h"], ["--help"]):
         print(__doc__, *(f"  {name:13} {meaning}" for name, meaning in BENCHMARKS.items()), sep="\n")
         return
+    sys.path.append(str(Path(__file__).parents[1]))  # for a checkout that is not installed
     if arguments[:1] == ["--checkout"]:
         path, arguments = os.path.abspath(arguments[1]), arguments[2:]
         sys.path.insert(0, path)

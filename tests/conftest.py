@@ -1,16 +1,19 @@
+import contextlib
 import os
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import Phase, settings
 
-# Shrinking a failure would solve problems for minutes.
-PHASES = Phase.explicit, Phase.generate
-settings.register_profile(
-    "quick", derandomize=True, deadline=None, max_examples=25, database=None, phases=PHASES
-)
-settings.load_profile("quick")
+with contextlib.suppress(ImportError):  # The tests in gpu/ do without it.
+    from hypothesis import Phase, settings
+
+    # Shrinking a failure would solve problems for minutes.
+    PHASES = Phase.explicit, Phase.generate
+    settings.register_profile(
+        "quick", derandomize=True, deadline=None, max_examples=25, database=None, phases=PHASES
+    )
+    settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

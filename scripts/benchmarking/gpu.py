@@ -14,7 +14,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -27,13 +27,14 @@ import torch_qnfbs as qn
 from torch_qnfbs.core.devices import choose_device
 from torch_qnfbs.training.evaluation import psnr
 
-from . import peers
+from . import layer, peers
 from .cases import make_case, median_times
 
 ROOT = Path(__file__).parents[2]
 MU, MOST_ITERATIONS = 1e-3, 3000
 COLUMNS = ("Work", "First call, ms", "Ours", "Graphs", "Plain torch", "Differs by", "deepinv", "Speed-up")
 VARIANTS = {"ours": {}, "graphs": {"QNFBS_GRAPHS": "1"}, "plain": {"QNFBS_FUSED": "0"}}
+HAS_PEER = util.find_spec("deepinv") is not None
 
 Call = Callable[[], Tensor]
 Work = Callable[[], tuple[Call, Call | None]]
@@ -122,17 +123,20 @@ def works(device: torch.device, quick: bool) -> Iterator[tuple[str, Work]]:
     for size in (small, large):
         yield f"The photo preset, {size} x {size}", partial(default, device, (1, 3, size, size), "photo")
     yield f"Finding a kernel, {2 * small} x {2 * small}", partial(blind, device, 2 * small)
-    yield f"The command on a file of {2 * small} x {2 * small}", partial(command, device, 2 * small)
+    if util.find_spec("imagecodecs"):
+        yield f"The command on a file of {2 * small} x {2 * small}", partial(command, device, 2 * small)
     yield f"The microscopy preset, {batch} x {small} x {small}", partial(stack, device, (batch, small, small))
     if not quick:
         yield "A compiled training step", partial(compiled, device)
-    yield "A training step, at equal PSNR", partial(training, device, quick)
+    yield "A training step" + ", at equal PSNR" * HAS_PEER, partial(training, device, quick)
 
 
-def circular(device: torch.device, size: int, quick: bool) -> tuple[Call, Call]:
+def circular(device: torch.device, size: int, quick: bool) -> tuple[Call, Call | None]:
     """The peer gets its best step, and as many iterations as it needs to reach our objective."""
     case = make_case("camera", "motion:9,30", MU, None, size)
     b, solve = torch.tensor(case.b, device=device), case.solver(device)
+    if not HAS_PEER:
+        return lambda: solve().x, None
     blur, gradient = qn.Blur(case.kernel, "circular").to(device), qn.Gradient("circular")
 
     def objective(x: Tensor) -> float:
@@ -182,21 +186,19 @@ def stack(device: torch.device, shape: tuple[int, ...]) -> tuple[Call, None]:
 
 
 def compiled(device: torch.device) -> tuple[Call, None]:
-    layer = torch.compile(qn.QNPDHGLayer(qn.gaussian_kernel(2), 4, check_values=False).to(device))
+    model = torch.compile(qn.QNPDHGLayer(qn.gaussian_kernel(2), check_values=False).to(device))
     b = torch.rand(8, 1, 128, 128, generator=torch.Generator().manual_seed(0)).to(device)
 
     def train() -> Tensor:
-        x: Tensor = layer(b)
+        x: Tensor = model(b)
         x.square().mean().backward()
         return x.detach()
 
     return train, None
 
 
-def training(device: torch.device, quick: bool) -> tuple[Call, Call]:
+def training(device: torch.device, quick: bool) -> tuple[Call, Call | None]:
     """Ten tuned iterations of the peer, and as many of ours as reach its PSNR."""
-    from . import layer
-
     sharp, kernel = layer.pictures()[: 1 if quick else None].to(device), qn.gaussian_kernel(2).to(device)
     noise = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0)).to(device)
     b, mus = qn.Blur(kernel, "circular")(sharp) + layer.NOISE * noise, layer.MUS[: 1 if quick else None]
@@ -210,6 +212,8 @@ def training(device: torch.device, quick: bool) -> tuple[Call, Call]:
         (x - sharp).square().mean().backward()
         return x.detach()  # type: ignore[no-any-return]
 
+    if not HAS_PEER:
+        return partial(train, layer.ours(kernel, layer.ITERATIONS, mus[0])), None
     theirs = max(
         (layer.peer(kernel, *tried) for tried in itertools.product(mus, layer.PEER_STEPS)), key=score
     )
