@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -174,6 +176,14 @@ def startup(folder: Path, quick: bool, flags: list[str]) -> None:
     )
 
 
+def first_run(folder: Path, quick: bool, flags: list[str]) -> None:
+    """`qnfbs demo` with no compiled kernel, and again."""
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        command = "-m", "torch_qnfbs", "demo", "-o", folder, "--overwrite", *flags
+        first, second = (measure(*command)["wall"] for _ in range(2))
+    print(f"The first demo takes {first:.1f} s and the second {second:.1f} s: {first / second:.2f}x.")
+
+
 def seams(folder: Path, quick: bool, flags: list[str]) -> None:
     """TV on `camera` in 64-pixel tiles against one piece, in 8-bit levels."""
     sharp, rng = (
@@ -287,7 +297,7 @@ def footprints(folder: Path, quick: bool, flags: list[str]) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (seams, models, haze, footprints, startup, stack, photo, store, volume, widefield)
+    for part in (seams, models, haze, footprints, startup, first_run, stack, photo, store, volume, widefield)
 }
 
 

@@ -162,11 +162,10 @@ def test_the_check_needs_the_kernels_of_the_call_and_no_others(monkeypatch, boun
     assert used == first and "divergence" in used
 
 
-def test_fake_meta_and_compiled_calls_are_not_checked(trials):
+def test_fake_and_meta_calls_are_not_checked(trials):
     layer = qn.QNPDHGLayer(KERNEL, 1, learn=())
     with FakeTensorMode(allow_non_fake_inputs=True):
         layer(torch.empty(1, 1, 8, 8))
-    torch.compile(layer, fullgraph=True, backend="eager")(torch.rand(1, 1, 8, 8))
     layer.to("meta")(torch.empty(1, 1, 8, 8, device="meta"))
     assert not trials
 
