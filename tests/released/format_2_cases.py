@@ -140,7 +140,9 @@ LAYERS = (
 )
 CONFIGS = {
     "hessian": 'kernel = "gaussian:1"\nmu = 0.004\nregularizer = "hessian"\ntol = 1e-6\n',
-    "camera": 'kernel = "disk:1.5"\nmu = 0.01\nregularizer = "learned"\nnoise = "camera"\ngamma = "srgb"\n',
+    # Few steps, as a long solve of a problem that is not convex depends on the processor's rounding.
+    "camera": 'kernel = "disk:1.5"\nmu = 0.01\nregularizer = "learned"\nnoise = "camera"\ngamma = "srgb"\n'
+    "tol = 0\nmax-iter = 20\n",
     "roughness": 'kernel = "disk:2"\nmu = 0.02\nregularizer = "roughness"\nnoise = "poisson"\n',
 }
 REPORTED = "deblur in.npy --config c.toml -o out.npy --report report.json"
