@@ -106,6 +106,7 @@ def compare(kernel: Tensor, sharp: Tensor, repeats: int) -> None:
 
 def compiled(kernel: Tensor, sharp: Tensor, repeats: int) -> None:
     """With empty caches of the compiler. The sizes are dynamic, so the second needs no new graph."""
+    sharp = sharp.clone()  # A view would get a graph of its own.
     for count in (ITERATIONS, 10 * ITERATIONS):
         layer = ours(kernel, count, 1e-3)
         torch.compiler.reset()

@@ -6,6 +6,7 @@ import sys
 import time
 
 import numba
+import torch
 
 from torch_qnfbs.fused import compiling
 
@@ -56,9 +57,13 @@ def test_one_process_fills_an_empty_cache_and_ends_with_its_parent(tmp_path, mon
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(start(*a, **k)) or started[-1])
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", (threads := []).append)
     with compiling.compiling_ahead(), compiling.compiling_ahead():
         (child,) = started
         while child.poll() is None and not any(tmp_path.rglob("*divergence*.nbc")):
             time.sleep(0.1)
+    assert threads == [1, 2]
     assert child.returncode != 0  # It had kernels left to compile.
     assert all(any(tmp_path.rglob(f"*{name}*.nbc")) for name in ("_evaluate", "divergence"))

@@ -1,4 +1,4 @@
-"""Compile the CPU's kernels once per machine. No torch is imported."""
+"""Compile the CPU's kernels once per machine. Importing this does not import torch."""
 
 import contextlib
 import copy
@@ -21,6 +21,8 @@ from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 from .formulas import with_names
+
+_lent_core = contextlib.ExitStack()
 
 
 class _CheckedFiles(IndexDataCacheFile):
@@ -112,6 +114,7 @@ def helper(function: Callable[..., Any], **options: bool) -> Any:
 @global_compiler_lock
 def compile_cached(function: Callable[..., None], name: str, kinds: tuple[Any, ...], **options: bool) -> Any:
     """Numba's compile result, from the disk if it is there."""
+    _lent_core.close()
     variant = with_names(function)
     variant.__qualname__ = name  # Numba's cache goes by name
     dispatcher = numba.njit(**options)(variant)
@@ -132,7 +135,19 @@ def compiling_ahead() -> Iterator[None]:
             command = [sys.executable, "-c", _AHEAD, *sys.path]
             silent = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
             stack.callback(stack.enter_context(subprocess.Popen(command, **silent)).kill)  # type: ignore[call-overload]
+            stack.callback(_lent_core.close)
+            _lend_a_core()
         yield
+
+
+def _lend_a_core() -> None:
+    """Until a kernel is needed. Torch's threads would spin while one of them waits for its turn."""
+    import torch
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if (threads := torch.get_num_threads()) >= max(cores or 1, 2):
+        torch.set_num_threads(threads - 1)
+        _lent_core.callback(torch.set_num_threads, threads)
 
 
 # The learned prior comes first, as a job reaches it last.
