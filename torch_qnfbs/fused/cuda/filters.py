@@ -100,7 +100,8 @@ def patch_forces(
     taps, patches, width = shape
     b, run = _divide(tl.program_id(0), tl.cdiv(patches, PATCHES))
     i = run * PATCHES + tl.arange(0, PATCHES)[:, None]
-    inside, (row, column) = i < patches, _divide(i, width)
+    inside = i < patches
+    row, column = _divide(i, width)
     corners = padded[0] + b * padded[1] + row * padded[3] + column
     f, p = tl.arange(0, FILTERS), tl.arange(0, POOLS)
 
