@@ -195,7 +195,7 @@ def bars(arguments: argparse.Namespace) -> None:
 
 
 def dapi(arguments: argparse.Namespace) -> None:
-    """The command against 30 iterations of the peer with the same PSF, each less its start-up."""
+    """The command against the peer with the same PSF, each less its start-up."""
     data = qn.read_image(arguments.data / "microscopy" / "dapi_001.tif").pixels
     if arguments.mirrored:
         data = np.pad(data[4:36], [(0, 0), *((0, 512 - n) for n in data.shape[1:])], "symmetric")
@@ -213,9 +213,14 @@ def dapi(arguments: argparse.Namespace) -> None:
         ]
 
     with tempfile.TemporaryDirectory() as folder:
-        start_up, whole = costs(Path(folder), data[:8, :24, :24], 1), costs(Path(folder), data, 30)
+        start_up, whole = (
+            costs(Path(folder), data[:8, :24, :24], 1),
+            costs(Path(folder), data, arguments.iterations),
+        )
     table(" x ".join(map(str, data.shape)), "Seconds", "Peak MiB")
-    for name, before, after in zip(("Peer", "The command"), start_up, whole, strict=True):
+    for name, before, after in zip(
+        (f"Peer, {arguments.iterations} iterations", "The command"), start_up, whole, strict=True
+    ):
         row(name, f"{after[clock] - before[clock]:.1f}", f"{after['peak'] - before['peak']:.0f}")
 
 
@@ -230,6 +235,7 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--seeds", type=int, default=1, help="each gives up to 30 scenes")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--mirrored", action="store_true", help="dapi at 32 x 512 x 512; it takes minutes")
+    parser.add_argument("--iterations", type=int, default=30, help="the peer's, for dapi")
     parser.add_argument("--quick", action="store_true", help="a smoke test")
     parser.add_argument(
         "--cpu-time",

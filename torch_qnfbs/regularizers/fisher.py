@@ -93,7 +93,7 @@ class RootGradient(SmoothTerm):
 
         A single plane is cheap, so it goes on until its brightest points have settled too.
         """
-        return variance * steps**2 / (6 if len(self.spacing) > 2 else 6e5)
+        return variance * steps**2 / (4 if len(self.spacing) > 2 else 6e5)
 
     def needs_gradient(self) -> bool:
         return False
