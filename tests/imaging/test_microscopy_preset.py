@@ -114,6 +114,16 @@ def test_the_weight_is_nearly_the_best(peak):
     assert errors[0] < 0.7 * np.mean((b - truth) ** 2)
 
 
+def test_a_widefield_nucleus_is_not_left_on_a_plateau():
+    z, y, x = np.mgrid[-8:8, -20:20, -20:20]
+    scene = 3000.0 * ((z / 4) ** 2 + (y / 13) ** 2 + (x / 11) ** 2 < 1)
+    kernel = qn.microscope_psf(1.45, 0.46, (0.3, 0.13, 0.13), image_shape=scene.shape).numpy()
+    b = record(100 + scene, kernel)
+    stopped = restore(b, kernel)
+    settled = restore(b, kernel, mu=float(stopped.mu), tol=0, max_iter=80)
+    assert np.std(stopped.x - settled.x) < 0.1 * np.std(settled.x)
+
+
 def test_the_result_depends_on_the_picture_alone():
     b = record(threads(300))
     alone = restore(b)

@@ -89,11 +89,11 @@ class RootGradient(SmoothTerm):
         return replace(super().for_trial(image), detail=image.square())
 
     def change_scale(self, variance: Tensor, steps: int) -> Tensor:
-        """The change counts by the step, so that the short early intervals do not end the solve.
+        """The change counts by the step, and more over few steps: haze is removed in fits and starts.
 
         A single plane is cheap, so it goes on until its brightest points have settled too.
         """
-        return variance * steps**2 / (4 if len(self.spacing) > 2 else 6e5)
+        return variance * steps**2 / (4 * max(6 / steps, 1) ** 2 if len(self.spacing) > 2 else 6e5)
 
     def needs_gradient(self) -> bool:
         return False
