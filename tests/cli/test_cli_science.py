@@ -186,3 +186,20 @@ def test_the_residual_of_a_frame_with_a_target_psf_shows_no_stars(qnfbs, shift):
     assert "like noise" in said.out and not said.err
     rest = qn.read_image("seen.png").pixels[60 + 4 * 76 :: 4, 8::4, 0][:76, :76] - 127.5
     assert rest[:12].std() > 0.6 * rest.std() > 10
+
+
+@pytest.mark.parametrize("preset", ["astronomy", "microscopy"])
+def test_the_check_leaves_out_bad_and_clipped_pixels(qnfbs, preset):
+    b = stars(2, 2e4).clip(max=800)
+    b[:, :7], b[40, 40] = 0, 700
+    np.save("a.npy", b)
+    line = f"deblur a.npy -k gaussian:2 --config {preset} --clipped-at 800 --background 90 --check"
+    assert "like noise" in qnfbs(line).out
+
+
+def test_single_photons_are_not_rounded_away(qnfbs):
+    b = np.uint16(np.random.default_rng(0).poisson(0.2, (48, 48)))
+    qn.write_image("a.tif", qn.Picture(b, "YX"))
+    assert "float32" in qnfbs("deblur a.tif -k gaussian:1.2 -o b.tif").out
+    x = qn.read_image("b.tif").pixels
+    assert x.round().sum() < 0.5 * b.sum() and x.sum() > 0.9 * b.sum()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..calibration.bad_pixels import find_bad_pixels
 from ..calibration.noise_draw import draw_noise
 from ..calibration.windows import busiest_windows, take
 from ..core.checks import as_real_tensor
@@ -61,6 +62,9 @@ def check_restoration(
     kernel: Tensor | np.ndarray,
     restore: Callable[[Tensor], Tensor | np.ndarray],
     target: Tensor | np.ndarray | None = None,
+    *,
+    bad_pixels: bool = False,
+    clipped_at: float | None = None,
 ) -> Check:
     """Check the busiest window of one channel, `(H, W)` or `(D, H, W)`, in which NaN is missing.
 
@@ -70,6 +74,7 @@ def check_restoration(
     Args:
         restore: Restores such a window under the picture's own calibration. It is called three times.
         target: The PSF that the result is meant to keep, if that is not a point.
+        bad_pixels, clipped_at: As the model has them. Such pixels say nothing of the fit.
     """
     kernel, size = as_real_tensor(kernel, "the kernel"), tuple(b.shape)
     if len(size) not in SIDES or kernel.ndim != len(size) or min(size[-2:]) < LEAST_SIDE:
@@ -81,10 +86,13 @@ def check_restoration(
     if not windows:
         return Check(None, None, None, is_like_noise=True)
     data = as_real_tensor(take(b, windows[0].region), "the image")
-    noise, variance, _ = (part[0] for part in draw_noise(data[None], kernel[None].to(data)))
+    kernel = kernel.to(data)
+    if bad_pixels:
+        data = data.masked_fill(find_bad_pixels(data[None, None], kernel[None, None])[0][0, 0], math.nan)
+    measured = data.isfinite() & (data < (math.inf if clipped_at is None else clipped_at))
+    noise, variance, _ = (part[0] for part in draw_noise(data.where(measured, math.nan)[None], kernel[None]))
     halves = data + noise, data - noise
     x, *results = (as_real_tensor(restore(one), "the result").to(data) for one in (data, *halves))
-    measured = data.isfinite()
     after, before = (_agreement(*(one.where(measured, x) for one in pair)) for pair in (results, halves))
     if not variance.any():
         return Check(after, before, None, is_like_noise=True)
@@ -94,10 +102,13 @@ def check_restoration(
 
     prediction = blurred(x, kernel)
     if target is not None:
-        data = blurred(data.where(measured, x), target)
+        data = blurred(data.where(measured, x.nanmedian()), target)
+        # Nothing is known of what the target spreads from a gap.
+        measured = blurred((~measured).to(x), target) < 1e-3
         noise = blurred(noise, target) - blurred(noise, kernel)
     weights = measured / (variance + 0.1 * variance.mean())
-    errors, expected = (_fine_power(one.where(measured, 0), weights) for one in (data - prediction, noise))
+    rest = (data - prediction).where(measured, math.nan)
+    errors, expected = (_fine_power((one - one.nanmedian()).nan_to_num(), weights) for one in (rest, noise))
     residual = math.sqrt(errors / expected)
     return Check(after, before, residual, LIKE_NOISE[0] <= residual <= LIKE_NOISE[1])
 

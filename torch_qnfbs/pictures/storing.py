@@ -11,7 +11,7 @@ from ..io import Picture
 from ..io.formats import READ_ONLY
 from ..io.picture import cast
 from ..io.records.colour import srgb_of
-from .clipping import Clipping
+from .clipping import NOTABLE_LIGHT, Clipping
 from .floats import crop, scaled
 
 LARGEST_UNIT_VALUE = 2.0  # floats that stay within this are taken to run from 0 to 1
@@ -80,11 +80,15 @@ def output_type(picture: Picture, asked: str, held: Sequence[str]) -> np.dtype:
 
 
 def fits(colour: LazyArray, picture: Picture) -> bool:
-    """Whether the picture's own integer type holds these floats, to within a count."""
-    limits = np.iinfo(picture.pixels.dtype)
-    low, high = (limits.min - 1) / picture.scale, ((picture.maximum or limits.max) + 1) / picture.scale
-    parts = map(colour.read, blocks(colour.shape))
-    return not any(((part < low) | (part > high)).any() for part in parts)
+    """Whether the picture's own integer type holds these floats, to within a count, and their sum too."""
+    limits, lost = np.iinfo(picture.pixels.dtype), 0.0
+    for block in blocks(colour.shape):
+        counts = colour.read(block) * picture.scale
+        if ((counts < limits.min - 1) | (counts > (picture.maximum or limits.max) + 1)).any():
+            return False
+        lost += float(np.nansum(counts - counts.round(), dtype=np.float64))
+    given = (np.asarray(picture.colour[block]) for block in blocks(picture.colour.shape))
+    return abs(lost) <= NOTABLE_LIGHT * sum(float(np.abs(part, dtype=np.float64).sum()) for part in given)
 
 
 def conversion_gain(picture: Picture, dtype: np.dtype) -> float:
