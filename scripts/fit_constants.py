@@ -169,7 +169,10 @@ def robust_term_weight(pictures: list[np.ndarray]) -> None:
     """For the least mean loss of PSNR, which is interpolated between the weights that were tried."""
     rows, curves = [], []
     for seed, noise in enumerate(("l1", "huber")):
-        for case in random_cases(pictures, 70, SIZE, seed, noise=noise):
+        # Without blur mu matters most, so there are more of those cases.
+        more = enumerate(random_cases(pictures, 175, SIZE, seed + 2, noise=noise))
+        unblurred = [case for index, case in more if index % 7 in (0, 5)]
+        for case in [*random_cases(pictures, 70, SIZE, seed, noise=noise), *unblurred]:
             observation = observe(read_data(case.y, case.operator, Model(**case.options)))
             force, _, terms = robust_weight.robust_evidence(observation, True, None)
             mus, scores = case.scores()

@@ -6,6 +6,7 @@ solve shows it, along with the noise between the outliers.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -17,14 +18,16 @@ from ..regularizers.tv import TV
 from ..stepping.minimise import SolverOptions, minimise
 
 TABLE: Mapping[str, float] = {
-    "constant": -1.04,
-    "passed": 0.55,
-    "channels": 0.28,
-    "noise": 0.11,
-    "outliers": 1.94,
-    "force": -0.49,
-    "noise, passed": 0.07,
-    "outliers, passed": -0.09,
+    "constant": -0.81,
+    "passed": 0.53,
+    "channels": 0.27,
+    "noise": 0.09,
+    "outliers": 0.2,
+    "force": -0.61,
+    "noise, passed": 0.05,
+    "outliers, passed": 0.17,
+    "lone": 1.64,
+    "lone, passed": -0.38,
 }
 """The factor on each term of the logarithm of mu over the force: see scripts/fit_constants.py."""
 TRIAL_STEPS, TRIAL_WEIGHT = 40, 0.7
@@ -71,7 +74,10 @@ def robust_evidence(
         for _ in range(5):  # Huber's scale: the mean error, with each limited to 1.5 times the scale
             noise = 1.35 * average(errors.minimum(1.5 * per_sample(noise, errors))) + 1e-3
     contrast = sample_variance(x).sqrt() + noise
-    outliers = average((errors / per_sample(0.5 * contrast + 3 * noise, errors)).clamp_max(1).square())
+    far = per_sample(0.5 * contrast + 3 * noise, errors)
+    outliers = average((errors / far).clamp_max(1).square())
+    # Detail that the trial has smoothed away leaves large errors too, but those have neighbours like them.
+    lone = average((_beyond_neighbours((z - fit.data) * shares.sign()) / far).clamp_max(1) ** 4)
     terms = {
         "constant": ones,
         "passed": passed.log(),
@@ -79,6 +85,14 @@ def robust_evidence(
         "noise": (noise / contrast).log(),
         "outliers": outliers.sqrt(),
         "force": (force / steepest).log(),
+        "lone": lone.sqrt(),
     }
-    terms |= {f"{name}, passed": terms[name] * terms["passed"] for name in ("noise", "outliers")}
+    terms |= {f"{name}, passed": terms[name] * terms["passed"] for name in ("noise", "outliers", "lone")}
     return force * setting.pitch, noise, terms
+
+
+def _beyond_neighbours(values: Tensor) -> Tensor:
+    """How far each value lies outside the range of the ones beside it."""
+    axes = [axis for axis in range(2, values.ndim) if values.shape[axis] > 1] or [-1]
+    beside = [values.roll(step, axis) for axis in axes for step in (1, -1)]
+    return (values - values.clamp(reduce(torch.minimum, beside), reduce(torch.maximum, beside))).abs()
