@@ -140,6 +140,13 @@ def test_few_iterations_do_not_amplify_the_anchors_gradient():
     assert torch.autograd.grad(x, anchor, cotangent)[0].norm() < cotangent.norm()
 
 
+def test_the_first_steps_add_nothing_that_a_probed_operator_cannot_see():
+    blur, b = qn.Blur(qn.gaussian_kernel(1.5)), blurred(16, 16)
+    left_edge = qn.LinearMap(lambda x: blur(x) * (torch.arange(16) < 4))
+    x = qn.QNPDHGLayer(left_edge, 2, regularizer="none")(left_edge(b), anchor=0 * b, anchor_weight=1e-3)
+    assert x[..., :4].abs().mean() > 0.1 and x[..., 10:].abs().max() < 1e-12
+
+
 def test_a_black_anchor_is_no_bad_start():
     b = blurred(24, 24) + 2
     prepared = qn.QNPDHGLayer(qn.motion_kernel(7, 30), regularizer="none").prepare(b)

@@ -19,6 +19,9 @@ from .implicit import conjugate_gradients, with_backward
 
 FLOOR = 0.1
 """The preconditioner's floor, relative to its mean. It covers what borders and missing pixels change."""
+PLAIN_STEPS = 2
+"""A probed symbol would turn a large smooth residual into rough errors that the operator cannot see, and that
+later steps hardly remove. So this many steps go without it first."""
 
 
 def proximal_step(problem: Problem, transform: Transform, strided: bool) -> "ProximalStep":
@@ -89,17 +92,14 @@ class ProximalStep:
             precondition = self._preconditioner(weight)
 
         @torch.no_grad()
-        def solve(right: Point) -> Point:
+        def solve(right: Point, steps: int, ease: Map = precondition) -> tuple[Point, Point]:
             return conjugate_gradients(
-                lambda d: (torch.addcmul(normal(d[0]), weight, d[0]),),
-                lambda r: (precondition(r[0]),),
-                right,
-                iterations,
-            )[0]
+                lambda d: (torch.addcmul(normal(d[0]), weight, d[0]),), lambda r: (ease(r[0]),), right, steps
+            )
 
         with torch.no_grad():
             pushed = normal(start)
-            x, left = start, target - pushed - anchor.gradient(start)
+            x, left, steps = start, target - pushed - anchor.gradient(start), iterations
             if pushed_guess is not None:
                 # The preconditioner makes rough errors of a large smooth residual, as a black anchor has.
                 # An exact line search towards the first guess takes that out, and calls no operator.
@@ -108,21 +108,25 @@ class ProximalStep:
                 curvature = sample_mean(line * bent)
                 share = torch.where(curvature > 1e-6, sample_mean(line * left) / curvature, 0)
                 x, left = x + per_sample(share, x) * line, left - per_sample(share, x) * bent
-            x = (x + solve((left,))[0]).detach()
+            elif self.is_preconditioned:
+                (move,), (left,) = solve((left,), min(steps, PLAIN_STEPS), lambda r: r)
+                x, steps = x + move, max(steps - PLAIN_STEPS, 0)
+            x = (x + solve((left,), steps)[0][0]).detach()
         # Only the derivative of the residual counts. Its part in `L* W L` has none unless `target` has.
         residual = -anchor.gradient(x)
         if target.requires_grad and torch.is_grad_enabled():
             residual = residual + target - normal(x)
         # The gradients are those of the solution, which does not depend on the start.
-        return with_backward((x,), (residual + 0 * start,), solve)[0]
+        return with_backward((x,), (residual + 0 * start,), lambda g: solve(g, iterations)[0])[0]
 
     def _normal_equations(self) -> tuple[Map, Tensor, Tensor | None]:
-        """`L* W L`, `L* W b`, and if there is a preconditioner, `L* W L` of the first guess."""
+        """`L* W L`, `L* W b`, and under a preconditioned blur, `L* W L` of the first guess."""
         fit, maps = self.fit, self.operator.maps(self.transform)
         normal = self.operator.normal() if fit.mask is None else None
         normal = normal or (lambda x: maps.adjoint(fit.weighted(maps.forward(x))))
+        is_blur = self.is_preconditioned and self.operator.convolution is not None
         with torch.no_grad():
-            pushed_guess = normal(self.problem.guess) if self.is_preconditioned else None
+            pushed_guess = normal(self.problem.guess) if is_blur else None
         return normal, maps.adjoint(fit.weighted(fit.data)), pushed_guess
 
     def _preconditioner(self, weight: Tensor) -> Map:
