@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 TRAINING, HELD_OUT = ("astronaut", "coffee", "chelsea", "rocket", "brick", "text"), ("camera", "coins")
+BATCH = 4
 
 Simulate = Callable[[Tensor], tuple[Tensor, tuple[Tensor, ...]]]
 """From grey patches, makes the true images and the network's arguments."""
@@ -55,7 +56,7 @@ def train(
     start = clock()
     while (spent := clock() - start) < seconds or not steps:
         optimizer.param_groups[0]["lr"] = 4e-3 * max(1 - spent / seconds, 0.01)
-        truth, arguments = simulate(draw(pictures, 4, side))
+        truth, arguments = simulate(draw(pictures, BATCH, side))
         optimizer.zero_grad()
         (network(*arguments) - truth).abs().mean().backward()
         optimizer.step()

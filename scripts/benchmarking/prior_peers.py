@@ -21,13 +21,14 @@ WAVELETS = 0.5
 class Composite:
     kind: str
     b: np.ndarray
+    """A batch `(B, N, N)`."""
     kernel: np.ndarray
     mu: float
 
     @property
     def basis(self) -> np.ndarray:
         """The orthonormal matrix of Daubechies' second wavelet, which acts on rows and on columns."""
-        bands = pywt.wavedec(np.eye(len(self.b)), "db2", "periodization", level=3, axis=0)
+        bands = pywt.wavedec(np.eye(self.b.shape[-1]), "db2", "periodization", level=3, axis=0)
         return np.concatenate(bands).astype(np.float32)
 
 
@@ -40,7 +41,7 @@ class Saddle:
     def __init__(self, problem: Composite, xp: Any, balance: float = 1.0) -> None:
         self.xp, self.kind, self.mu, self.balance = xp, problem.kind, problem.mu, balance
         shift = [-(k // 2) for k in problem.kernel.shape]
-        placed = np.pad(problem.kernel, [(0, len(problem.b) - k) for k in problem.kernel.shape])
+        placed = np.pad(problem.kernel, [(0, problem.b.shape[-1] - k) for k in problem.kernel.shape])
         self.transfer = xp.asarray(np.fft.rfft2(np.roll(placed, shift, (0, 1))).astype(np.complex64))
         self.b, self.basis = xp.asarray(problem.b), xp.asarray(problem.basis)
         self.target, self.power = xp.conj(self.transfer) * xp.fft.rfft2(self.b), abs(self.transfer) ** 2
@@ -99,10 +100,10 @@ class Saddle:
         return self.xp.fft.irfft2(multiplier * self.xp.fft.rfft2(x))
 
     def _ahead(self, x: Any, axis: int) -> Any:
-        return self.xp.roll(x, -1, axis) - x
+        return self.xp.roll(x, -1, axis - 2) - x
 
     def _behind(self, x: Any, axis: int) -> Any:
-        return x - self.xp.roll(x, 1, axis)
+        return x - self.xp.roll(x, 1, axis - 2)
 
 
 def deepinv(problem: Composite, sigma: float, second: float) -> Run:
@@ -169,7 +170,7 @@ def scico(problem: Composite, rho: float, second: float) -> Run:
         solver = PDHG(*terms, stacked, 1 / (rho * saddle.squared_norm), rho, x0=saddle.start)
     else:
         centre = [k // 2 for k in problem.kernel.shape]
-        blur = linop.CircularConvolve(jnp.array(problem.kernel), b.shape, h_center=centre)
+        blur = linop.CircularConvolve(jnp.array(problem.kernel), b.shape, ndims=2, h_center=centre)
         fit, operator = loss.SquaredL2Loss(b, A=blur), linop.Identity(b.shape)
         other = given(lambda v, t: basis.T @ shrunk(basis @ v @ basis.T, t * WAVELETS * problem.mu) @ basis)
         if "L1" in problem.kind:
@@ -177,11 +178,11 @@ def scico(problem: Composite, rho: float, second: float) -> Run:
         solver = ADMM(
             fit,
             [problem.mu * functional.L21Norm(), other],
-            [linop.FiniteDifference(b.shape, circular=True), operator],
+            [linop.FiniteDifference(b.shape, axes=(1, 2), circular=True), operator],
             [rho, second],
             alpha=RELAXATION,
             x0=b,
-            subproblem_solver=CircularConvolveSolver(),
+            subproblem_solver=CircularConvolveSolver(ndims=2),
         )
     first = {name: value for name, value in vars(solver).items() if name in ("x", "z", "z_list", "u_list")}
 

@@ -1,6 +1,7 @@
 """The layer's data-consistency stages against the same steps written by hand, alone and in the examples."""
 
 import argparse
+import copy
 import importlib
 import itertools
 import statistics
@@ -163,21 +164,37 @@ def steps_to_match(ours: Stage, theirs: Callable[[int], Stage], anchor: Tensor) 
     return next(n for n in itertools.count(1) if (theirs(n)(anchor, WEIGHT) - exact).norm() <= 1.05 * error)
 
 
+def step_seconds(networks: list[torch.nn.Module], module: ModuleType, repeats: int = 15) -> list[float]:
+    """The median time of each network's training step. They take turns, so a slow spell touches all alike."""
+    toy = example("toy")
+    patches = toy.draw(toy.load(toy.TRAINING), toy.BATCH, module.SIDE)
+
+    def seconds(network: torch.nn.Module) -> float:
+        start = clock()
+        truth, arguments = module.simulate(patches)
+        (network(*arguments) - truth).abs().mean().backward()
+        return clock() - start
+
+    times = [[seconds(network) for network in networks] for _ in range(repeats)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def train_examples(names: list[str], seconds: float) -> None:
-    print(f"| Trained for {seconds:g} s | Untrained, dB | The layer: steps, dB | By hand: steps, dB |")
-    print("|---|---|---|---|")
+    """Both networks start alike and see the same batches. Each gets the steps that fit into the time."""
+    print(f"| Trained for {seconds:g} s | The layer: steps, dB | By hand: steps, dB |\n|---|---|---|")
     toy = example("toy")
     for name in names:
-        module = example(name)
-        cells: list[str] = []
-        for prepare in (None, by_hand(name)):
+        module, cells = example(name), []
+        torch.manual_seed(0)
+        ours = module.Network()
+        theirs = copy.deepcopy(ours)
+        theirs.prepare = by_hand(name)
+        for network, cost in zip((ours, theirs), step_seconds([ours, theirs], module), strict=True):
             torch.manual_seed(0)
-            network = module.Network()
-            network.prepare = prepare or network.prepare
-            score = partial(toy.evaluate, network, module.simulate, module.SIDE)
-            cells += [] if cells else [f"{score():.2f}"]
-            steps = toy.train(network, module.simulate, seconds, module.SIDE, clock)
-            cells.append(f"{steps}, {score():.2f}")
+            steps = toy.train(
+                network, module.simulate, seconds, module.SIDE, itertools.count(0, cost).__next__
+            )
+            cells.append(f"{steps}, {toy.evaluate(network, module.simulate, module.SIDE):.2f}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
