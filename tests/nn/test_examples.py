@@ -18,7 +18,9 @@ every_example = pytest.mark.parametrize("name", ["usrnet", "modl", "ct"])
 def test_a_few_steps_lower_the_loss_of_a_batch(name):
     example, toy = stages.example(name), stages.example("toy")
     network = example.Network()
-    truth, arguments = example.simulate(toy.draw(toy.load(("camera",)), 1, example.SIDE))
+    # The whole picture: a flat patch leaves an error hardly larger than one step of Adam.
+    picture = torch.nn.functional.adaptive_avg_pool2d(toy.load(("camera",))[0][None], example.SIDE)
+    truth, arguments = example.simulate(picture)
     before = (network(*arguments) - truth).abs().mean()
     steps = toy.train(network, lambda _: (truth, arguments), 5, 8, itertools.count().__next__)
     assert steps == 4 and (network(*arguments) - truth).abs().mean() < before
