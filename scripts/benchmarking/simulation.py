@@ -120,7 +120,7 @@ class SimulatedGPU(TorchDispatchMode):
 
 
 def _energy(fused: Any, gpu: SimulatedGPU, padded: Tensor, variance: Tensor) -> Any:
-    """The network plays the learned prior's kernel and the fold after it."""
+    """The network plays the learned prior's two kernels."""
     gpu.operations += 2
     with _disable_current_modes():
         return (fused.bank.colour if padded.shape[1] == 3 else fused.bank.grey)(padded, variance)

@@ -171,7 +171,7 @@ def test_one_binary_for_each_kernel_builds(monkeypatch, architecture, dtype):
         for prior in ("learned", "fisher"):
             problem = build_problem(b.detach()[..., :50, :], blur, 0.01, regularizer=prior)
             problem.regularizer.on_kernels(cuda).evaluate(problem.guess)
-    kernels = {*cuda.__all__, "patch_forces"} - {"fourier", "FusedFilterBank"}
+    kernels = {*cuda.__all__, "patch_forces", "gather_forces"} - {"fourier", "FusedFilterBank"}
     assert sorted(source.__name__ for source, _ in signatures) == sorted(kernels)
     for source, types in signatures:
         binary = launch.build(source, types, GPUTarget("cuda", architecture, 32))

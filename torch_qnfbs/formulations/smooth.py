@@ -104,8 +104,8 @@ class Smooth(Formulation):
             value, gradient = value + problem.anchor(x), gradient + problem.anchor.gradient(x)
         if problem.bounded:
             excess = x - problem.clip(x)
-            push = self.curvature * excess
-            value, gradient = value + 0.5 * sample_sum(push * excess), gradient + push
+            value = value + 0.5 * self.curvature.flatten() * sample_sum(excess.square())
+            gradient = gradient.addcmul(self.curvature, excess)
         return value, gradient
 
     def _spectrum(self, transform: Transform) -> tuple[Fourier, Tensor, bool]:

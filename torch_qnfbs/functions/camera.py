@@ -109,6 +109,7 @@ class Photograph(Fit):
 
     def through(self, maps: Maps) -> Objective:
         trust = paper = None
+        negated, squared = -self.data, self.tolerance**2
         if self.near_lamps is not None and self.lamp_variance is not None:
             trust = 1 / (1 + self.lamp_variance * self.near_lamps)
         if self.paper is not None:
@@ -124,10 +125,10 @@ class Photograph(Fit):
             light, decoding = self.curve.decode(self.contrast * x)
             light = maps.forward(light)
             value, encoding = self.curve.encode(light if self.glare is None else light + self.glare)
-            error = (value / self.contrast - self.data).minimum(self.ceiling)
+            error = torch.addcdiv(negated, value, self.contrast).minimum(self.ceiling)
             pull = error if trust is None else trust * error
-            easing = 1 + pull * error / self.tolerance**2
-            cost = sample_sum(self.weighted(0.5 * self.tolerance**2 * easing.log()))
+            easing = torch.addcdiv(torch.ones_like(squared), pull * error, squared)
+            cost = 0.5 * squared.flatten() * sample_sum(self.weighted(easing.log()))
             slope = maps.adjoint(self.weighted(pull / easing) * encoding) * decoding
             if paper is None:
                 return cost, slope

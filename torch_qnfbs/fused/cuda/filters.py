@@ -14,10 +14,11 @@ from triton.language import tuple as Indices
 from ...regularizers import patch_energy
 from ...regularizers.filter_bank import FilterBank, Planes
 from .. import formulas
-from .kernels import _NAMES, _divide
+from .kernels import _NAMES, _address, _divide, _in_tiles, _tile
 from .launch import kernel
 
 PATCHES, CHUNK, SIDE = tl.constexpr(64), tl.constexpr(16), tl.constexpr(patch_energy.SIDE)
+TAPS = tl.constexpr(2 * len(patch_energy.TAPS) + 1)
 FILTERS, POOLS = tl.constexpr(64), tl.constexpr(32)
 """The most filters, and the most pools or units. Zeros fill a network up to these."""
 
@@ -41,22 +42,26 @@ class FusedFilterBank:
         return planes.evaluate(self._energy, x, sigma, self.circular)
 
     def _energy(self, padded: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """As `PatchEnergy.forward`. `fold` gathers the taps' forces, as atomics would not be repeatable."""
-        energies = padded.new_empty(variance.shape)
-        forces = padded.new_empty((len(padded), len(self.network[0]), variance.shape[2]))
+        """As `PatchEnergy.forward`. A second kernel gathers the forces, as atomics are not repeatable."""
+        energies, gradient = padded.new_empty(variance.shape), padded.new_empty(padded.shape)
+        forces = padded.new_empty((len(padded), padded.shape[1] * TAPS.value, variance.shape[2]))
         patch_forces(forces, energies, padded, variance.contiguous(), *self.network)()
-        return energies, functional.fold(forces, padded.shape[2:], patch_energy.SIDE)
+        gather_forces(gradient.unsqueeze(2), forces, self.network[0])()
+        return energies, gradient
 
 
 def _pack(energy: patch_energy.PatchEnergy, like: Tensor) -> list[Tensor]:
-    """The three matrices, each with a row for each input, and the three vectors."""
+    """The taps' places in a patch, the three matrices with a row for each input, and the three vectors."""
 
     def filled(weight: Tensor, *shape: int) -> Tensor:
         widths = [end for n, m in zip(weight.shape[::-1], shape[::-1], strict=True) for end in (0, m - n)]
         return functional.pad(weight, widths).contiguous()
 
-    w, filters, pools = energy.weights(like), torch.block_diag(*energy.whole_filters(like)).T, POOLS.value
+    w, pools = energy.weights(like), POOLS.value
+    places = energy.unfolding.to(like)[0].abs().amax(0).neg().sign().argsort(stable=True)[: TAPS.value]
+    filters = torch.block_diag(*(bank.index_select(1, places) for bank in energy.whole_filters(like))).T
     return [
+        places.to(like.dtype),
         filled(filters, len(filters), FILTERS.value),
         filled(w.pooling.T, FILTERS.value, pools),
         filled(w.mixing.T, pools, pools),
@@ -91,6 +96,7 @@ def patch_forces(
     energies: Buffer,
     padded: Buffer,
     variances: Buffer,
+    places: Buffer,
     filters: Buffer,
     pooling: Buffer,
     mixing: Buffer,
@@ -108,8 +114,9 @@ def patch_forces(
     responses = tl.zeros((PATCHES, FILTERS), padded[0].dtype.element_ty)
     for first in range(0, taps, CHUNK):
         k = first + tl.arange(0, CHUNK)
-        plane, seen = corners + (k // (SIDE * SIDE) * padded[2])[None, :], inside & (k < taps)[None, :]
-        pixels = tl.load(plane + (k // SIDE % SIDE * padded[3] + k % SIDE)[None, :], seen, 0.0)
+        plane, seen = corners + (k // TAPS * padded[2])[None, :], inside & (k < taps)[None, :]
+        place = tl.load(places[0] + k % TAPS).to(tl.int32)
+        pixels = tl.load(plane + (place // SIDE * padded[3] + place % SIDE)[None, :], seen, 0.0)
         # The filters sum to zero, and differences round less.
         pixels -= tl.load(plane + SIDE // 2 * (padded[3] + 1), seen, 0.0)
         responses += _times(pixels, tl.load(_matrix(filters, k[:, None], f[None, :]), k[:, None] < taps, 0.0))
@@ -129,3 +136,18 @@ def patch_forces(
         tap = first + tl.arange(0, CHUNK)[None, :]
         force = _times(responses, tl.load(_matrix(filters, tap, f[:, None]), tap < taps, 0.0))
         tl.store(forces[0] + b * forces[1] + tap * forces[2] + i, force, inside & (tap < taps))
+
+
+@kernel(_in_tiles, warps=4)
+def gather_forces(shape: Indices, y: Buffer, forces: Buffer, places: Buffer) -> None:
+    """Each pixel of `y` gets the forces of the patches that hold it."""
+    _, planes, depth, height, width = shape
+    b, c, z, rows, columns, inside = _tile(planes, depth, height, width)
+    total = tl.zeros(inside.shape, y[0].dtype.element_ty)
+    for tap in range(TAPS):
+        place = tl.load(places[0] + tap).to(tl.int32)
+        row, column = rows - place // SIDE, columns - place % SIDE
+        held = (row >= 0) & (row <= height - SIDE) & (column >= 0) & (column <= width - SIDE)
+        first = forces[0] + (b * forces[1] + (c * TAPS + tap) * forces[2])
+        total += tl.load(first + (row * (width - SIDE + 1) + column), held, 0.0)
+    tl.store(_address(y, (b, c, z, rows, columns)), total, inside)
