@@ -23,7 +23,7 @@ from .specimens import Recording, best_richardson_lucy, blur, peer
 
 FIRST_SEED = 200
 """The priors and their automatic weights were tuned on lower ones."""
-DAPI = {"na": 1.45, "wavelength": 0.461, "spacing": (0.3, 0.13, 0.13), "immersion": 1.512}
+DAPI: dict[str, Any] = {"na": 1.45, "wavelength": 0.461, "spacing": (0.3, 0.13, 0.13), "immersion": 1.512}
 DAPI_FLAGS = "--na 1.45 --wavelength 461 --immersion 1.512 --spacing 0.3 0.13 0.13"
 PEER = """
 import sys, numpy
@@ -86,7 +86,7 @@ def faults(arguments: argparse.Namespace) -> None:
     for (name, kernel, shape), peak in itertools.product(microscopes(arguments), (100, 3000)):
         rng = np.random.default_rng(FIRST_SEED)
         light = blur(specimens.nuclei((*shape[:-2], 48, 48), rng), kernel)
-        data = np.float32(rng.poisson(peak * (light / light.max() + 0.1)))
+        data = rng.poisson(peak * (light / light.max() + 0.1)).astype(np.float32)
         place, sound, found, changes = (
             np.unravel_index(light.argmax(), data.shape),
             restore(data, kernel),
@@ -111,7 +111,7 @@ def flux(arguments: argparse.Namespace) -> None:
         light, box = blur(ndimage.gaussian_filter(scene, 1), kernel), np.s_[3:14, 19:30, 19:30][-len(shape) :]
         for photons, taken in (1, 0), (100, 100), (100, 130), (3e4, 0):
             data, sky = rng.poisson(light + photons) - taken, photons - taken
-            x = np.float64(restore(data, kernel).x)
+            x = restore(data, kernel).x.astype(float)
             errors = (x - sky)[box].sum() / total - 1, (x - data).sum() / (total + abs(sky) * x.size)
             found.append((*np.abs(errors), (sky - x.min()) / photons**0.5))
         spot, frame, pit = np.max(found, 0)

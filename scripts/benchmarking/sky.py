@@ -25,7 +25,7 @@ GALAXY = np.s_[20:100, 20:100]
 
 
 def ours(b: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    return qn.deblur(np.float32(b), kernel, **qn.preset("astronomy")).x
+    return qn.deblur(b.astype(np.float32), kernel, **qn.preset("astronomy")).x
 
 
 METHODS = {"Ours": ours, "Richardson-Lucy, 30": peer}
@@ -87,7 +87,7 @@ def galaxies(arguments: argparse.Namespace) -> None:
 def faults(arguments: argparse.Namespace) -> None:
     """One pixel of a star field is replaced."""
     kernel, rows = PSFS["Moffat, 3"], {}
-    b = np.float32(np.random.default_rng(SEED).poisson(blur(1000 + stars(), kernel)))
+    b = np.random.default_rng(SEED).poisson(blur(1000 + stars(), kernel)).astype(np.float32)
     far = np.ones(b.shape, bool)
     far[59:62, 59:62] = False
     for name, method in METHODS.items():
@@ -112,7 +112,7 @@ def flux(arguments: argparse.Namespace) -> None:
     for name, method in METHODS.items():
         frame, each, pits = [], [], 0
         for b, kernel, sky, sigma in cases[: arguments.most]:
-            x = np.float64(method(b, kernel))
+            x = method(b, kernel).astype(float)
             frame.append((x - sky).sum() / (b - sky).sum())
             # Against the frame's own sum, which has the same noise.
             each += [(x - b)[box].sum() / light for box, light in zip(boxes, STARS.values(), strict=True)]
@@ -126,7 +126,7 @@ def field(arguments: argparse.Namespace) -> None:
     if arguments.data is None:
         print("Skipped: it needs --data, a folder with astronomy/ccd_field.fits.")
         return
-    b = np.float32(qn.read_image(arguments.data / "astronomy" / "ccd_field.fits").pixels)
+    b = qn.read_image(arguments.data / "astronomy" / "ccd_field.fits").pixels.astype(np.float32)
     kernel, sky, rows = np.asarray(qn.measure_psf(b)), np.median(b), {}
     bright = np.argwhere((b == ndimage.maximum_filter(b, 9)) & (b > sky + 3000))
     empty = ndimage.maximum_filter(ndimage.gaussian_filter(b, 2.5), 15) < sky + 12

@@ -145,7 +145,7 @@ def has_points(recording: Recording) -> bool:
 def blur(scene: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """The scene goes on past the frame as at its edge."""
     padded = np.pad(scene, [(k // 2, k // 2) for k in kernel.shape], "edge")
-    return signal.fftconvolve(padded, np.float64(kernel), "valid").clip(0)
+    return signal.fftconvolve(padded, kernel.astype(float), "valid").clip(0)
 
 
 def widefield_nucleus(shape: Shape, optics: dict[str, Any], seed: int) -> Recording:
@@ -191,7 +191,7 @@ def richardson_lucy(data: np.ndarray, kernel: np.ndarray, workers: int = 1) -> I
 def peer(b: np.ndarray, kernel: np.ndarray, iterations: int = 30) -> np.ndarray:
     """Richardson-Lucy on as many threads as torch has, and on data that is lifted above zero."""
     lift = max(-float(b.min()), 0)
-    iterates = richardson_lucy(np.float32(b + lift), kernel, torch.get_num_threads())
+    iterates = richardson_lucy((b + lift).astype(np.float32), kernel, torch.get_num_threads())
     return next(itertools.islice(iterates, iterations - 1, None)) - lift
 
 

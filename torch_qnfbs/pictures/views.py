@@ -84,9 +84,8 @@ def _blurred_plane(stack: np.ndarray, kernel: np.ndarray, plane: int) -> np.ndar
     for source in np.unique(sources):
         light = stack[source].astype(np.float32)
         light[~np.isfinite(light)] = np.median(finite_sample(light))
-        total += fftconvolve(
-            np.pad(light, margins, "edge"), np.float32(kernel[sources == source].sum(0)), "valid"
-        )
+        taps = kernel[sources == source].sum(0).astype(np.float32)
+        total += fftconvolve(np.pad(light, margins, "edge"), taps, "valid")
     return total
 
 
