@@ -68,6 +68,8 @@ def picture(name: str, size: int) -> np.ndarray:
 
 def find_kernel(name: str, folder: Path | None) -> np.ndarray:
     """A shape such as "disk:4", or "shake:N": Levin's kernel N from `folder`, or else a random walk."""
+    if name.startswith("motion:"):  # The GPU report does without the image codecs that read_kernel loads.
+        return qn.motion_kernel(*map(float, name.removeprefix("motion:").split(","))).double().numpy()
     if not name.startswith("shake:"):
         return np.asarray(qn.read_kernel(name).pixels, np.float64).squeeze()
     number = int(name.removeprefix("shake:"))

@@ -25,7 +25,6 @@ from torch import Tensor
 
 import torch_qnfbs as qn
 from torch_qnfbs.core.devices import choose_device
-from torch_qnfbs.training.evaluation import psnr
 
 from . import layer, peers
 from .cases import make_case, median_times
@@ -205,7 +204,7 @@ def training(device: torch.device, quick: bool) -> tuple[Call, Call | None]:
 
     @torch.no_grad()
     def score(model: Any) -> float:
-        return float(psnr(model(b), sharp).mean())
+        return layer.psnr(model(b), sharp)
 
     def train(model: Any) -> Tensor:
         x = model(b)

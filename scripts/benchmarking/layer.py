@@ -16,7 +16,6 @@ from torch import Tensor, nn
 
 import torch_qnfbs as qn
 from torch_qnfbs.core.devices import choose_device
-from torch_qnfbs.training.evaluation import psnr
 
 PICTURES = ("camera", "astronaut", "coffee", "chelsea", "coins", "brick", "text", "rocket")
 KERNELS = {"gaussian:2": qn.gaussian_kernel(2), "motion:15,30": qn.motion_kernel(15, 30)}
@@ -25,6 +24,10 @@ MUS = (3e-4, 5e-4, 1e-3, 2e-3)
 PEER_STEPS = (4.0, 8.0, 16.0, 32.0, 64.0)
 
 Model = Callable[[Tensor], Tensor]
+
+
+def psnr(x: Tensor, sharp: Tensor) -> float:
+    return float(-10 * (x - sharp).square().flatten(1).mean(1).log10().mean())
 
 
 def pictures() -> Tensor:
@@ -87,7 +90,7 @@ def compare(kernel: Tensor, sharp: Tensor, repeats: int) -> None:
     @torch.no_grad()
     def best(build: Callable[..., Model], *grids: tuple[float, ...]) -> tuple[float, Model]:
         models = (build(*settings) for settings in itertools.product(*grids))
-        return max(((float(psnr(model(b), sharp).mean()), model) for model in models), key=lambda row: row[0])
+        return max(((psnr(model(b), sharp), model) for model in models), key=lambda row: row[0])
 
     rows = {f"PDCP, {ITERATIONS} iterations, tuned": best(partial(peer, kernel), MUS, PEER_STEPS)}
     (goal, _), *_ = rows.values()

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 from iterates import OPTIONS, check_problem, check_same_gradients, check_same_iterates
@@ -31,6 +32,7 @@ INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 def quick_interpreter(monkeypatch):
     """The interpreter patches all of `tl` again at each nested call, which takes most of its time."""
     if INTERPRETED:
+        from triton.runtime import interpreter
         from triton.runtime.interpreter import InterpretedFunction
 
         seen, first_call = set(), InterpretedFunction.__call__
@@ -42,6 +44,16 @@ def quick_interpreter(monkeypatch):
             return first_call(function, *args, **kwargs)
 
         monkeypatch.setattr(InterpretedFunction, "__call__", call)
+        # That of Triton 3.6 stores a bool argument as an integer, and then refuses it.
+        convert = interpreter._implicit_cvt
+
+        def with_bools(value):
+            if not isinstance(value, bool):
+                return convert(value)
+            bit = triton.language.int1
+            return triton.language.tensor(interpreter.TensorHandle(np.array([value]), bit), bit)
+
+        monkeypatch.setattr(interpreter, "_implicit_cvt", with_bools)
 
 
 @pytest.mark.parametrize(
