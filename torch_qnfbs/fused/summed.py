@@ -40,7 +40,7 @@ class FusedSumStep(FusedSpectralStep):
         for place, term in zip([1, *range(count, len(z))], terms, strict=True):
             if term is not variation:
                 has_kernels = isinstance(term, GeneralisedVariation) and hasattr(backend, "add_differences")
-                kind = _TGVBlock if has_kernels else _Block
+                kind: type[_Block] = _TGVBlock if has_kernels else _Block
                 self._blocks[place] = kind(backend, term, z[place], crop(self._image, self.size))
         blocks = self._blocks
         self.point = tuple(blocks[i].y if i in blocks else self.z[i] for i in range(len(z)))
@@ -57,7 +57,11 @@ class FusedSumStep(FusedSpectralStep):
             block.tune(tuning.mu, cast(Tensor, splitting.sigma[place - 1]), self.steps[0, 3])
 
     def _bind_forces(self) -> list[Launch]:
-        return [lambda: [block.push() for block in self._blocks.values()]]
+        def push() -> None:
+            for block in self._blocks.values():
+                block.push()
+
+        return [push]
 
     def _bind_spectrum(self, spectra: list[Tensor], record: bool) -> Launch:
         """The kernel takes one Laplacian for all planes, so each gets its own call, with its whole metric."""
@@ -77,7 +81,11 @@ class FusedSumStep(FusedSpectralStep):
         )
 
     def _bind_ascents(self, record: bool) -> list[Launch]:
-        return [lambda: [block.ascend(record) for block in self._blocks.values()]]
+        def ascend() -> None:
+            for block in self._blocks.values():
+                block.ascend(record)
+
+        return [ascend]
 
 
 class _Block:

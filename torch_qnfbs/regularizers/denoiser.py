@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -43,7 +44,7 @@ class Denoiser(Regularizer):
         split_complex: bool = False,
     ) -> None:
         super().__init__()
-        each = list(f) if isinstance(f, Sequence | nn.ModuleList) else [f]
+        each: list[Any] = list(f) if isinstance(f, Sequence | nn.ModuleList) else [f]
         if not each or not all(map(callable, each)):
             raise TypeError(f"the denoiser must be callable, or a list of callables, not {type(f).__name__}")
         if isinstance(f, Sequence):
@@ -94,7 +95,7 @@ class Denoiser(Regularizer):
 
     @property
     def _each(self) -> list[Denoise]:
-        return list(self.f) if isinstance(self.f, list | nn.ModuleList) else [self.f]
+        return list(self.f) if isinstance(self.f, list | nn.ModuleList) else [cast(Denoise, self.f)]
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """A pickle from before `sigma` existed gets its default."""
