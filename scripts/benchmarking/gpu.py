@@ -172,7 +172,8 @@ def command(device: torch.device, size: int) -> tuple[Call, None]:
     def run() -> Tensor:
         with tempfile.TemporaryDirectory() as folder:
             qn.write_image(source := Path(folder, "in.png"), qn.Picture(np.asarray(grey), "YX"))
-            return torch.tensor(qn.restore_file(source, device=str(device)).picture.pixels).float()
+            done: Any = qn.restore_file(source, device=str(device))
+            return torch.tensor(done.picture.pixels).float()
 
     return run, None
 

@@ -47,7 +47,8 @@ def count(size: int) -> Counts:
 
 def traffic(preset: str, shape: Sequence[int], steps: int, kernels: bool) -> Traffic:
     """Of a whole call. Only the astronomy preset needs values, so the others run on meta tensors."""
-    b, options = torch.empty(1, *shape, device="meta"), qn.preset(preset) | {"tol": 0, "max_iter": steps}
+    b, options = torch.empty(1, *shape, device="meta"), qn.preset(preset)
+    options.update(tol=0, max_iter=steps)
     if preset == "astronomy":
         b = 100 + torch.randn(b.shape, generator=torch.Generator().manual_seed(0))
     kernel = qn.gaussian_kernel((2.0,) * (len(shape) - 1)).to(b.device)

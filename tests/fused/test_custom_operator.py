@@ -95,6 +95,20 @@ def test_stages_follow_the_layers_settings():
     assert operators(backend) == 2
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda layer, b: torch.func.grad(lambda b: layer(b).square().sum())(b),
+        lambda layer, b: layer(b, return_state=True)[1].dual + layer.prepare(b).guess[:, :, None],
+    ],
+)
+def test_what_it_cannot_hold_is_traced(call):
+    layer, backend = qn.QNPDHGLayer(KERNEL, 1, boundary="circular"), CompileCounterWithBackend("eager")
+    compiled, b = torch.compile(call, fullgraph=True, backend=backend), torch.rand(1, 1, 4, 5)
+    assert_close(compiled(layer, b), call(layer, b), atol=1e-4, rtol=1e-4)
+    assert "qnfbs.layer" not in str(backend.graphs[-1].graph)
+
+
 def test_the_record_is_freed_and_a_second_pass_does_without_it():
     layer, b = qn.QNPDHGLayer(KERNEL, 3), torch.rand(1, 1, 8, 9, requires_grad=True)
     compiled = torch.compile(layer, fullgraph=True, backend="eager")

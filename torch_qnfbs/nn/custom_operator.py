@@ -85,7 +85,8 @@ class _Description:
     def of(self, value: Any) -> str:
         if value is None or isinstance(value, bool | str):
             return repr(value)
-        for index, kept in enumerate((self.tensors, self.integers, self.reals)):
+        lists: tuple[list[Any], ...] = self.tensors, self.integers, self.reals
+        for index, kept in enumerate(lists):
             if isinstance(value, (Tensor, (int, torch.SymInt), (float, torch.SymFloat))[index]):
                 kept.append(value)
                 return f"({index},{len(kept) - 1})"
