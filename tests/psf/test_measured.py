@@ -98,10 +98,16 @@ def test_one_bead_is_its_own_psf_even_with_a_few_clipped_voxels(clipped):
     assert difference(found.kernel, microscope_psf(shape=found.kernel.shape).numpy()) < 0.07
 
 
-@pytest.mark.parametrize(("level", "grain"), [(100, 3), (1000, 8)])
-def test_a_mottled_nebula_stays_out_of_the_psf(level, grain):
+def stars_on_a_nebula(level, grain):
     rng, shape = np.random.default_rng(0), (200, 200)
     mottle = ndimage.gaussian_filter(rng.normal(size=shape), grain)
     stars = sum(6e4 * moffat(shape, place, (3, 3)) for place in ((50, 50), (60, 140), (150, 40), (140, 150)))
-    kernel = measure_psf(rng.poisson(stars + level * np.exp(0.6 * mottle / mottle.std())), (27, 27))
+    return rng.poisson(stars + level * np.exp(0.6 * mottle / mottle.std()))
+
+
+@pytest.mark.parametrize("grain", [3, 8])
+def test_a_faint_nebula_stays_out_of_the_psf_and_a_bright_one_is_refused(grain):
+    kernel = measure_psf(stars_on_a_nebula(100, grain), (27, 27))
     assert difference(kernel, moffat((27, 27), (13, 13), (3, 3))) < 0.08
+    with pytest.raises(ValueError, match="too mottled"):
+        measure_psf(stars_on_a_nebula(1000, grain), (27, 27))

@@ -24,6 +24,8 @@ MOST_PEAKS = 4000
 MOST_SOURCES = 100
 REACH = 4.0
 """How far the PSF reaches from its centre, in full widths at half maximum."""
+MOST_MOTTLE = 0.012
+"""The background's unevenness, over the sources' peak, from which a tenth of their light is lost in it."""
 DEVIATIONS_PER_MEDIAN_ERROR = 1.4826
 
 
@@ -89,6 +91,7 @@ def measure_point_sources(
             reach = np.maximum(reach, np.array(shape) // 2)
         cutouts, offsets = zip(*(_aligned(pixels, peaks[i], reach, widths) for i in chosen), strict=True)
         mean, error, used = _combine(np.stack(cutouts), widths)
+        _check_background(mean)
         kernel = _quieten(mean, error)
     if shape is not None:
         kernel = kernel[tuple(slice(r - n // 2, r - n // 2 + n) for r, n in zip(reach, shape, strict=True))]
@@ -113,10 +116,7 @@ def _find_peaks(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         filled[missing] = ndimage.maximum_filter(filled, 3)[missing]
     smooth = ndimage.gaussian_filter(filled, 1.0)
     height = smooth - ndimage.uniform_filter(smooth, (1, 25, 25)[-pixels.ndim :])
-    # Smoothing leaves this share of white noise.
-    noise = (
-        _deviation(np.diff(pixels[..., :: 1 + pixels.size // 2**22, :])) / 2**0.5 * 0.282 ** (pixels.ndim / 2)
-    )
+    noise = _smoothed_noise(pixels[..., :: 1 + pixels.size // 2**22, :])
     # The knots of a mottled background are no sources either.
     mottle = _deviation(height[..., :: 1 + pixels.size // 2**22, :])
     threshold = max(DETECTION * max(noise, mottle), 1e-4 * height.max())
@@ -244,6 +244,21 @@ def _combine(cutouts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.nd
     weights = (agrees | (cutouts == np.nanmin(cutouts, 0)) & ~agrees.any(0)) / noise**2
     total = weights.sum(0) + 1e-30
     return (weights * np.nan_to_num(cutouts)).sum(0) / total, total**-0.5, used
+
+
+def _check_background(mean: np.ndarray) -> None:
+    """No light is negative, so what lies below zero, beyond white noise, is the background's own mottle."""
+    smooth = ndimage.gaussian_filter(mean, 1.0)
+    unevenness = np.sqrt(np.mean(smooth[smooth < 0] ** 2))
+    if unevenness > MOST_MOTTLE * smooth.max() and unevenness > 3 * _smoothed_noise(mean):
+        raise ValueError(
+            "found no beads or stars on an even background: it is too mottled to tell from their wings"
+        )
+
+
+def _smoothed_noise(pixels: np.ndarray) -> float:
+    """The deviation of white noise, after a Gaussian of one pixel."""
+    return _deviation(np.diff(pixels)) / 2**0.5 * 0.282 ** (pixels.ndim / 2)
 
 
 def _quieten(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
