@@ -1,4 +1,4 @@
-"""`qnfbs deblur` with no flag: its quality, its harm to sharp pictures, and the time to find a kernel."""
+"""`qnfbs deblur` with no flag: its kernels and results, its harm to what is sharp, and the search's cost."""
 
 import argparse
 import contextlib
@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,21 +17,26 @@ import numpy as np
 import torch
 from PIL import Image
 from skimage import color, data, util
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_qnfbs as qn
 from torch_qnfbs import cli
 from torch_qnfbs.psf.blind import find_blur
+from torch_qnfbs.psf.blind.taps import similarity
 
 from . import blind_scenes as scenes
+from .simulation import FREE
 
 FILE_GAMMA = 2.2
 """With which the command looks for a photograph's blur."""
 SAMPLES = ("camera", "astronaut", "coffee", "chelsea", "rocket", "coins")
 HARD_SAMPLES = ("brick", "grass", "gravel", "moon", "page", "text", "checkerboard", "hubble_deep_field")
 DRAWINGS = (scenes.text, scenes.chart, scenes.fence, scenes.sky, scenes.noise)
-BORDER, REACH = 15, 12
+WEN = (34.6, 28.5, 34.1, 26.0, 34.2, 28.0, 32.8, 21.0, 28.2, 19.8, 26.9, 26.8)
+"""The PSNR of Wen et al.'s published results on Koehler's twelve shakes, by `koehler_psnr`."""
+RIGHT_PATH = 0.75
 KERNELS: dict[str, Callable[[int], Any]] = {
-    "Gaussian, sigma 1.5 to 3": lambda i: qn.gaussian_kernel(1.5 + 0.5 * (i % 4)),
+    "Gaussian, sigma 1 to 3": lambda i: qn.gaussian_kernel(1 + 0.5 * (i % 5)),
     "Disk, radius 2.5 to 7": lambda i: qn.disk_kernel(2.5 + 1.5 * (i % 4)),
     "Straight motion, 9 to 24": lambda i: qn.motion_kernel(9 + 5 * (i % 4), 41 * i),
     "Shake, 11 to 26": lambda i: scenes.shake(1000 + i, 11 + 5 * (i % 4)),
@@ -43,25 +49,48 @@ class Problem(NamedTuple):
     kernel: np.ndarray
 
 
-def aligned_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
-    """Inside a border, with the result shifted to the best quarter pixel by Fourier interpolation."""
-    result, inside = result.clip(0, 1), np.pad(np.ones(np.subtract(sharp.shape, 2 * BORDER)), BORDER)
-    spectrum, fft = np.fft.rfft2(result), np.fft.rfft2
+def aligned(result: np.ndarray, sharp: np.ndarray, border: int, reach: int, step: float) -> np.ndarray:
+    """`result`, `(H, W)` or `(H, W, C)`, at the shift that best fits `sharp` inside a border.
+
+    Whole pixels within `reach` are tried first, then multiples of `step`, by Fourier interpolation.
+    """
+    size, fft = sharp.shape[:2], np.fft.rfft2
+    ours, theirs = (np.atleast_3d(x).mean(2) for x in (result, sharp))
+    inside = np.pad(np.ones(np.subtract(size, 2 * border)), border)
+    spectrum = fft(ours)
     errors = np.fft.irfft2(
-        fft(result**2).conj() * fft(inside) - 2 * spectrum.conj() * fft(sharp * inside), sharp.shape
+        fft(ours**2).conj() * fft(inside) - 2 * spectrum.conj() * fft(theirs * inside), size
     )
-    errors = np.roll(errors, (REACH, REACH), (0, 1))[: 2 * REACH + 1, : 2 * REACH + 1]
-    down, across = np.fft.fftfreq(sharp.shape[0])[:, None], np.fft.rfftfreq(sharp.shape[1])
+    errors = np.roll(errors, (reach, reach), (0, 1))[: 2 * reach + 1, : 2 * reach + 1]
+
+    def ramp(shift: np.ndarray) -> np.ndarray:
+        down, across = np.fft.fftfreq(size[0])[:, None], np.fft.rfftfreq(size[1])
+        return np.exp(-2j * np.pi * down * shift[0]) * np.exp(-2j * np.pi * across * shift[1])
 
     def error(shift: np.ndarray) -> float:
-        ramp = np.exp(-2j * np.pi * down * shift[0]) * np.exp(-2j * np.pi * across * shift[1])
-        return float(np.average((np.fft.irfft2(spectrum * ramp, sharp.shape) - sharp) ** 2, weights=inside))
+        return float(np.average((np.fft.irfft2(spectrum * ramp(shift), size) - theirs) ** 2, weights=inside))
 
-    shift = np.array(np.unravel_index(errors.argmin(), errors.shape), float) - REACH
-    moves = 0.25 * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
+    shift = np.array(np.unravel_index(errors.argmin(), errors.shape), float) - reach
+    moves = step * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
     while (move := min(moves, key=lambda move: error(shift + move))).any():
         shift += move
-    return -10 * np.log10(error(shift))
+    spectra = fft(np.atleast_3d(result), axes=(0, 1)) * ramp(shift)[..., None]
+    return np.fft.irfft2(spectra, size, axes=(0, 1)).reshape(result.shape)
+
+
+def aligned_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
+    """Levin's rule: at the best quarter pixel, inside a border of 15."""
+    return _psnr((aligned(result.clip(0, 1), sharp, 15, 12, 0.25) - sharp)[15:-15, 15:-15])
+
+
+def koehler_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
+    """At the best eighth of a pixel, with a gain and an offset for each channel, inside a border of 50."""
+    ours, theirs = (
+        x[50:-50, 50:-50].reshape(-1, 3).T for x in (aligned(result, sharp, 50, 60, 0.125), sharp)
+    )
+    return _psnr(
+        np.array([np.polyval(np.polyfit(x, y, 1), x) - y for x, y in zip(ours, theirs, strict=True)])
+    )
 
 
 def command(b: np.ndarray) -> tuple[np.ndarray, str]:
@@ -70,7 +99,9 @@ def command(b: np.ndarray) -> tuple[np.ndarray, str]:
         source, output, report = (Path(folder, name) for name in ("in.png", "out.png", "report.json"))
         Image.fromarray(np.uint8((255 * b).round())).save(source)
         cli.main(["deblur", str(source), "-o", str(output), "--report", str(report), "--debug"])
-        return _read(output), json.loads(report.read_text())["files"][0]["kernel"]["kind"]
+        return _read(output, "L" if b.ndim == 2 else "RGB"), json.loads(report.read_text())["files"][0][
+            "kernel"
+        ]["kind"]
 
 
 def pictures(folder: Path | None, side: int) -> list[np.ndarray]:
@@ -97,6 +128,32 @@ def simulated(images: list[np.ndarray], make_kernel: Callable[[int], Any]) -> It
         yield Problem((255 * b.clip(0, 1)).round() / 255, sharp, kernel)
 
 
+def photos(args: argparse.Namespace) -> None:
+    print("| Photograph | Found | Confidence | Similarity to the published kernel |\n|---|---|---|---|")
+    scores = []
+    for path in sorted(args.data.glob("photos/*_kernel.png"))[args.some]:
+        name = path.name.removesuffix("_kernel.png")
+        found = find_blur(
+            _read(next(path.parent.glob(f"{name}.*")), "RGB").transpose(2, 0, 1), gamma=FILE_GAMMA
+        )
+        scores.append(similarity(found.kernel, torch.from_numpy(_read(path))))
+        print(f"| {name} | {found.kind} | {found.confidence:.2f} | {scores[-1]:.2f} |", flush=True)
+    print(f"\n{sum(score >= RIGHT_PATH for score in scores)} of {len(scores)} reach {RIGHT_PATH}")
+
+
+def koehler(args: argparse.Namespace) -> None:
+    print("| Koehler's shake | Found | Ours, dB | Wen et al. |\n|---|---|---|---|")
+    rows = []
+    for number, published in list(enumerate(WEN, 1))[args.some]:
+        path = next(args.data.glob(f"koehler/blurred/*_{number}.png"))
+        result, kind = command(_read(path, "RGB"))
+        rows.append(
+            [koehler_psnr(result, _read(path.parents[1] / "sharp" / f"{path.name[0]}.jpg", "RGB")), published]
+        )
+        print(f"| {number} | {kind} | {rows[-1][0]:.1f} | {published} |", flush=True)
+    print("| Mean | | {:.2f} | {:.2f} |".format(*np.mean(rows, 0)))
+
+
 def quality(args: argparse.Namespace) -> None:
     images = pictures(args.data, 288)[args.some]
     groups = {name: simulated(images, make) for name, make in KERNELS.items()}
@@ -104,7 +161,7 @@ def quality(args: argparse.Namespace) -> None:
         [scenes.text(i, 288) for i in range(8)][args.some], KERNELS["Shake, 11 to 26"]
     )
     if args.data is not None:
-        groups = {"Levin's photographs": levin(args.data), **groups}
+        groups = {"Levin's photographs": islice(levin(args.data), 0, None, args.every), **groups}
     print("| Blur | Pictures | Input | TV, true kernel | No kernel | Error ratio < 2 | Least gain | Found |")
     print("|---|---|---|---|---|---|---|---|")
     for name, problems in list(groups.items())[-1 if args.quick else 0 :]:
@@ -126,8 +183,6 @@ def harm(args: argparse.Namespace) -> None:
         "Textures, pages, the moon, stars": [_middle(_sample(name), 256) for name in HARD_SAMPLES],
         "Drawn text, charts, fences, sky, noise": [draw(i, 256) for draw in DRAWINGS for i in range(4)],
     }
-    if args.data is not None:
-        groups["Kodak"] = [_middle(_read(path), 256) for path in sorted(args.data.glob("kodak/*.png"))]
     print("| Sharp, with noise 0.01 | Pictures | Left unchanged | Worst change, dB |\n|---|---|---|---|")
     for name, images in list(groups.items())[: 1 if args.quick else None]:
         changes, unchanged = [], 0
@@ -138,28 +193,68 @@ def harm(args: argparse.Namespace) -> None:
         print(f"| {name} | {len(changes)} | {unchanged} | {min(changes):+.1f} |", flush=True)
 
 
+def partly(args: argparse.Namespace) -> None:
+    print("| Right half blurred | Pictures | Found | Blurred half, dB | Sharp half, dB | Its worst |")
+    print("|---|---|---|---|---|---|")
+    for name, make in list(KERNELS.items())[-1 if args.quick else 1 :]:
+        changes, count = [], 0
+        for b, sharp, _ in simulated(pictures(None, 400)[args.some], make):
+            half = b.shape[1] // 2
+            b[:, :half] = scenes.blurred(sharp, np.ones((1, 1)))[0][:, :half].clip(0, 1)
+            result, kind = command(b)
+            count += kind != "none"
+            parts = np.s_[:, half:], np.s_[:, :half]
+            changes.append([aligned_psnr(result[p], sharp[p]) - aligned_psnr(b[p], sharp[p]) for p in parts])
+        (gain, loss), worst = np.mean(changes, 0), np.min(changes, 0)[1]
+        print(f"| {name} | {len(changes)} | {count} | {gain:+.1f} | {loss:+.1f} | {worst:+.1f} |", flush=True)
+
+
+def defocus(args: argparse.Namespace) -> None:
+    print("| Defocus that varies with depth | Found | Change, dB |\n|---|---|---|")
+    for path in sorted(args.data.glob("defocus/*_blurred.png"))[args.some]:
+        b, sharp = _read(path), _read(path.with_name(path.name.replace("blurred", "sharp")))
+        result, kind = command(b)
+        print(
+            f"| {path.stem} | {kind} | {aligned_psnr(result, sharp) - aligned_psnr(b, sharp):+.2f} |",
+            flush=True,
+        )
+
+
 def speed(args: argparse.Namespace) -> None:
-    print("| Picture | Shake, pixels | Found | Seconds | TV calls at 255 x 255 |\n|---|---|---|---|---|")
-    kernel = scenes.shake(0, 19)
-    small = torch.from_numpy(_middle(scenes.blurred(_sample("camera"), kernel)[0], 255))
-    call = min(_seconds(lambda: qn.deblur(small, kernel))[0] for _ in range(5))
-    cases = [(small, 19)]
-    if not args.quick:
-        find_blur(small)  # which imports and plans
-        wide = scenes.shake(1, 101)
+    print(
+        "| Picture | Shake, pixels | Found | CPU seconds | Operations | FFT shapes |\n|---|---|---|---|---|---|"
+    )
+    for side, copies, extent in [(255, (1, 1, 1), 19), (1000, (3, 1, 1), 41), (1000, (3, 4, 6), 101)][
+        args.cases
+    ]:
+        kernel = scenes.shake(1, extent)
         # Blurred round its edges, so that its copies join without a sharp seam.
-        tile = scenes.blurred(np.pad(scenes.leaves(0, 1000), len(wide) // 2, "wrap"), wide, 0.005)[0]
-        cases.append((torch.from_numpy(tile).repeat(3, 4, 6), 101))
-    for b, extent in cases:
-        seconds, found = _seconds(partial(find_blur, b, gamma=FILE_GAMMA))
-        size = " x ".join(map(str, b.shape))
-        print(f"| {size} | {extent} | {found.description} | {seconds:.1f} | {seconds / call:.0f} |")
+        tile = scenes.blurred(np.pad(scenes.leaves(0, side), len(kernel) // 2, "wrap"), kernel, 0.005)[0]
+        call = partial(find_blur, b := torch.from_numpy(tile).repeat(copies), gamma=FILE_GAMMA)
+        with _Counter() as counter:  # This also imports and plans.
+            call()
+        start = time.process_time()
+        found, seconds = call(), time.process_time() - start
+        cells = " x ".join(map(str, b.shape)), extent, found.description, f"{seconds:.1f}", counter.operations
+        print("|", " | ".join(map(str, cells)), f"| {len(counter.ffts)} |", flush=True)
 
 
-def _seconds(call: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
+class _Counter(TorchDispatchMode):
+    """Counts torch's operations other than views, and the FFT plans that they need."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations, self.ffts = 0, set[tuple[str, tuple[int, ...]]]()
+
+    def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.operations += not (func.is_view or any(word in func.__name__ for word in FREE))
+        if "_fft_" in func.__name__:
+            self.ffts.add((func.__name__, (args[0].shape[:-2].numel(), *args[0].shape[-2:])))
+        return func(*args, **(kwargs or {}))
+
+
+def _psnr(error: np.ndarray) -> float:
+    return float(-10 * np.log10(np.square(error).mean()))
 
 
 def _sample(name: str) -> np.ndarray:
@@ -167,8 +262,8 @@ def _sample(name: str) -> np.ndarray:
     return util.img_as_float32(color.rgb2gray(image) if image.ndim == 3 else image)
 
 
-def _read(path: Path) -> np.ndarray:
-    return np.asarray(Image.open(path).convert("L"), np.float32) / 255
+def _read(path: Path, mode: str = "L") -> np.ndarray:
+    return np.asarray(Image.open(path).convert(mode), np.float32) / 255
 
 
 def _middle(image: np.ndarray, side: int) -> np.ndarray:
@@ -177,15 +272,19 @@ def _middle(image: np.ndarray, side: int) -> np.ndarray:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parts = {"quality": quality, "harm": harm, "speed": speed}
+    simulations = {"quality": quality, "harm": harm, "partly": partly, "speed": speed}
+    parts = simulations | {"photos": photos, "koehler": koehler, "defocus": defocus}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with levin09, set12 and kodak")
-    parser.add_argument("--part", action="append", choices=list(parts), help="all by default")
-    parser.add_argument("--every", type=int, default=1, help="take every Nth simulated picture")
+    parser.add_argument("--data", type=Path, help="a folder with levin09, set12, photos, koehler and defocus")
+    parser.add_argument("--part", action="append", choices=list(parts), help="by default, the first four")
+    parser.add_argument("--every", type=int, default=6, help="take every Nth picture (default: %(default)s)")
     parser.add_argument("--quick", action="store_true", help="one small picture for each table")
     args = parser.parse_args(argv)
+    if args.data is None and not set(args.part or ()) <= set(simulations):
+        parser.error("photos, koehler and defocus need --data")
+    args.cases = slice(1 if args.quick else None)
     args.some = slice(0, 1 if args.quick else None, args.every)
-    for name in args.part or parts:
+    for name in args.part or simulations:
         parts[name](args)
         print()
 

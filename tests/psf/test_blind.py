@@ -1,27 +1,21 @@
 """The blind estimate finds known kernels, leaves sharp pictures alone, and can be steered."""
 
 import io
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from benchmarking import blind_scenes as scenes
 from PIL import Image
 from scipy import ndimage, optimize, signal
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.psf.blind import estimate_kernel, find_blur, whittle
+from torch_qnfbs.psf.blind import blurred_area, estimate_kernel, find_blur, network, whittle
 from torch_qnfbs.psf.blind.canvas import Canvas, power
-from torch_qnfbs.psf.blind.picture import linear_grey
 from torch_qnfbs.psf.blind.pyramid import Pyramid
 from torch_qnfbs.psf.blind.quadratic import Quadratic
 
-scenes = SimpleNamespace(
-    **runpy.run_path(str(Path(__file__).parents[2] / "scripts/benchmarking/blind_scenes.py"))
-)
 SCENE = scenes.leaves(0, 200)
 SHAKE = scenes.shake(3, 13)
 
@@ -49,7 +43,7 @@ def test_a_shape_is_recognised_and_measured(kind, make, numbers):
     assert found.kind == kind
     assert found.numbers == pytest.approx(numbers, rel=0.1)
     torch.testing.assert_close(found.kernel, make(**found.numbers))
-    assert "pixels" in found.description and found.reason is None
+    assert "pixels" in found.description and found.reason is None and found.confidence > 0.5
 
 
 def test_shake_is_found_the_right_way_round_and_the_same_each_time():
@@ -80,20 +74,45 @@ def test_missing_pixels_do_not_count():
     assert likeness(estimate_kernel(b), SHAKE) > 0.95
 
 
-def test_clipped_lights_are_left_out_but_white_paper_is_not():
-    night = 0.3 * torch.from_numpy(SCENE).repeat(3, 1, 1)
-    night[0, 50:60, 50:60] = 1
-    hidden = linear_grey(night, 1.0).isnan()
-    assert hidden[44:66, 44:66].all() and not hidden[80:].any()
-    assert not linear_grey(torch.from_numpy(scenes.chart(0, 200))[None], 1.0).isnan().any()
+def test_shake_is_found_at_night_among_clipped_lamps():
+    light = 0.03 * SCENE**2.2
+    light[tuple(np.random.default_rng(0).integers(200, size=(2, 40)))] = 40
+    b = blurred(SHAKE, ndimage.gaussian_filter(light, 0.7), 2e-4).clip(0, 1) ** (1 / 2.2)
+    assert likeness(estimate_kernel(b, gamma=2.2), SHAKE) > 0.9
 
 
-def test_a_lamp_is_left_out_with_its_halo_but_a_bright_subject_is_not():
-    night = 0.2 * torch.from_numpy(SCENE)[None]
-    night[:, 50:90, 50:60], night[:, 50:90, 60:80] = 1, 0.8
-    assert linear_grey(night, 1.0)[50:90, 50:86].isnan().all()
-    night[:, 100:, 100:] = 0.8
-    assert not linear_grey(night, 1.0)[100:, 100:].isnan().any()
+def test_a_stuck_pixel_does_not_hide_the_defocus_of_a_dim_picture():
+    b = 0.1 * blurred(qn.disk_kernel(4.0))
+    b[70, 90] = 1
+    assert find_blur(b, gamma=2.2).numbers == pytest.approx({"radius": 4}, rel=0.05)
+
+
+def test_a_sharp_frame_and_caption_do_not_hide_the_shake():
+    b = blurred(SHAKE)
+    b[-40:-10, 20:150][scenes.text(1, 200)[:30, :130] < 0.5] = 1
+    assert likeness(estimate_kernel(np.pad(b, 10)), SHAKE) > 0.9
+
+
+def test_the_kernel_fits_the_blurred_half_alone():
+    b, sharp = scenes.blurred(scenes.leaves(1, 256), SHAKE, 0.005)
+    assert blurred_area(b, SHAKE).mean() > 0.99
+    b[:, :120] = sharp[:, :120]
+    area = blurred_area(b, SHAKE)
+    assert area.shape == b.shape and area.diff().abs().max() < 0.15
+    assert area[:, :100].mean() < 0.05 and area[:, 140:].mean() > 0.9
+
+
+def test_the_area_of_a_picture_in_blocks_lies_in_the_right_place():
+    b, sharp = (np.tile(x[:180, :180], (1, 4))[:100] for x in scenes.blurred(SCENE, SHAKE, 0.005))
+    b[:, 580:] = sharp[:, 580:]
+    area = blurred_area(b, SHAKE)
+    assert area[:, 600:].mean() < 0.05 and area[:, 400:520].mean() > 0.9
+
+
+@pytest.mark.parametrize("kernel", [np.zeros((3, 3)), np.ones(3), np.full((3, 3), np.nan)])
+def test_the_area_needs_a_kernel(kernel):
+    with pytest.raises(ValueError, match="the kernel must be"):
+        blurred_area(SCENE, kernel)
 
 
 def test_a_faint_tail_is_found_on_a_page():
@@ -134,7 +153,14 @@ def test_the_spectrums_fit_is_scipys_minimum_with_the_grain_at_its_limit():
 def test_a_sharp_picture_has_no_blur(draw):
     found = find_blur(blurred([[1.0]], getattr(scenes, draw)(1, 160)))
     assert found.kind == "none" and found.kernel.tolist() == [[1]]
-    assert found.reason in found.description
+    assert found.reason in found.description and found.guess.kind != "none"
+    assert found.is_sharp or draw in ("sky", "noise")
+
+
+@pytest.mark.parametrize("shape", ["disk", "gaussian", "motion", "free"])
+def test_a_named_shape_gives_its_best_guess_however_unsure(shape):
+    found = find_blur(blurred([[1.0]])[:96, :96], shape=shape)
+    assert found.kind == shape and found.kernel.sum() == pytest.approx(1) and 0 <= found.confidence <= 1
 
 
 def test_chance_dips_in_the_spectrum_of_a_bare_sky_are_no_disk():
@@ -142,8 +168,20 @@ def test_chance_dips_in_the_spectrum_of_a_bare_sky_are_no_disk():
     assert find_blur((255 * b).round(), gamma=2.2).kind == "none"
 
 
-def test_clouds_are_not_taken_for_blurred_noise():
-    assert "no edges" in find_blur(blurred(qn.gaussian_kernel(2.0), scenes.noise(0, 160), 0.001)).reason
+def test_the_default_dtype_and_inference_mode_change_nothing():
+    b = blurred(SHAKE)[:96, :96]
+    expected = estimate_kernel(b)
+    network.trained_network.cache_clear()
+    torch.set_default_dtype(torch.float64)
+    try:
+        state = torch.get_rng_state()
+        with torch.inference_mode():
+            kernel = estimate_kernel(b)
+        assert blurred_area(b, kernel).dtype == torch.float32
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.equal(state, torch.get_rng_state())
+    assert likeness(kernel, expected) > 0.999
 
 
 @pytest.mark.parametrize(
@@ -156,7 +194,7 @@ def test_a_blank_or_tiny_picture_has_no_blur(b):
 def test_each_sample_gets_its_kernel_in_any_units():
     soft = blurred(qn.disk_kernel(3.0))[:128, :128].astype(np.float64)
     batch = torch.from_numpy(np.stack([soft, SCENE[:128, :128], 1e-9 * soft + 1]))[:, None].requires_grad_()
-    kernels = estimate_kernel(batch, shape="disk")
+    kernels = estimate_kernel(batch)
     assert kernels.shape == (3, 1, 7, 7) and kernels.dtype == torch.float64 and not kernels.requires_grad
     assert kernels[1, 0, 3, 3] == kernels[1].sum() == 1
     torch.testing.assert_close(kernels[0], kernels[2])
@@ -186,16 +224,16 @@ def test_size_bounds_the_kernel(size):
 def test_a_large_picture_is_judged_by_its_detailed_parts():
     picture = torch.full((1500, 1500), 0.5)
     picture[1100:1300, 200:400] = torch.from_numpy(SCENE)
-    tiles = Pyramid(picture).telling_tiles(0, 25)
+    tiles = Pyramid(picture).tiles(0, 60, 2**18)
     assert tiles.numel() <= 2**18
     assert (tiles[0] != 0.5).sum() > 0.8 * SCENE.size
 
 
-@pytest.mark.parametrize("side", [5, 23], ids=["dense", "by FFT"])
+@pytest.mark.parametrize("side", [5, 25], ids=["dense", "by FFT"])
 def test_the_kernel_step_is_non_negative_least_squares(side):
     x, b = torch.randn(2, 48, 48)
     b += x + x.roll(1, 0)
-    canvas, start = Canvas(x[None], 0.0, 0), torch.full((side, side), side**-2.0)
+    canvas, start = Canvas(x[None], 0), torch.full((side, side), side**-2.0)
     spectrum = torch.fft.rfft2(x)
     misfit = canvas.transfer(start) * spectrum - torch.fft.rfft2(b)
     model = Quadratic.from_spectra(canvas, start, spectrum.conj() * misfit, power(spectrum))
@@ -204,7 +242,7 @@ def test_the_kernel_step_is_non_negative_least_squares(side):
         [np.roll(x.numpy(), np.subtract(shift, side // 2), (0, 1)).ravel() for shift in shifts], 1
     )
     exact, _ = optimize.nnls(matrix, b.numpy().ravel())
-    np.testing.assert_allclose(model.minimum().flatten(), exact / exact.sum(), atol=5e-3)
+    np.testing.assert_allclose(model.minimum(start > 0).flatten(), exact / exact.sum(), atol=5e-3)
 
 
 @pytest.mark.parametrize(

@@ -3,22 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...core.checks import as_real_tensor, require_choice
-from ...core.devices import full_precision
-from .choice import KINDS, choose, no_blur
+from ...checks import as_real_tensor, require_choice
+from ...devices import full_precision
+from .candidates import candidates
+from .families import FAMILIES
 from .found import FoundBlur
-from .picture import as_batch, cut_region, linear_grey
-from .taps import framed
+from .judge import judged
+from .picture import as_batch, cut_region, grey, one_picture
+from .taps import framed, identity, odd
 
 LARGEST_SIZE = 135
 SMALLEST_PICTURE = 48
+LEAST_EDGES = 200
+"""A picture in which fewer pairs of neighbours differ is blank."""
 
 
 def estimate_kernel(
@@ -34,11 +37,11 @@ def estimate_kernel(
     Args:
         b: A tensor or array: `(H, W)`, `(C, H, W)` or `(B, C, H, W)`, in any units. NaN and infinite pixels
             count as missing. The channels share one kernel.
-        shape: "disk", "gaussian", "motion" or "free", to look for that kind of blur alone.
+        shape: "disk", "gaussian", "motion" or "free", for the best kernel of that kind, however unsure.
         region: `(left, top, width, height)` in pixels: the part of the picture to estimate from.
         size: The largest side that the kernel may have. By default 135, or 30% of the picture's.
-        gamma: The power that turns `b` into light: 1 for linear data, 2.2 for a camera's JPEG. Lower
-            powers are tried too, as not every file follows its gamma.
+        gamma: The power that turns `b` into light: 1 for linear data, 2.2 for a camera's JPEG. Not every
+            file follows its gamma, so the values as they are may be used instead.
 
     Returns:
         `(h, w)`, or `(B, 1, h, w)` for a batch, as `deblur` takes it: a tensor for a tensor, else an array.
@@ -62,22 +65,34 @@ def find_blur(
     size: int | None = None,
     gamma: float = 1.0,
 ) -> FoundBlur:
-    """As `estimate_kernel`, for one picture: the kernel with its kind, its numbers and a description."""
+    """As `estimate_kernel`, for one picture: the kernel with its kind, its numbers and a confidence."""
     if shape is not None:
-        require_choice("shape", shape, KINDS)
+        require_choice("shape", shape, (*FAMILIES, "free"))
     if size is not None and not (isinstance(size, Integral) and size >= 3):
         raise ValueError(f"size must be a whole number of at least 3, not {size!r}")
     if not 0 < gamma < math.inf:
         raise ValueError(f"gamma must be positive and finite, not {gamma}")
-    batch = as_batch(as_real_tensor(b, "the image").detach())
-    if len(batch) > 1:
-        raise ValueError(f"find_blur takes one picture, not a batch of {len(batch)}; use estimate_kernel")
-    picture = cut_region(batch[0], region)
+    picture = cut_region(one_picture(b, "find_blur"), region)
+    with torch.no_grad(), full_precision(picture.device), full_precision(torch.device("cpu")):
+        found = _find(picture, shape, size, gamma)
+    guess = found.guess and replace(found.guess, kernel=found.guess.kernel.to(picture))
+    return replace(found, kernel=found.kernel.to(picture), guess=guess)
+
+
+def largest_size(side: int, size: int | None = None) -> int:
+    """The largest side of a kernel for a picture whose shorter side is `side`."""
+    return odd(min(LARGEST_SIZE, side * 3 // 10) if size is None else min(size, side // 2))
+
+
+def _find(picture: Tensor, shape: str | None, size: int | None, gamma: float) -> FoundBlur:
     side = min(picture.shape[1:])
-    size = min(LARGEST_SIZE, side * 3 // 10) if size is None else min(size, side // 2)
     if side < SMALLEST_PICTURE:
-        found = no_blur(f"the picture or region is under {SMALLEST_PICTURE} pixels a side")
-    else:
-        with full_precision(picture.device), full_precision(torch.device("cpu")):
-            found = choose(partial(linear_grey, picture), gamma, shape, (size - 1) // 2 * 2 + 1)
-    return replace(found, kernel=found.kernel.to(batch))
+        return FoundBlur(
+            identity(), "none", reason=f"the picture or region is under {SMALLEST_PICTURE} pixels a side"
+        )
+    values = grey(picture, keep_black=gamma != 1)
+    if (values.diff().abs_() > 0).count_nonzero() + (
+        values.diff(dim=0).abs_() > 0
+    ).count_nonzero() < LEAST_EDGES:
+        return FoundBlur(identity(), "none", reason="the picture has too little detail")
+    return judged(candidates(values, gamma, shape, largest_size(side, size)), named=shape is not None)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+LOOKS_SHARP = "the picture looks sharp"
 _DESCRIPTIONS = {
     "none": "no blur found: {reason}",
     "disk": "defocus, a disk of radius {radius:.1f} pixels",
@@ -26,7 +27,16 @@ class FoundBlur:
     reason: str | None = None
     """Why the kind is "none"."""
     gamma: float = 1.0
-    """The power of the picture that the kernel explains best: 1, the `gamma` that was given, or its root."""
+    """The power of the picture that the kernel explains best: 1, or the root of the `gamma` that was given."""
+    confidence: float = 0.0
+    """The chance that the kernel is the blur or, for "none", that the picture is sharp."""
+    guess: "FoundBlur | None" = None
+    """For "none": the best kernel that was refused, unless the picture is blank or tiny."""
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether no blur was found because there seems to be none."""
+        return self.reason == LOOKS_SHARP
 
     @property
     def description(self) -> str:

@@ -1,30 +1,29 @@
-"""From what the caller passes to one grey picture in linear light."""
+"""From what the caller passes to one grey picture."""
 
 import math
 from collections.abc import Sequence
 from numbers import Integral
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import max_pool2d
 
-from ...core.checks import with_batch_axes
+from ...checks import as_real_tensor, with_batch_axes
 
-WHITE, NEAR_WHITE = 0.998, 0.98
-SHOULDER, LEAST_CLIPPED = 0.7, 0.25
-"""Cameras flatten all above the shoulder. If this share of that is clipped, it is lamps, and is left out."""
-LEAST_WHITES = 2e-4
-"""A picture with a smaller share of pixels at its highest value is not clipped."""
-CELL, GLARE_CELLS = 4, 2
-"""A clipped light has sharp edges however blurred it is, so it is left out, with so many cells around it."""
-MOST_GLARE, MOST_MEDIAN = 0.5, 0.6
-"""Past either of these, what is white is paper or sky, not a light."""
 STRIP_ROWS = 256
 
 
 def as_batch(b: Tensor) -> Tensor:
     forms = "(H, W), (C, H, W) or (B, C, H, W)"
     return with_batch_axes(b, 2, f"a blur can be found only in 2-D pictures: {forms}, not")
+
+
+def one_picture(b: Tensor | ArrayLike, caller: str) -> Tensor:
+    """As `(C, H, W)`."""
+    batch = as_batch(as_real_tensor(b, "the image").detach())
+    if len(batch) > 1:
+        raise ValueError(f"{caller} takes one picture, not a batch of {len(batch)}")
+    return batch[0]
 
 
 def cut_region(b: Tensor, region: Sequence[int] | None) -> Tensor:
@@ -42,29 +41,16 @@ def cut_region(b: Tensor, region: Sequence[int] | None) -> Tensor:
     return b[..., top : top + height, left : left + width]
 
 
-def linear_grey(b: Tensor, gamma: float) -> Tensor:
-    """The mean of the channels of `(C, H, W)`, within [0, 1]. It is NaN where missing, and around lights."""
+def grey(b: Tensor, keep_black: bool) -> Tensor:
+    """The mean of the channels of `(C, H, W)`, as float32 within [0, 1]. It is NaN where missing."""
     # By strips, so that a large picture is never copied whole.
     strips = b.split(STRIP_ROWS, 1)
     low = min(float(strip.nan_to_num(math.inf, math.inf, math.inf).min()) for strip in strips)
     high = max(float(strip.nan_to_num(-math.inf, -math.inf, -math.inf).max()) for strip in strips)
-    black = low if gamma == 1 else 0.0
+    black = 0.0 if keep_black else low
     scale = high - black if high > black else 1.0
-    greys, lights, whites = [], [], 0
-    for strip in strips:
-        strip = ((strip - black) / scale).float().nan_to_num_(math.nan, math.nan, math.nan)
-        lights.append(max_pool2d(strip.nan_to_num().amax(0, keepdim=True), CELL, ceil_mode=True))
-        whites += int((strip >= WHITE).count_nonzero())
-        greys.append((strip if gamma == 1 else strip.clamp_min_(0).pow_(gamma)).mean(0))
-    picture = torch.cat(greys)
-    if whites < max(LEAST_WHITES * picture.numel(), 20):
-        return picture
-    cells = torch.cat(lights, 1)
-    is_night = (cells >= NEAR_WHITE).sum() > LEAST_CLIPPED * (cells >= SHOULDER).sum()
-    around = max_pool2d(cells, 2 * GLARE_CELLS + 1, 1, GLARE_CELLS)[0]
-    glare = around >= (SHOULDER if is_night else NEAR_WHITE)
-    glare = glare if glare.float().mean() < MOST_GLARE else around >= NEAR_WHITE
-    if glare.float().mean() < MOST_GLARE and picture[::CELL, ::CELL].cpu().nanmedian() < MOST_MEDIAN**gamma:
-        hidden = glare.repeat_interleave(CELL, 0).repeat_interleave(CELL, 1)
-        picture.masked_fill_(hidden[: picture.shape[0], : picture.shape[1]], math.nan)
-    return picture
+    picture = torch.cat([((strip - black) / scale).float().mean(0) for strip in strips])
+    picture.nan_to_num_(math.nan, math.nan, math.nan)
+    # White is the brightest pair of pixels, so that a stuck pixel does not dim the rest.
+    pairs = torch.minimum(picture[:-1:2, :-1:2], picture[1::2, 1::2]).nan_to_num_()
+    return picture.div_(float(pairs.max()) or 1.0).clamp_(0, 1)

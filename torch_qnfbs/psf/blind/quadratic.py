@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import torch
+from scipy import fft
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ...operators.fourier import fast_size
-from .canvas import Canvas, transfer
+from .canvas import Canvas
 
 ITERATIONS = 25
-MOST_DENSE_TAPS = 400
+MOST_DENSE_TAPS = 500
 FAINT = 0.2
-"""Of the typical tap: where the toll is halved."""
+"""Of the typical tap: where the cost of mass is halved."""
 
 
 @dataclass(frozen=True)
@@ -34,55 +37,56 @@ class Quadratic:
 
     def with_ridge(self, share: float) -> "Quadratic":
         """Add a multiple of the kernel's squared norm: `share` of the curvature along one tap."""
-        curvature = self.curvature.clone()
-        middle = tuple(n // 2 for n in curvature.shape)
+        curvature, middle = self.curvature.clone(), tuple(n // 2 for n in self.curvature.shape)
         weight = share * float(curvature[middle])
         curvature[middle] += weight
         return Quadratic(self.kernel, self.slope + weight * self.kernel, curvature)
 
-    def with_toll(self, share: float) -> "Quadratic":
+    def with_sparsity(self, share: float) -> "Quadratic":
         """Add a cost for each unit of mass, highest where the kernel is faint. It clears haze."""
         near = avg_pool2d(self.kernel[None], 3, 1, 1)[0]
         middle = self.curvature.flatten()[self.curvature.numel() // 2]
         typical = torch.xlogy(self.kernel, near).sum().exp()
-        toll = share * middle * typical / (1 + near / (FAINT * typical))
-        return Quadratic(self.kernel, self.slope + toll, self.curvature)
+        cost = share * middle * typical / (1 + near / (FAINT * typical))
+        return Quadratic(self.kernel, self.slope + cost, self.curvature)
 
-    def curve(self) -> Callable[[Tensor], Tensor]:
-        """The Hessian, as a function of one or several changes."""
-        height, width = self.kernel.shape
-        grid = fast_size(2 * height - 1), fast_size(2 * width - 1)
-        symbol = transfer(self.curvature, grid)
-        return lambda d: torch.fft.irfft2(torch.fft.rfft2(d, grid) * symbol, grid)[..., :height, :width]
-
-    def minimum(self, support: Tensor | None = None) -> Tensor:
+    def minimum(self, support: Tensor) -> Tensor:
         """The best kernel with no negative tap and none outside `support`, by FISTA, scaled to sum 1."""
-        allowed = torch.ones_like(self.kernel) if support is None else support.float()
-        rows, columns = allowed.nonzero().T
-        if len(rows) <= MOST_DENSE_TAPS:
-            places = rows * self.curvature.shape[1] + columns
-            lags = places[:, None] - places + self.curvature.numel() // 2
-            matrix = self.curvature.flatten().index_select(0, lags.flatten()).view(lags.shape)
-            bound = float(matrix.abs().sum(1).max())
-            result = torch.zeros_like(self.kernel)
-            result[rows, columns] = _fista(
-                self.kernel[rows, columns], self.slope[rows, columns], matrix.mv, bound
-            )
-        else:
-            curve = self.curve()
-            bound = float(Quadratic(self.kernel, self.slope, self.curvature.abs()).curve()(allowed).max())
-            result = _fista(self.kernel, self.slope * allowed, lambda d: curve(d) * allowed, bound)
-        total = float(result.sum())
-        return result / total if 0 < total < torch.inf else self.kernel
+        kernel, slope, curvature, allowed = (
+            x.numpy() for x in (self.kernel, self.slope, self.curvature, support)
+        )
+        result = np.zeros_like(kernel)
+        result[allowed] = _fista(kernel[allowed], slope[allowed], *_hessian(curvature, allowed))
+        total = result.sum()
+        return torch.from_numpy(result / total) if 0 < total < np.inf else self.kernel
 
 
-def _fista(start: Tensor, slope: Tensor, curve: Callable[[Tensor], Tensor], bound: float) -> Tensor:
-    step = 1 / max(bound, 1e-20)
-    offset = step * (curve(start) - slope)
+def _hessian(curvature: np.ndarray, support: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+    """The product with the Hessian of the taps in `support`, and a bound on its norm."""
+    rows, columns = support.nonzero()
+    if len(rows) <= MOST_DENSE_TAPS:
+        places = rows * curvature.shape[1] + columns
+        matrix = curvature.ravel()[places[:, None] - places + curvature.size // 2]
+        return matrix.dot, float(np.abs(matrix).sum(1).max())
+    grid = [fast_size(n) for n in curvature.shape]
+    change = np.zeros(support.shape, curvature.dtype)
+
+    def product(symbol: np.ndarray, taps: np.ndarray) -> np.ndarray:
+        change[support] = taps
+        full = fft.irfft2(fft.rfft2(change, grid) * symbol, grid)
+        return full[rows + len(change) - 1, columns + change.shape[1] - 1]
+
+    bound = product(fft.rfft2(np.abs(curvature), grid), np.ones(len(rows))).max()
+    return partial(product, fft.rfft2(curvature, grid)), float(bound)
+
+
+def _fista(
+    start: np.ndarray, slope: np.ndarray, hessian: Callable[[np.ndarray], np.ndarray], bound: float
+) -> np.ndarray:
     x = ahead = start
     for i in range(ITERATIONS):
-        previous, x = x, (ahead + offset).sub_(curve(ahead), alpha=step).clamp_min_(0)
-        ahead = torch.lerp(previous, x, 1 + i / (i + 3))
+        previous, x = x, np.maximum(ahead - (slope + hessian(ahead - start)) / max(bound, 1e-20), 0)
+        ahead = x + i / (i + 3) * (x - previous)
     return x
 
 

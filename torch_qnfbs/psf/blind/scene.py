@@ -1,4 +1,4 @@
-"""What a kernel implies about the sharp scene, and how well the two explain the picture.
+"""What a kernel implies about the sharp scene, and how the kernel should change.
 
 The model is `b = k * g * x + noise`. The gradients of `x` are sparse: a mixture of Gaussians of many widths.
 `g` is the slight softness that every sharp picture has. Expectation propagation averages over `x`, where
@@ -8,17 +8,18 @@ gradients, and each tells the other only what it adds: a mean for each pixel and
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .canvas import Canvas, gradient, gradient_adjoint, power, squared_length
-from .pyramid import Pyramid
 from .quadratic import Quadratic
-from .spectrum import Spectrum
 from .whittle import grain_power
 
+SOFTNESS = 0.65
+"""The deviation of `g` in pixels. It errs on the soft side, as a wide kernel harms more than a thin one."""
+LEAST_NOISE = 0.03
+"""It stands for the errors of the model, such as a blur that is not quite uniform."""
 WIDTHS = (0.003, 30.0, 12)
 """The mixture's least and greatest standard deviation, for a picture with a spread of 1, and their number."""
 FIRST_VARIANCE = 0.15**2
@@ -29,23 +30,16 @@ TABLE_STEP, TABLE_LENGTH = 1 / 128, 768
 """The denoiser is looked up by the gradient's length."""
 
 
-class Belief(NamedTuple):
-    softness: float
-    """The standard deviation of `g`, in pixels."""
-    least_noise: float
-    """It stands for the errors of the model, such as a blur that is not quite uniform."""
-
-
 class Scene:
     """The scene behind a canvas, under a kernel that may change between iterations."""
 
-    def __init__(self, canvas: Canvas, kernel: Tensor, grain: Tensor, belief: Belief) -> None:
+    def __init__(self, canvas: Canvas, kernel: Tensor, grain: Tensor) -> None:
         """`grain` comes from the spectrum's fit."""
         down, across = canvas.frequencies
         noise = canvas.noise**2 + grain_power(grain, torch.hypot(down, across))
-        self.canvas, self.noise_variance = canvas, noise.clamp_min(belief.least_noise**2)
+        self.canvas, self.noise_variance = canvas, noise.clamp_min(LEAST_NOISE**2)
         self.absent_noise = self.noise_variance - noise
-        self.softness = (-2 * (math.pi * belief.softness) ** 2 * (down.square() + across.square())).exp()
+        self.softness = (-2 * (math.pi * SOFTNESS) ** 2 * (down.square() + across.square())).exp()
         self.data, self.spectrum = canvas.start, torch.fft.rfft2(canvas.start)
         self.slopes = self.data.new_zeros((2, *self.data.shape))
         """What the denoiser says of the gradients. `pull` is their divergence's spectrum."""
@@ -60,27 +54,11 @@ class Scene:
 
     def advance(self, iterations: int) -> "Scene":
         for _ in range(iterations):
-            prediction, heard, variance, _ = self._filter()
+            prediction, heard, variance = self._filter()
             self.data = self.canvas.completed(torch.lerp(self.data, prediction, OVERSHOOT))
             self.spectrum = torch.fft.rfft2(self.data)
             self._denoise(heard, variance)
         return self
-
-    def cost(self) -> float:
-        """Bethe's estimate of `-log p(b | k)`, for each measured pixel and up to a constant."""
-        canvas = self.canvas
-        prediction, heard, variance, stiffness = self._filter()
-        places = _table_places(heard)
-        surprise = -_mixture(variance, heard)[0].logsumexp(1).index_select(0, places).view_as(prediction)
-        # The filter's term and the term that both halves share are multiples of one distance.
-        total = variance + 1 / self.precision
-        apart = squared_length(heard - self.slopes) * (variance / total**2 / 2)
-        misfit = canvas.image(torch.fft.rfft2(prediction - self.data) * self.noise_variance.rsqrt())
-        pixels = misfit.square() / 2 + surprise - apart
-        volume = ((stiffness * self.noise_variance).log() * canvas.weights).sum() / 2 - math.log(
-            self.precision * total
-        )
-        return float((pixels * canvas.known).sum() / canvas.known.sum().clamp_min(1) + volume)
 
     def kernel_model(self) -> Quadratic:
         """Fisher's model of the picture's cost as the kernel changes, given what the denoiser says."""
@@ -106,15 +84,15 @@ class Scene:
             canvas, self.kernel, slope * self.softness, curvature * self.softness.square()
         )
 
-    def _filter(self) -> tuple[Tensor, Tensor, float, Tensor]:
-        """The predicted data, what the data says of the gradients, its variance, and the filter's divisor."""
+    def _filter(self) -> tuple[Tensor, Tensor, float]:
+        """The predicted data, what the data says of the gradients, and its variance."""
         canvas = self.canvas
         stiffness = torch.add(self.gain / self.noise_variance, canvas.laplacian, alpha=self.precision)
         x = torch.add(self.matched * self.spectrum, self.pull, alpha=self.precision) * stiffness.reciprocal()
         variance = float((canvas.laplacian / stiffness * canvas.weights).sum()) / 2
         echo = self.precision * variance
         heard = torch.lerp(self.slopes, gradient(canvas.image(x)), 1 / (1 - echo))
-        return canvas.image(self.blur * x), heard, variance / (1 - echo), stiffness
+        return canvas.image(self.blur * x), heard, variance / (1 - echo)
 
     def _denoise(self, heard: Tensor, variance: float) -> None:
         logits, shrinks, lengths = _mixture(variance, heard)
@@ -154,13 +132,6 @@ class Scene:
         return torch.stack([torch.ones_like(radius), radius, radius.square(), laplacian / 4, *waves]).flatten(
             1
         )
-
-
-def scene_costs(pyramid: Pyramid, kernels: list[Tensor]) -> list[float]:
-    """How hard it is to believe in the scene behind each kernel."""
-    canvas = pyramid.canvas(0, max(9, *(max(kernel.shape) for kernel in kernels)))
-    spectrum, belief = Spectrum(canvas), Belief(softness=0.4, least_noise=0.03)
-    return [Scene(canvas, kernel, spectrum.fit(kernel).grain, belief).advance(6).cost() for kernel in kernels]
 
 
 def _table_places(z: Tensor) -> Tensor:

@@ -5,12 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy import ndimage, signal
 from torch import Tensor
 from torch.nn.functional import pad
-
-SMALLEST_PART = 0.02
-"""A separate part with less of the kernel's mass is taken for noise."""
 
 
 def identity() -> Tensor:
@@ -23,8 +20,8 @@ def offsets(length: int) -> Tensor:
 
 def framed(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     """Padded or cut to `shape` about its centre."""
-    rows, columns = ((new - old) // 2 for new, old in zip(shape, kernel.shape, strict=True))
-    return pad(kernel, (columns, columns, rows, rows))
+    rows, columns = (new - old for new, old in zip(shape, kernel.shape, strict=True))
+    return pad(kernel, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))
 
 
 def centred(kernel: Tensor) -> Tensor:
@@ -38,10 +35,10 @@ def centred(kernel: Tensor) -> Tensor:
     return result
 
 
-def with_room(kernel: Tensor, room: int, size: int) -> Tensor:
-    """Centred, with `room` zeros on every side as far as a side of `size` allows."""
+def with_room(kernel: Tensor, room: int, size: int, least: int = 1) -> Tensor:
+    """Centred, with `room` zeros on every side, as far as a side from `least` to `size` allows."""
     kernel = centred(kernel)
-    cut = framed(kernel, [min(n + 2 * room, size) for n in kernel.shape])
+    cut = framed(kernel, [min(max(n + 2 * room, least), size) for n in kernel.shape])
     return cut / cut.sum() if cut.any() else framed(identity(), cut.shape)
 
 
@@ -58,12 +55,12 @@ def rescaled(kernel: Tensor, factor: float) -> Tensor:
     return kernel / kernel.sum()
 
 
-def pruned(kernel: Tensor, faintest: float) -> Tensor:
-    """Without small separate parts, and without the taps under `faintest` times the peak."""
+def pruned(kernel: Tensor, faintest: float, smallest: float = 0.02) -> Tensor:
+    """Without the taps under `faintest` of the peak, and the separate parts under `smallest` of the mass."""
     kernel = kernel * (kernel > faintest * kernel.max())
     parts, _ = ndimage.label(kernel.numpy(), np.ones((3, 3)))
     masses = np.bincount(parts.ravel(), kernel.numpy().ravel())
-    kept = masses >= min(SMALLEST_PART * masses.sum(), masses.max())
+    kept = masses >= min(smallest * masses.sum(), masses.max())
     kernel = kernel * torch.from_numpy(kept[parts])
     return kernel / kernel.sum()
 
@@ -78,3 +75,14 @@ def covariance(kernel: Tensor) -> Tensor:
 def spread(kernel: Tensor) -> float:
     """The standard deviation along the kernel's longest direction."""
     return float(torch.linalg.eigvalsh(covariance(kernel))[1].clamp_min(0).sqrt())
+
+
+def similarity(first: Tensor, second: Tensor) -> float:
+    """The normalised correlation at the best shift, after a Gaussian of one pixel. A shake and a dot have 0.5."""
+    a, b = (ndimage.gaussian_filter(np.pad(kernel.numpy(), 4), 1.0) for kernel in (first, second))
+    return float(signal.correlate(a, b, method="fft").max() / np.linalg.norm(a) / np.linalg.norm(b))
+
+
+def odd(length: float) -> int:
+    """The largest odd number up to `length`."""
+    return (int(length) - 1) // 2 * 2 + 1

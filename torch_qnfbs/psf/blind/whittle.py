@@ -35,8 +35,6 @@ class Fit(NamedTuple):
     noise: Tensor
     clear: Tensor
     """The share of the frequencies at which the blurred scene stands above the noise."""
-    band: Tensor
-    """The highest frequency at which it does."""
     grain: Tensor
     """Its two numbers, for `grain_power`."""
 
@@ -95,8 +93,7 @@ class Powers:
         model = gains * scene + grain + white
         cost = self.cost(model) + (numbers - usual).square() @ firmness / 2
         share = gains * scene / model
-        band = (self.radius * (share > 0.5)).amax(1)
-        return Fit(cost, scene, grain + white, share.square() @ weights, band, numbers[:, :2])
+        return Fit(cost, scene, grain + white, share.square() @ weights, numbers[:, :2])
 
 
 def grain_power(numbers: Tensor, radius: Tensor) -> Tensor:

@@ -1,0 +1,99 @@
+"""The simulation, the loss and the runs that make the kernel network and its judge."""
+
+import tomllib
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage, signal
+from skimage import data
+
+import torch_qnfbs as qn
+from torch_qnfbs.psf.blind import FoundBlur, network
+from torch_qnfbs.psf.blind.candidates import Candidate
+from torch_qnfbs.psf.blind.judge import COEFFICIENTS, features, judged
+from torch_qnfbs.psf.blind.taps import framed
+from torch_qnfbs.training.kernel import judge, loop
+from torch_qnfbs.training.kernel.camera import photograph
+from torch_qnfbs.training.kernel.config import KernelConfig
+from torch_qnfbs.training.kernel.examples import Format
+from torch_qnfbs.training.kernel.loss import compare
+from torch_qnfbs.training.kernel.scenes import Scenes
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sharp")
+    Image.fromarray(data.astronaut()).save(folder / "astronaut.png")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def scenes(folder):
+    return Scenes(folder, 1, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("zoom", [1, 3])
+def test_a_simulated_photograph_is_its_scene_convolved_with_its_kernel(scenes, zoom):
+    def misfit(shot, kernel):
+        return np.abs(signal.convolve(shot.scene, kernel, "valid") - shot.blurred[8:-8, 8:-8]).mean()
+
+    shots = [photograph(scenes, 64, 17, 7, zoom, "shake") for _ in range(20)]
+    assert [shot.kernel.sum() for shot in shots] == pytest.approx([1] * 20, abs=1e-4)
+    # Gamma, clipping and sharp parts spoil the fit of some.
+    assert sum(misfit(shot, shot.kernel) < misfit(shot, shot.kernel[::-1, ::-1]) for shot in shots) >= 16
+
+
+def test_the_loss_forgives_a_shift_but_not_another_kernel():
+    truth = framed(qn.gaussian_kernel((1.0, 2.0)), (25, 25))
+    moved = torch.from_numpy(ndimage.shift(truth.numpy(), (1.5, -2.0)))
+    distance, error, shift = compare(torch.stack([moved, truth.T])[:, None], truth[None, None])
+    assert distance[0] < 1e-3 and abs(error[0]) < 0.01 and shift[0].tolist() == [-1.5, 2]
+    assert distance[1] > 0.1 and error[1] > 0.3
+
+
+def test_a_run_resumes_and_writes_weights_like_the_shipped_ones(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "FORMATS", [Format(32, 9, 1.5, (1, 2), 2)])
+
+    def run(minutes):
+        ticks = iter(range(1000))
+        monkeypatch.setattr(loop, "monotonic", lambda: 60 * next(ticks))
+        loop.train_kernel(
+            KernelConfig(images=str(folder), minutes=minutes, pool=2, drawings=1, output=str(tmp_path))
+        )
+        return torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+
+    first, same, longer = run(3), run(3), run(10)
+    assert 0 < first["step"] == same["step"] < longer["step"]
+    torch.testing.assert_close(first["model"], same["model"])
+    torch.testing.assert_close(first["moments"], same["moments"])
+    assert not any(torch.equal(longer["model"][name], value) for name, value in first["model"].items())
+    with np.load(tmp_path / "network.npz") as ours, np.load(network.WEIGHTS) as shipped:
+        assert {name: ours[name].shape for name in ours} == {name: shipped[name].shape for name in shipped}
+    assert network.WEIGHTS.stat().st_size < 1e6
+
+
+def test_the_shipped_judge_weighs_exactly_the_evidence_that_the_search_gives(scenes):
+    (trial,) = judge.trials(scenes, 1)
+    names = {name for one in trial.candidates for name in features(one)}
+    assert [set(table) for table in tomllib.loads(COEFFICIENTS.read_text()).values()] == [names, names]
+
+
+def test_the_judge_learns_which_evidence_tells():
+    rng = np.random.default_rng(0)
+
+    def trial():
+        errors = rng.uniform(0, 2, 3)
+        found = [
+            Candidate(FoundBlur(torch.ones(1, 1), kind), kind, {"telling": error, "idle": rng.normal()})
+            for kind, error in zip(("none", "disk", "motion"), errors, strict=True)
+        ]
+        return judge.Trial(found, torch.tensor(errors).float(), torch.tensor(errors < 1))
+
+    tables = tomllib.loads(judge.as_toml(judge.fit([trial() for _ in range(100)])))
+    for found, errors, _ in (trial() for _ in range(20)):
+        chosen = judged(found, False, tables)
+        error = errors[[one.source for one in found].index(chosen.kind)]
+        assert error < errors.min() + 0.15
+        assert (chosen.confidence > 0.5) == (error < 1) or abs(error - 1) < 0.15

@@ -1,0 +1,58 @@
+"""Where in a picture a kernel fits, so that the parts that are sharp can stay as they are."""
+
+import math
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from ...checks import as_real_tensor
+from ...devices import full_precision
+from .holes import filled
+from .network import CELL, trained_network
+from .picture import grey, one_picture
+from .pyramid import STEP, Pyramid
+from .taps import framed, odd, rescaled, spread
+
+SPREAD = 5.0
+"""The network looks at a level where the kernel's standard deviation is at most this."""
+BLOCK, MARGIN = 512, 48
+SHARP_ODDS = (-0.5, 0.8)
+"""The map falls from 1 to 0 between these log odds of being sharp."""
+
+
+@torch.no_grad()
+def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
+    """A smooth `(H, W)` map of one picture: 1 where `kernel` has blurred it, and 0 where it is sharp."""
+    picture = one_picture(b, "blurred_area")
+    taps = as_real_tensor(kernel, "the kernel").detach().float().cpu().clamp_min(0)
+    if taps.ndim != 2 or not 0 < taps.sum() < math.inf:
+        raise ValueError(
+            f"the kernel must be (h, w), finite and with a positive sum; its shape is {tuple(taps.shape)}"
+        )
+    taps = framed(taps / taps.sum(), [n | 1 for n in taps.shape])
+    level = max(math.ceil(math.log(spread(taps) / SPREAD + 1e-6, STEP)), 0)
+    with full_precision(picture.device), full_precision(taps.device):
+        small, taps = Pyramid(grey(picture, keep_black=False)).level(level), rescaled(taps, STEP**-level)
+        odds = _sharp_odds(small, taps)[None, None]
+        for _ in range(2):
+            odds = avg_pool2d(odds, 3, 1, 1, count_include_pad=False)
+        area = ((SHARP_ODDS[1] - odds) / (SHARP_ODDS[1] - SHARP_ODDS[0])).clamp(0, 1)
+        area = interpolate(area, scale_factor=CELL, mode="bilinear")[..., : len(small), : small.shape[1]]
+        return interpolate(area, picture.shape[1:], mode="bilinear")[0, 0].clamp_(0, 1)
+
+
+def _sharp_odds(picture: Tensor, kernel: Tensor) -> Tensor:
+    """The network's map, block by block to bound the memory."""
+    network = trained_network(picture.device)
+
+    def block(top: int, left: int) -> Tensor:
+        above, before = min(top, MARGIN), min(left, MARGIN)
+        part = picture[top - above : top + BLOCK + MARGIN, left - before : left + BLOCK + MARGIN]
+        taps = framed(kernel, [min(n, odd(m)) for n, m in zip(kernel.shape, part.shape, strict=True)])
+        odds = network.assess(filled(part[None])[None], taps.to(part)[None, None]).sharp[0, 0]
+        return odds[above // CELL :, before // CELL :][: BLOCK // CELL, : BLOCK // CELL]
+
+    tops, lefts = (range(0, n, BLOCK) for n in picture.shape)
+    return torch.cat([torch.cat([block(top, left) for left in lefts], 1) for top in tops])

@@ -1,0 +1,20 @@
+"""The settings of a run that trains the `KernelNetwork`."""
+
+from dataclasses import dataclass
+
+from ..settings import check_types, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelConfig:
+    images: str = setting("", "a folder of sharp photographs")
+    minutes: float = setting(80.0, "the length of the whole run, over which the learning rate falls to 0", 0)
+    learning_rate: float = setting(0.001, "the optimiser's largest learning rate", 0)
+    pool: int = setting(30, "steps' worth of examples that wait to be seen again")
+    drawings: int = setting(40, "drawn scenes of each kind")
+    seed: int = setting(0, "for the weights, the scenes, the blurs and the noise", 0)
+    save_every: int = setting(250, "steps between saves")
+    output: str = setting("runs/kernel", "the folder for checkpoint.pt and network.npz; a run there goes on")
+
+    def __post_init__(self) -> None:
+        check_types(self)
