@@ -1,4 +1,4 @@
-"""Fit the judge that chooses among kernels, and write psf/blind/judge.toml. Run it whenever the search changes."""
+"""Fit psf/blind/judge.toml, which chooses among kernels. Run it whenever the search changes."""
 
 import argparse
 from pathlib import Path
@@ -18,7 +18,7 @@ FOLDS = 4
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path, help="a folder of sharp photographs")
-    parser.add_argument("--count", type=int, default=600, help="simulated pictures (default: %(default)s)")
+    parser.add_argument("--count", type=int, default=300, help="simulated pictures (default: %(default)s)")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--output", type=Path, default=COEFFICIENTS)
     args = parser.parse_args()

@@ -222,7 +222,7 @@ def defocus(args: argparse.Namespace) -> None:
 
 def speed(args: argparse.Namespace) -> None:
     print(
-        "| Picture | Shake, pixels | Found | CPU seconds | Operations | FFT shapes |\n|---|---|---|---|---|---|"
+        "| Picture | Shake | Found | CPU seconds | Operations | FFT shapes |\n|---|---|---|---|---|---|"
     )
     for side, copies, extent in [(255, (1, 1, 1), 19), (1000, (3, 1, 1), 41), (1000, (3, 4, 6), 101)][
         args.cases

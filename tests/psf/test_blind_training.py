@@ -86,7 +86,7 @@ def test_the_judge_learns_which_evidence_tells():
     def trial():
         errors = rng.uniform(0, 2, 3)
         found = [
-            Candidate(FoundBlur(torch.ones(1, 1), kind), kind, {"telling": error, "idle": rng.normal()})
+            Candidate(FoundBlur(torch.ones(1, 1), kind), kind, {"telling": error, "periodic": rng.uniform(0, 0.5)})
             for kind, error in zip(("none", "disk", "motion"), errors, strict=True)
         ]
         return judge.Trial(found, torch.tensor(errors).float(), torch.tensor(errors < 1))

@@ -4,8 +4,9 @@ import math
 
 import torch
 from numpy.typing import ArrayLike
+from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import interpolate
 
 from ...checks import as_real_tensor
 from ...devices import full_precision
@@ -18,8 +19,8 @@ from .taps import framed, odd, rescaled, spread
 SPREAD = 5.0
 """The network looks at a level where the kernel's standard deviation is at most this."""
 BLOCK, MARGIN = 512, 48
-SHARP_ODDS = (-0.5, 0.8)
-"""The map falls from 1 to 0 between these log odds of being sharp."""
+SURELY_SHARP, LEAST_HARM = -0.7, 0.25
+"""A sharp part is a connected area where restoring does this harm, with these log odds somewhere in it."""
 
 
 @torch.no_grad()
@@ -35,24 +36,26 @@ def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
     level = max(math.ceil(math.log(spread(taps) / SPREAD + 1e-6, STEP)), 0)
     with full_precision(picture.device), full_precision(taps.device):
         small, taps = Pyramid(grey(picture, keep_black=False)).level(level), rescaled(taps, STEP**-level)
-        odds = _sharp_odds(small, taps)[None, None]
-        for _ in range(2):
-            odds = avg_pool2d(odds, 3, 1, 1, count_include_pad=False)
-        area = ((SHARP_ODDS[1] - odds) / (SHARP_ODDS[1] - SHARP_ODDS[0])).clamp(0, 1)
+        harm, odds = ndimage.uniform_filter(_maps(small, taps).cpu().numpy(), (1, 3, 3))
+        sharp = ndimage.binary_propagation(odds > SURELY_SHARP, mask=harm > LEAST_HARM)
+        # Ringing reaches a little past a sharp edge.
+        sharp = ndimage.uniform_filter(ndimage.maximum_filter(sharp, 3).astype("float32"), 3)
+        area = 1 - torch.from_numpy(sharp).to(small)[None, None]
         area = interpolate(area, scale_factor=CELL, mode="bilinear")[..., : len(small), : small.shape[1]]
         return interpolate(area, picture.shape[1:], mode="bilinear")[0, 0].clamp_(0, 1)
 
 
-def _sharp_odds(picture: Tensor, kernel: Tensor) -> Tensor:
-    """The network's map, block by block to bound the memory."""
+def _maps(picture: Tensor, kernel: Tensor) -> Tensor:
+    """The network's maps of harm and of sharpness, block by block to bound the memory."""
     network = trained_network(picture.device)
 
     def block(top: int, left: int) -> Tensor:
         above, before = min(top, MARGIN), min(left, MARGIN)
         part = picture[top - above : top + BLOCK + MARGIN, left - before : left + BLOCK + MARGIN]
         taps = framed(kernel, [min(n, odd(m)) for n, m in zip(kernel.shape, part.shape, strict=True)])
-        odds = network.assess(filled(part[None])[None], taps.to(part)[None, None]).sharp[0, 0]
-        return odds[above // CELL :, before // CELL :][: BLOCK // CELL, : BLOCK // CELL]
+        seen = network.assess(filled(part[None])[None], taps.to(part)[None, None])
+        maps = torch.cat([seen.harm[0], seen.sharp[0]])
+        return maps[:, above // CELL :, before // CELL :][:, : BLOCK // CELL, : BLOCK // CELL]
 
     tops, lefts = (range(0, n, BLOCK) for n in picture.shape)
-    return torch.cat([torch.cat([block(top, left) for left in lefts], 1) for top in tops])
+    return torch.cat([torch.cat([block(top, left) for left in lefts], 2) for top in tops], 1)

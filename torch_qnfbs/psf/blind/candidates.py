@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from .canvas import Canvas
+from .cartoon import ink_sign
 from .families import FAMILIES
 from .found import FoundBlur
 from .holes import filled
@@ -38,7 +39,8 @@ class Candidate(NamedTuple):
 def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> list[Candidate]:
     """For a grey picture: no blur first, then those of `shape`, or of every shape. None passes `size`."""
     pyramid = Pyramid(picture)
-    rough = [network_kernel(pyramid, size), cartoon_kernel(pyramid, size)]
+    ink = ink_sign(filled(pyramid.tiles(0, 64, MOST_PIXELS // 2)))
+    rough = [network_kernel(pyramid, size), cartoon_kernel(pyramid, size, ink)]
     extent, scale = max(max(k.shape) for k in rough), min(JUDGED_SPREAD / max(1, *map(spread, rough)), 1)
     tiles = pyramid.tiles(0, max(extent, 56), MOST_PIXELS if extent > 48 else MOST_PIXELS // 2)
     fitting = _where_they_fit(tiles, rough, scale)
@@ -64,13 +66,14 @@ def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> l
     some = tiles[: max(round(JUDGED_PIXELS / scale**2 / tiles[0].numel()), 1)]
     seen = _assessed(some, [one.kernel for one, _ in found.values()], scale)
     verdicts = torch.stack([seen.error, seen.distance, seen.harm.mean((1, 2, 3))], 1).tolist()
-    result = []
+    picture_evidence, result = {"edgeless": _edgeless(pyramid), "periodic": view.spectrum.peak_share()}, []
     for (source, (one, fit)), verdict in zip(found.items(), verdicts, strict=True):
-        evidence = dict(zip(("error", "distance", "harm"), verdict, strict=True))
+        evidence = dict(zip(("error", "distance", "harm"), verdict, strict=True)) | picture_evidence
         evidence["spectrum"] = math.asinh(view.gain(fit) / 0.02)
         evidence["lead"] = math.tanh((view.gain(fit) - view.gain(view.best)) / 0.05)
         evidence["area"] = math.log1p(-math.log(float(one.kernel.square().sum())))
         taps = int(one.kernel.count_nonzero()) / int(rough[0].count_nonzero())
+        evidence["page"] = abs(ink) * max(evidence["spectrum"], 0) * (source in ("cartoon", "polished"))
         evidence["haze"] = math.log(max(taps, 0.7)) if one.kind == "free" else 0.0
         for name, other in zip(("unlike_network", "unlike_cartoon"), rough, strict=True):
             evidence[name] = math.log(1.03 - similarity(one.kernel, other))
@@ -102,10 +105,18 @@ def _assessed(tiles: Tensor, kernels: list[Tensor], scale: float) -> Assessment:
 
 
 def _where_they_fit(tiles: Tensor, kernels: list[Tensor], scale: float) -> Tensor:
-    """The tiles with NaN where every kernel does harm: round clipped lamps, on captions and in sharp parts."""
+    """The tiles with NaN where every kernel does harm: at clipped lamps, captions and sharp parts."""
     harm = avg_pool2d(_assessed(tiles, kernels, scale).harm.amin(0), 3, 1, 1, count_include_pad=False)
     wrong = interpolate(harm[None], tiles.shape[1:], mode="bilinear")[0] > MOST_HARM
     return tiles.masked_fill(wrong, math.nan) if wrong.float().mean() < MOST_HIDDEN else tiles
+
+
+def _edgeless(pyramid: Pyramid) -> float:
+    """1 if the gradients are Gaussian, as those of clouds are. Those look exactly like blurred noise."""
+    x = filled(pyramid.tiles(2, 1, JUDGED_PIXELS))
+    slopes = torch.cat([(d - d.mean()).flatten() for d in (x.diff(dim=1), x.diff(dim=2))])
+    kurtosis = float(slopes.pow(4).mean() / slopes.square().mean().square().clamp_min(1e-30))
+    return min(max(4 - kurtosis, 0), 1)
 
 
 def _free(kernel: Tensor) -> FoundBlur:

@@ -15,7 +15,7 @@ from .candidates import candidates
 from .families import FAMILIES
 from .found import FoundBlur
 from .judge import judged
-from .picture import as_batch, cut_region, grey, one_picture
+from .picture import as_batch, cut_region, grey, one_picture, without_frame
 from .taps import framed, identity, odd
 
 LARGEST_SIZE = 135
@@ -95,4 +95,6 @@ def _find(picture: Tensor, shape: str | None, size: int | None, gamma: float) ->
         values.diff(dim=0).abs_() > 0
     ).count_nonzero() < LEAST_EDGES:
         return FoundBlur(identity(), "none", reason="the picture has too little detail")
-    return judged(candidates(values, gamma, shape, largest_size(side, size)), named=shape is not None)
+    size = largest_size(side, size)
+    values = without_frame(values, max(SMALLEST_PICTURE, 2 * size))
+    return judged(candidates(values, gamma, shape, size), named=shape is not None)

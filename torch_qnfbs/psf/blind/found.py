@@ -27,7 +27,7 @@ class FoundBlur:
     reason: str | None = None
     """Why the kind is "none"."""
     gamma: float = 1.0
-    """The power of the picture that the kernel explains best: 1, or the root of the `gamma` that was given."""
+    """The power of the picture that the kernel explains best: 1, or the root of the given `gamma`."""
     confidence: float = 0.0
     """The chance that the kernel is the blur or, for "none", that the picture is sharp."""
     guess: "FoundBlur | None" = None

@@ -11,21 +11,28 @@ from pathlib import Path
 
 from .candidates import Candidate
 from .found import LOOKS_SHARP, FoundBlur
+from .taps import spread
 
+SHARP_SPREAD = 0.8
+"""A kernel with a smaller standard deviation counts as no blur: sharp photographs are that soft."""
+MOST_PEAKS = 0.75
+"""With more of its detail in spectral peaks, a picture is a fence or a grid, whose repeats pass for blur."""
 COEFFICIENTS = Path(__file__).with_name("judge.toml")
 Tables = dict[str, dict[str, float]]
 
 
 def judged(candidates: list[Candidate], named: bool, tables: Tables | None = None) -> FoundBlur:
-    """The best candidate, where the first is no blur. That one cannot win if the caller has `named` a shape."""
+    """The best candidate, where the first is no blur. That cannot win if a shape was `named`."""
     tables = tables or _shipped()
     merit, odds = tables["merit"], tables["odds"]
     none, *kernels = candidates
-    best = max(kernels, key=lambda one: _weighed(merit, one))
+    clear = [one for one in kernels if spread(one.found.kernel) >= SHARP_SPREAD]
+    best = max(clear or kernels, key=lambda one: _weighed(merit, one))
     guess, sharp = (
         replace(one.found, confidence=(1 + math.tanh(_weighed(odds, one) / 2)) / 2) for one in (best, none)
     )
-    if named or _weighed(merit, best) > _weighed(merit, none):
+    is_pattern = none.evidence["periodic"] > MOST_PEAKS
+    if named or (clear and not is_pattern and _weighed(merit, best) > _weighed(merit, none)):
         return guess
     reason = (
         LOOKS_SHARP if sharp.confidence > 0.5 else "the picture may be blurred, but no one kernel explains it"
@@ -34,7 +41,7 @@ def judged(candidates: list[Candidate], named: bool, tables: Tables | None = Non
 
 
 def features(candidate: Candidate) -> dict[str, float]:
-    """The evidence, a constant for the candidate's source, and the evidence again for its group of sources."""
+    """A constant for the candidate's source, its evidence, and that again for its group of sources."""
     found, source, evidence = candidate
     group = "none" if source == "none" else "free" if found.kind == "free" else "shape"
     return {source: 1.0, **evidence, **{f"{group}_{name}": value for name, value in evidence.items()}}

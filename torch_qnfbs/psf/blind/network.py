@@ -51,7 +51,7 @@ class Round(NamedTuple):
 
 
 class KernelNetwork(nn.Module):
-    """A picture is one or more tiles, `(B, tiles, H, W)` in [0, 1]. Kernels are `(B, 1, h, w)`, with odd sides."""
+    """Pictures are `(B, tiles, H, W)` in [0, 1]. Kernels are `(B, 1, h, w)`, with odd sides."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -11,6 +11,8 @@ from torch import Tensor
 from ...checks import as_real_tensor, with_batch_axes
 
 STRIP_ROWS = 256
+EVEN, FRAME_EDGE = 0.02, 2
+"""A line of a frame varies by less than this. So many more lines go with it, as its edge may be soft."""
 
 
 def as_batch(b: Tensor) -> Tensor:
@@ -39,6 +41,16 @@ def cut_region(b: Tensor, region: Sequence[int] | None) -> Tensor:
             f"which is {columns} wide and {rows} high"
         )
     return b[..., top : top + height, left : left + width]
+
+
+def without_frame(picture: Tensor, least: int) -> Tensor:
+    """Without the even rows and columns at its rim, unless that leaves a side under `least`."""
+    for axis in (0, 1):
+        busy = (~(picture.amax(1 - axis) - picture.amin(1 - axis) < EVEN)).nonzero()[:, 0].tolist() or [0]
+        start = busy[0] + FRAME_EDGE * (busy[0] > 0)
+        end = busy[-1] + 1 - FRAME_EDGE * (busy[-1] + 1 < picture.shape[axis])
+        picture = picture.narrow(axis, start, end - start) if end - start >= least else picture
+    return picture
 
 
 def grey(b: Tensor, keep_black: bool) -> Tensor:

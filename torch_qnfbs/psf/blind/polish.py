@@ -15,7 +15,7 @@ FAINTEST = 0.012
 
 
 def polished(canvas: Canvas, kernel: Tensor, grain: Tensor) -> Tensor:
-    """Scoring steps on the marginal likelihood of `Scene`. Each may grow the kernel by a pixel, in its frame."""
+    """Scoring steps on the marginal likelihood of `Scene`. Each may grow the kernel by a pixel."""
     scene = Scene(canvas, kernel, grain).advance(3)
     for _ in range(ROUNDS):
         near = max_pool2d(scene.kernel[None], 3, 1, 1)[0] > 0

@@ -43,7 +43,7 @@ class Pyramid:
 
     @cached_property
     def _structure(self) -> np.ndarray:
-        """The structure tensor's three entries for each cell. Its root keeps lamps from outweighing all else."""
+        """Each cell's structure tensor, over the root of its trace so that lamps do not outweigh all."""
         x = self.level(max(math.ceil(math.log2(self.levels[0].numel() / SURVEY_PIXELS)), 2))
         down, across = (x[2:, 1:-1] - x[:-2, 1:-1]), (x[1:-1, 2:] - x[1:-1, :-2])
         products = torch.stack([down * down, across * across, down * across]).nan_to_num_()

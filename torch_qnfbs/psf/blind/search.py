@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .cartoon import cartoon_rounds, ink_sign
+from .cartoon import cartoon_rounds
 from .holes import filled
 from .network import trained_network
 from .pyramid import STEP, Pyramid
@@ -26,8 +26,7 @@ def network_kernel(pyramid: Pyramid, size: int) -> Tensor:
     return _search(pyramid, size, _network_rounds)
 
 
-def cartoon_kernel(pyramid: Pyramid, size: int) -> Tensor:
-    ink = ink_sign(filled(pyramid.tiles(0, 64, MOST_PIXELS // 2)))
+def cartoon_kernel(pyramid: Pyramid, size: int, ink: int) -> Tensor:
     return _search(pyramid, size, lambda tiles, kernel, level: cartoon_rounds(tiles, kernel, level, ink))
 
 

@@ -13,13 +13,15 @@ from torch.nn.functional import avg_pool2d, max_pool2d
 
 from ...operators.fourier import Fourier, fast_size, taper
 from .canvas import Canvas, gradient, power, transfer
-from .holes import away_from_holes
+from .holes import away_from_holes, box_mean
 from .whittle import Fit, Powers
 
 LEAST_NOISE = 0.01
 """Cleaner pictures count as if they had this much noise, which hides rounding and the marks of JPEG."""
 DIP_FILL = 0.04
 """The share of the power around it that fills a kernel's zero, as no real blur is quite uniform."""
+PEAK = 30.0
+"""A peak has this many times the power of the frequencies around it."""
 MOST_RINGS = 256
 SIZE_RATIO = 1.015
 """Between the sizes of round kernels that are tried."""
@@ -61,8 +63,14 @@ class Spectrum:
         return Fit(*(part[0] for part in self.powers.fit(self.gain(kernel)[None])))
 
     def cost(self, kernel: Tensor, like: Fit) -> float:
-        """For each pixel, with the scene and the noise of another kernel's fit. It is quicker than a new fit."""
+        """For each pixel, with the scene and the noise of another kernel's fit, which is quick."""
         return float(self.powers.cost(self.gain(kernel) * like.scene + like.noise))
+
+    def peak_share(self) -> float:
+        """The share of the detail that lies in narrow peaks, as that of a repeating pattern does."""
+        detail = (self.power - 2 * self.white).clamp_min(0) * self.powers.weights.view_as(self.power)
+        around = box_mean((self.power + 1e-12).log()[None], 13)[0].exp()
+        return float((detail * (self.power > PEAK * around)).sum() / detail.sum().clamp_min(1e-20))
 
     def round_sizes(
         self, gain: Callable[[Tensor], Tensor], least: float, most: float, count: int

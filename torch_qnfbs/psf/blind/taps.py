@@ -78,7 +78,7 @@ def spread(kernel: Tensor) -> float:
 
 
 def similarity(first: Tensor, second: Tensor) -> float:
-    """The normalised correlation at the best shift, after a Gaussian of one pixel. A shake and a dot have 0.5."""
+    """The normalised correlation at the best shift, after a Gaussian of one pixel."""
     a, b = (ndimage.gaussian_filter(np.pad(kernel.numpy(), 4), 1.0) for kernel in (first, second))
     return float(signal.correlate(a, b, method="fft").max() / np.linalg.norm(a) / np.linalg.norm(b))
 

@@ -87,7 +87,7 @@ class Powers:
             matrix = weighted @ slopes.mT + (2 * firmness + 1e-4 * clear.sum()).diag()
             # A number that presses on its limit stays out of the step. Else the others swing to and fro.
             held = ((numbers <= least) & (force < 0)) | ((numbers >= most) & (force > 0))
-            step = torch.linalg.solve(matrix + torch.diag_embed(1e6 * held), force).clamp(-1.5, 1.5)
+            step = torch.linalg.solve(matrix + torch.diag_embed(1e6 * held.to(force)), force).clamp(-1.5, 1.5)
             numbers = (numbers + step).clamp(least, most)
         scene, grain = parts()
         model = gains * scene + grain + white

@@ -81,7 +81,9 @@ def photograph(scenes: Scenes, side: int, size: int, reach: float, zoom: int, ki
 def plain_photograph(scenes: Scenes, side: int, size: int, reach: float, kind: str) -> Photograph:
     """As from a laboratory: a slightly soft scene in good light, one exact convolution and white noise."""
     rng, margin = scenes.rng, size // 2
-    scene = np.sqrt(scenes.scene(side + 2 * margin, 1, "day" if rng.random() < 0.85 else "page").clip(0, 1))
+    subject, whole = pick(rng, {"day": 0.63, "page": 0.27, "clouds": 0.1}), side + 2 * margin
+    scene = scenes.clouds(whole) if subject == "clouds" else np.sqrt(scenes.scene(whole, 1, subject).clip(0, 1))
+    kind = "none" if subject == "clouds" and rng.random() < 0.7 else kind
     scene = ndimage.gaussian_filter(scene.astype(np.float32), rng.uniform(0.3, 0.9))
     kernel, fragment, *_ = _kernels(rng, kind, reach, size, 1)
     blurred = signal.fftconvolve(scene, kernel, "valid") + rng.normal(
@@ -92,7 +94,7 @@ def plain_photograph(scenes: Scenes, side: int, size: int, reach: float, kind: s
 
 
 def shake_path(rng: Generator, count: int) -> np.ndarray:
-    """`(count, 2)` places at equal times, about their mean and within 1 of it. The hand drifts and trembles."""
+    """`(count, 2)` places of a trembling hand at equal times, about their mean and within 1 of it."""
     time = np.linspace(0, 1, count)[:, None]
     cycles = np.arange(1, 13) * log_uniform(rng, 0.15, 0.7)
     sizes = rng.normal(size=(12, 2)) / np.arange(1, 13)[:, None] ** rng.uniform(1.2, 2.4)

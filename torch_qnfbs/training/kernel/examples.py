@@ -41,7 +41,7 @@ class Pool:
         self.ages = np.zeros(len(self.examples), int)
 
     def draw(self) -> list[Tensor]:
-        """A batch of starting kernels, true kernels, blurred pictures, scenes and masks of unblurred parts."""
+        """A batch of starting kernels, true kernels, blurred pictures, scenes and unblurred masks."""
         self.drawn = self.rng.choice(len(self.examples), self.form.batch, replace=False)
         parts = zip(*(self.examples[i] for i in self.drawn), strict=True)
         return [torch.from_numpy(np.stack(part))[:, None] for part in parts]

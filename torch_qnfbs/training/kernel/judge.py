@@ -18,14 +18,15 @@ from .loss import compare
 from .scenes import Scenes, log_uniform
 
 BLURS = {"none": 0.26, "shake": 0.40, "motion": 0.10, "disk": 0.11, "gaussian": 0.13}
-PLAIN_SHARE = 0.45
+PLAIN_SHARE = 0.5
 HARM = 2.0
 """Making a picture worse costs this many times as much again as failing to make it better."""
 SPOILING = 1.0
 """What it costs besides to change a picture that has no blur at all."""
 SHARP_ERROR, RIGHT_SIMILARITY = 0.25, 0.8
 """No blur is right up to this error. A kernel is right from this similarity on, if it also beats no blur."""
-RIDGE = 0.1
+RIDGE, MARGIN = 0.5, 0.5
+"""The penalty on the coefficients, and a bonus for no blur. Both were chosen by cross-validation."""
 
 
 class Trial(NamedTuple):
@@ -40,7 +41,7 @@ class Trial(NamedTuple):
 def trials(scenes: Scenes, count: int) -> Iterator[Trial]:
     rng = scenes.rng
     for _ in range(count):
-        side = 16 * int(rng.integers(9, 15))
+        side = 16 * int(rng.integers(8, 14))
         reach = log_uniform(rng, 3, side / 10)
         size, kind = 2 * int(reach) + 7, pick(rng, BLURS)
         if rng.random() < PLAIN_SHARE:
@@ -68,7 +69,7 @@ def fit(trials: list[Trial]) -> Tables:
     """The merit, whose largest value picks a candidate, and the log odds that a candidate is right."""
     rows = [[features(one) for one in trial.candidates] for trial in trials]
     names = sorted({name for row in rows[0] for name in row})
-    x = torch.tensor([[[row.get(name, 0.0) for name in names] for row in one] for one in rows])
+    x = torch.tensor([[[row.get(name, 0.0) for name in names] for row in one] for one in rows]).float()
     errors, right = torch.stack([t.errors for t in trials]), torch.stack([t.right for t in trials]).float()
     regret = errors - errors.amin(1, keepdim=True) + HARM * (errors - errors[:, :1]).relu()
     regret[:, 1:] += (errors[:, :1] < 0.01) * SPOILING
@@ -88,6 +89,7 @@ def fit(trials: list[Trial]) -> Tables:
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
+    weights.data[names.index("none"), 0] += MARGIN
     columns = np.round((weights.detach() / scale[:, None]).T.double().numpy(), 4).tolist()
     return {
         table: dict(zip(names, column, strict=True))

@@ -20,7 +20,7 @@ def losses(network: KernelNetwork, batch: list[Tensor]) -> tuple[dict[str, Tenso
     """Each part of the loss, summed over the batch, and the network's kernels."""
     start, truth, blurred, scene, unblurred = batch
     kernel, draft, seen = network(blurred, start)
-    # The draft has a loss of its own. Else the network would learn to copy a good start, and not to read edges.
+    # Without a loss on the draft, the network learns to copy a good start, and not to read edges.
     draft = (draft - 0.1).relu() + 1e-4 * start
     both = torch.cat([kernel, draft / draft.sum((2, 3), keepdim=True)])
     (distance, draft_distance), (error, _), _ = (x.chunk(2) for x in compare(both, truth.repeat(2, 1, 1, 1)))
@@ -51,7 +51,7 @@ def losses(network: KernelNetwork, batch: list[Tensor]) -> tuple[dict[str, Tenso
 def compare(kernel: Tensor, truth: Tensor, tolerance: float = 0.4) -> tuple[Tensor, Tensor, Tensor]:
     """How far `kernel` is from `truth` at the best shift: their distance, the error, and that shift.
 
-    The distance lies in [0, 1], and is taken after a Gaussian of `tolerance` pixels. The error is the logarithm
+    The distance lies in [0, 1], and is taken after a Gaussian of `tolerance` pixels. The error is the log
     of a Wiener filter's squared error under `kernel` over that under `truth`, on a typical scene's spectrum.
     """
     side = 2 * fast_size(kernel.shape[-1] * 3 // 4)

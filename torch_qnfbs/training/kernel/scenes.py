@@ -53,7 +53,7 @@ class Scenes:
             ground, mark = tones if rng.random() < 0.85 else tones[::-1]
             return np.square(ground + (mark - ground) * ink + 0.1 * rng.random() ** 4 * photo)
         if rng.random() < 0.04:
-            photo = self._clouds(side)
+            photo = self.clouds(side)
         if rng.random() < 0.2:
             photo += (part(self.shapes) - photo) * rng.uniform(0.6, 1)
         if rng.random() < 0.2:
@@ -99,7 +99,7 @@ class Scenes:
         inside = rows[:, None] ** 2 + columns**2 < rng.uniform(0.35, 0.8)
         return (inside ^ (rng.random() < 0.5)).astype(np.float32)
 
-    def _clouds(self, side: int) -> np.ndarray:
+    def clouds(self, side: int) -> np.ndarray:
         """Noise with a power law: smooth, but not blurred."""
         rng = self.rng
         frequency = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)) + 1 / side
