@@ -25,6 +25,7 @@ from torch_qnfbs.psf.blind import find_blur
 from torch_qnfbs.psf.blind.taps import similarity
 
 from . import blind_scenes as scenes
+from .photographs import aligned, aligned_psnr
 from .simulation import FREE
 
 FILE_GAMMA = 2.2
@@ -47,40 +48,6 @@ class Problem(NamedTuple):
     b: np.ndarray
     sharp: np.ndarray
     kernel: np.ndarray
-
-
-def aligned(result: np.ndarray, sharp: np.ndarray, border: int, reach: int, step: float) -> np.ndarray:
-    """`result`, `(H, W)` or `(H, W, C)`, at the shift that best fits `sharp` inside a border.
-
-    Whole pixels within `reach` are tried first, then multiples of `step`, by Fourier interpolation.
-    """
-    size, fft = sharp.shape[:2], np.fft.rfft2
-    ours, theirs = (np.atleast_3d(x).mean(2) for x in (result, sharp))
-    inside = np.pad(np.ones(np.subtract(size, 2 * border)), border)
-    spectrum = fft(ours)
-    errors = np.fft.irfft2(
-        fft(ours**2).conj() * fft(inside) - 2 * spectrum.conj() * fft(theirs * inside), size
-    )
-    errors = np.roll(errors, (reach, reach), (0, 1))[: 2 * reach + 1, : 2 * reach + 1]
-
-    def ramp(shift: np.ndarray) -> np.ndarray:
-        down, across = np.fft.fftfreq(size[0])[:, None], np.fft.rfftfreq(size[1])
-        return np.exp(-2j * np.pi * down * shift[0]) * np.exp(-2j * np.pi * across * shift[1])
-
-    def error(shift: np.ndarray) -> float:
-        return float(np.average((np.fft.irfft2(spectrum * ramp(shift), size) - theirs) ** 2, weights=inside))
-
-    shift = np.array(np.unravel_index(errors.argmin(), errors.shape), float) - reach
-    moves = step * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
-    while (move := min(moves, key=lambda move: error(shift + move))).any():
-        shift += move
-    spectra = fft(np.atleast_3d(result), axes=(0, 1)) * ramp(shift)[..., None]
-    return np.fft.irfft2(spectra, size, axes=(0, 1)).reshape(result.shape)
-
-
-def aligned_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
-    """Levin's rule: at the best quarter pixel, inside a border of 15."""
-    return _psnr((aligned(result.clip(0, 1), sharp, 15, 12, 0.25) - sharp)[15:-15, 15:-15])
 
 
 def koehler_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
@@ -221,9 +188,7 @@ def defocus(args: argparse.Namespace) -> None:
 
 
 def speed(args: argparse.Namespace) -> None:
-    print(
-        "| Picture | Shake | Found | CPU seconds | Operations | FFT shapes |\n|---|---|---|---|---|---|"
-    )
+    print("| Picture | Shake | Found | CPU seconds | Operations | FFT shapes |\n|---|---|---|---|---|---|")
     for side, copies, extent in [(255, (1, 1, 1), 19), (1000, (3, 1, 1), 41), (1000, (3, 4, 6), 101)][
         args.cases
     ]:

@@ -4,7 +4,6 @@ Pictures are arrays in [0, 1], encoded as sRGB: `(C, H, W)`, or `(H, W)` in a gr
 """
 
 import io
-import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -77,17 +76,39 @@ def psnr(x: np.ndarray, truth: np.ndarray) -> float:
     return float(-10 * np.log10(np.mean((x.clip(0, 1) - truth) ** 2)))
 
 
-def aligned_psnr(x: np.ndarray, sharp: np.ndarray) -> float:
-    """Inside a 15-pixel border, at the original's best offset to a quarter of a pixel."""
+def aligned(result: np.ndarray, sharp: np.ndarray, border: int, reach: int, step: float) -> np.ndarray:
+    """`result`, `(H, W)` or `(H, W, C)`, at the shift that best fits `sharp` inside a border.
 
-    def score(moved: np.ndarray) -> float:
-        return psnr(x[15:-15, 15:-15], moved[15:-15, 15:-15])
-
-    rolled = max(
-        (np.roll(sharp, shift, (0, 1)) for shift in itertools.product(range(-6, 7), repeat=2)), key=score
+    Whole pixels within `reach` are tried first, then multiples of `step`, by Fourier interpolation.
+    """
+    size, fft = sharp.shape[:2], np.fft.rfft2
+    ours, theirs = (np.atleast_3d(x).mean(2) for x in (result, sharp))
+    inside = np.pad(np.ones(np.subtract(size, 2 * border)), border)
+    spectrum = fft(ours)
+    errors = np.fft.irfft2(
+        fft(ours**2).conj() * fft(inside) - 2 * spectrum.conj() * fft(theirs * inside), size
     )
-    quarters = itertools.product(np.arange(-2, 3) / 4, repeat=2)
-    return max(score(ndimage.shift(rolled, shift, order=1)) for shift in quarters)
+    errors = np.roll(errors, (reach, reach), (0, 1))[: 2 * reach + 1, : 2 * reach + 1]
+
+    def ramp(shift: np.ndarray) -> np.ndarray:
+        down, across = np.fft.fftfreq(size[0])[:, None], np.fft.rfftfreq(size[1])
+        return np.exp(-2j * np.pi * down * shift[0]) * np.exp(-2j * np.pi * across * shift[1])
+
+    def error(shift: np.ndarray) -> float:
+        return float(np.average((np.fft.irfft2(spectrum * ramp(shift), size) - theirs) ** 2, weights=inside))
+
+    shift = np.array(np.unravel_index(errors.argmin(), errors.shape), float) - reach
+    moves = step * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
+    while (move := min(moves, key=lambda move: error(shift + move))).any():
+        shift += move
+    spectra = fft(np.atleast_3d(result), axes=(0, 1)) * ramp(shift)[..., None]
+    return np.fft.irfft2(spectra, size, axes=(0, 1)).reshape(result.shape)
+
+
+def aligned_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
+    """Levin's rule: at the best quarter pixel, inside a border of 15."""
+    moved = aligned(result.clip(0, 1), sharp, 15, 12, 0.25)
+    return float(-10 * np.log10(np.square(moved - sharp)[15:-15, 15:-15].mean()))
 
 
 def photographs(data: Path) -> Iterator[Case]:

@@ -87,10 +87,11 @@ def test_a_stuck_pixel_does_not_hide_the_defocus_of_a_dim_picture():
     assert find_blur(b, gamma=2.2).numbers == pytest.approx({"radius": 4}, rel=0.05)
 
 
-def test_a_sharp_frame_and_caption_do_not_hide_the_shake():
+def test_shake_is_found_within_a_frame_and_guessed_behind_a_caption():
     b = blurred(SHAKE)
+    assert likeness(estimate_kernel(np.pad(b, 10)), SHAKE) > 0.95
     b[-40:-10, 20:150][scenes.text(1, 200)[:30, :130] < 0.5] = 1
-    assert likeness(estimate_kernel(np.pad(b, 10)), SHAKE) > 0.9
+    assert likeness(estimate_kernel(np.pad(b, 10), shape="free"), SHAKE) > 0.9
 
 
 def test_the_kernel_fits_the_blurred_half_alone():

@@ -18,7 +18,7 @@ from .polish import polished
 from .pyramid import Pyramid
 from .search import MOST_PIXELS, cartoon_kernel, network_kernel
 from .spectrum import Spectrum
-from .taps import framed, identity, odd, rescaled, similarity, spread, with_room
+from .taps import framed, identity, is_slight, odd, rescaled, similarity, spread, with_room
 from .whittle import Fit
 
 JUDGED_SPREAD, JUDGED_PIXELS = 7.0, 2**16
@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
 def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> list[Candidate]:
     """For a grey picture: no blur first, then those of `shape`, or of every shape. None passes `size`."""
     pyramid = Pyramid(picture)
-    ink = ink_sign(filled(pyramid.tiles(0, 64, MOST_PIXELS // 2)))
+    ink = ink_sign(filled(pyramid.tiles(0, 128, MOST_PIXELS)))
     rough = [network_kernel(pyramid, size), cartoon_kernel(pyramid, size, ink)]
     extent, scale = max(max(k.shape) for k in rough), min(JUDGED_SPREAD / max(1, *map(spread, rough)), 1)
     tiles = pyramid.tiles(0, max(extent, 56), MOST_PIXELS if extent > 48 else MOST_PIXELS // 2)
@@ -55,7 +55,9 @@ def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> l
             found[name] = one, view.spectrum.fit(one.kernel)
     if shape in (None, "free"):
         found["network"], found["cartoon"] = zip(map(_free, rough), view.fits, strict=True)
-        starts = rough[1:] if similarity(*rough) > SAME_PATH else rough
+        # Polishing a dot would only fit the marks of a scanner or of resizing.
+        starts = [kernel for kernel in rough if not is_slight(kernel)] or rough[:1]
+        starts = starts[-1:] if similarity(*rough) > SAME_PATH else starts
         ends = [
             with_room(polished(view.canvas, with_room(k, 3, size), view.best.grain), 0, size) for k in starts
         ]
@@ -65,7 +67,8 @@ def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> l
 
     some = tiles[: max(round(JUDGED_PIXELS / scale**2 / tiles[0].numel()), 1)]
     seen = _assessed(some, [one.kernel for one, _ in found.values()], scale)
-    verdicts = torch.stack([seen.error, seen.distance, seen.harm.mean((1, 2, 3))], 1).tolist()
+    verdicts = torch.stack([seen.error, seen.distance, seen.harm.mean((1, 2, 3))], 1)
+    verdicts = (verdicts * (ink >= 0)).tolist()  # On small print the network prefers its own wrong kernels.
     picture_evidence, result = {"edgeless": _edgeless(pyramid), "periodic": view.spectrum.peak_share()}, []
     for (source, (one, fit)), verdict in zip(found.items(), verdicts, strict=True):
         evidence = dict(zip(("error", "distance", "harm"), verdict, strict=True)) | picture_evidence

@@ -11,10 +11,8 @@ from pathlib import Path
 
 from .candidates import Candidate
 from .found import LOOKS_SHARP, FoundBlur
-from .taps import spread
+from .taps import is_slight
 
-SHARP_SPREAD = 0.8
-"""A kernel with a smaller standard deviation counts as no blur: sharp photographs are that soft."""
 MOST_PEAKS = 0.75
 """With more of its detail in spectral peaks, a picture is a fence or a grid, whose repeats pass for blur."""
 COEFFICIENTS = Path(__file__).with_name("judge.toml")
@@ -26,13 +24,12 @@ def judged(candidates: list[Candidate], named: bool, tables: Tables | None = Non
     tables = tables or _shipped()
     merit, odds = tables["merit"], tables["odds"]
     none, *kernels = candidates
-    clear = [one for one in kernels if spread(one.found.kernel) >= SHARP_SPREAD]
-    best = max(clear or kernels, key=lambda one: _weighed(merit, one))
+    credible = [one for one in kernels if not named and _is_credible(one, kernels)]
+    best = max(credible or kernels, key=lambda one: _weighed(merit, one))
     guess, sharp = (
         replace(one.found, confidence=(1 + math.tanh(_weighed(odds, one) / 2)) / 2) for one in (best, none)
     )
-    is_pattern = none.evidence["periodic"] > MOST_PEAKS
-    if named or (clear and not is_pattern and _weighed(merit, best) > _weighed(merit, none)):
+    if named or (credible and guess.confidence > 0.5 and _weighed(merit, best) > _weighed(merit, none)):
         return guess
     reason = (
         LOOKS_SHARP if sharp.confidence > 0.5 else "the picture may be blurred, but no one kernel explains it"
@@ -45,6 +42,17 @@ def features(candidate: Candidate) -> dict[str, float]:
     found, source, evidence = candidate
     group = "none" if source == "none" else "free" if found.kind == "free" else "shape"
     return {source: 1.0, **evidence, **{f"{group}_{name}": value for name, value in evidence.items()}}
+
+
+def _is_credible(candidate: Candidate, rivals: list[Candidate]) -> bool:
+    """False in three cases that the simulation holds too few of for the models to learn."""
+    found, _, evidence = candidate
+    if evidence["periodic"] > MOST_PEAKS:
+        return False
+    if evidence["edgeless"] > 0.6:  # Only zeros in the spectrum can tell a blurred texture from clouds.
+        smooth = max((one.evidence["spectrum"] for one in rivals if one.source == "gaussian"), default=0)
+        return found.kind in ("disk", "motion") and evidence["spectrum"] > max(smooth, 1) + 0.2
+    return not is_slight(found.kernel)
 
 
 def _weighed(coefficients: dict[str, float], candidate: Candidate) -> float:

@@ -12,8 +12,8 @@ from .network import trained_network
 from .pyramid import STEP, Pyramid
 from .taps import centred, framed, identity, odd, pruned, rescaled, with_room
 
-FIRST_SIZE, FIRST_SIDE = 9, 44
-"""A search starts where the largest kernel shrinks to this size, or else the picture to this side."""
+START, PAGE_START = (9, 44), (5, 20)
+"""A search starts where the largest kernel shrinks to the first side, or else the picture to the second."""
 LEAST_PIXELS, MOST_PIXELS, PIXELS_PER_TAP = 2**15, 2**18, 50
 """How much of a level one round looks at."""
 LARGEST_FRAME = 100
@@ -23,16 +23,16 @@ MIRRORS = ((), (-1, -2), (-1,), (-2,))
 
 
 def network_kernel(pyramid: Pyramid, size: int) -> Tensor:
-    return _search(pyramid, size, _network_rounds)
+    return _search(pyramid, size, START, _network_rounds)
 
 
 def cartoon_kernel(pyramid: Pyramid, size: int, ink: int) -> Tensor:
-    return _search(pyramid, size, lambda tiles, kernel, level: cartoon_rounds(tiles, kernel, level, ink))
+    return _search(pyramid, size, PAGE_START if ink else START, lambda tiles, kernel, level: cartoon_rounds(tiles, kernel, level, ink))
 
 
-def _search(pyramid: Pyramid, size: int, improve: Callable[[Tensor, Tensor, int], Tensor]) -> Tensor:
+def _search(pyramid: Pyramid, size: int, start: tuple[int, int], improve: Callable[[Tensor, Tensor, int], Tensor]) -> Tensor:
     """A kernel whose side is at most `size`. On each level its frame leaves it room to grow."""
-    first = max(int(math.log(min(size / FIRST_SIZE, min(pyramid.level(0).shape) / FIRST_SIDE), STEP)), 0)
+    first = max(int(math.log(min(size / start[0], min(pyramid.level(0).shape) / start[1]), STEP)), 0)
     kernel = identity()
     for level in range(first, -1, -1):
         kernel = centred(pruned(rescaled(kernel, STEP), 0.02, 0.005) if level < first else kernel)

@@ -77,6 +77,11 @@ def spread(kernel: Tensor) -> float:
     return float(torch.linalg.eigvalsh(covariance(kernel))[1].clamp_min(0).sqrt())
 
 
+def is_slight(kernel: Tensor) -> bool:
+    """Whether the kernel blurs no more than the lens of a sharp picture does, or is a spike with echoes."""
+    return spread(kernel) < 0.8 or float(kernel.square().sum()) > 0.25
+
+
 def similarity(first: Tensor, second: Tensor) -> float:
     """The normalised correlation at the best shift, after a Gaussian of one pixel."""
     a, b = (ndimage.gaussian_filter(np.pad(kernel.numpy(), 4), 1.0) for kernel in (first, second))

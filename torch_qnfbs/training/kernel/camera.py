@@ -82,7 +82,9 @@ def plain_photograph(scenes: Scenes, side: int, size: int, reach: float, kind: s
     """As from a laboratory: a slightly soft scene in good light, one exact convolution and white noise."""
     rng, margin = scenes.rng, size // 2
     subject, whole = pick(rng, {"day": 0.63, "page": 0.27, "clouds": 0.1}), side + 2 * margin
-    scene = scenes.clouds(whole) if subject == "clouds" else np.sqrt(scenes.scene(whole, 1, subject).clip(0, 1))
+    scene = (
+        scenes.clouds(whole) if subject == "clouds" else np.sqrt(scenes.scene(whole, 1, subject).clip(0, 1))
+    )
     kind = "none" if subject == "clouds" and rng.random() < 0.7 else kind
     scene = ndimage.gaussian_filter(scene.astype(np.float32), rng.uniform(0.3, 0.9))
     kernel, fragment, *_ = _kernels(rng, kind, reach, size, 1)
