@@ -1,5 +1,6 @@
 """Photographs from phones and cameras, from file to file."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from skimage import data
 import torch_qnfbs as qn
 from torch_qnfbs.pictures.options import Options
 from torch_qnfbs.pictures.subject import subject_of
+from torch_qnfbs.psf.blind import blurred_area
 
 SCENE = from_pixels(data.coffee()[200:296, 270:366])
 KERNEL = qn.motion_kernel(9, 30).numpy()
@@ -80,3 +82,44 @@ def test_a_folder_counts_its_unchanged_files_and_says_what_to_try(qnfbs):
         Image.new("L", (64, 64), 90).save(f"in/{name}.png")
     last = qnfbs("deblur in").out.splitlines()[-1]
     assert last.startswith("0 done, 2 unchanged, 0 skipped, 0 failed") and "--kernel shake" in last
+
+
+def half_blurred():
+    """The right half is out of focus. Returns the sharp picture too."""
+    sharp = np.float64(data.astronaut()[:256, 64:448, 1])
+    b = np.where(np.arange(384) < 192, sharp, ndimage.convolve(sharp, qn.disk_kernel(4)))
+    return np.uint8((b + np.random.default_rng(0).normal(0, 1, b.shape)).round().clip(0, 255)), sharp
+
+
+def test_sharp_parts_stay_as_they_are_and_the_line_says_how_sure_it_is(qnfbs):
+    b, sharp = half_blurred()
+    Image.fromarray(b).save("a.png")
+    line = qnfbs("deblur a.png --region 192 0 192 256 -o b.png --report").out
+    record = json.loads(Path("b.json").read_text())["files"][0]
+    assert line.startswith("b.png: ") and f"({record['kernel']['confidence']:.0%} sure)" in line
+    assert "--smoothing 2" in line and "iteration" not in line and 0.3 < record["left_sharp"] < 0.7
+    qnfbs("deblur a.png --calibration b.json --no-keep-sharp -o c.png")
+    before, kept, everywhere = (one - sharp for one in (b, *(qn.read_image(f"{n}.png").pixels for n in "bc")))
+    assert kept[:, 224:].std() < 0.6 * before[:, 224:].std()
+    is_sharp = blurred_area(b, np.array(record["calibration"]["psf"]["weights"])).numpy() < 1e-3
+    assert is_sharp[:, :192].mean() > 0.25 and np.array_equal(kept[is_sharp], before[is_sharp])
+    assert kept[:, :160].std() < 0.2 * everywhere[:, :160].std()  # the plain wall counts as blurred
+
+
+def test_a_refused_picture_shows_its_best_guess_and_a_named_kind_applies_it(qnfbs):
+    Image.fromarray(sharp := data.camera()[80:208, 170:298]).save("a.png")
+    line = qnfbs("deblur a.png -o b.png --report --compare").out
+    guess = json.loads(Path("b.json").read_text())["files"][0]["kernel"]["guess"]
+    kind = guess["kind"].replace("free", "shake")
+    assert "written unchanged" in line and f"--kernel {kind} applies the best guess" in line
+    sheet = qn.read_image("b_compare.png").pixels[..., 0]
+    assert np.array_equal(sheet[30:286:2, 8:264:2], sharp)
+    assert not np.array_equal(sheet[30:286:2, 272:528:2], sharp)
+    assert sheet[290:].min() < 100  # the reason is written below
+    assert "unchanged" not in qnfbs("deblur a.png -o c.png -k shake").out
+    assert not np.array_equal(qn.read_image("c.png").pixels, sharp)
+
+
+def test_the_files_own_curve_takes_the_place_of_srgb(qnfbs):
+    qn.write_image("a.png", qn.Picture(to_pixels(photograph(SCENE, KERNEL)[0]), "YXS", transfer=2.0))
+    assert "measured gamma 2;" in qnfbs("deblur a.png -k motion:9,30 --tol 0 --max-iter 1").out

@@ -1,20 +1,28 @@
 """Where the result takes the picture's place. Elsewhere the picture stays as it was."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import torch
 
 from ..core.lazy import LazyArray, Region
 from ..io import Picture
-from .calibration import Calibration
+from ..lazy import LazyArray, Region
 from .floats import stored_values
+from .groups import Arrangement
+from .kernels.psf import Psf
+from .sources import way_of
+from .subject import has_pages
 
+MOST_PIXELS = 2**27
+"""The search for sharp parts holds the whole picture in grey, so a larger one is restored everywhere."""
+LEAST_AREA = 0.1
 NARROWEST_EDGE = 8
 """The least width of a region's soft edge, in pixels, unless the region is tiny."""
 
 
-def blended(x: LazyArray, picture: Picture, calibration: Calibration) -> LazyArray:
-    """`b + share * (x - b)`. `x` has the picture's own axes."""
-    if (share := _share(picture, calibration)) is None:
-        return x
+def blended(x: LazyArray, picture: Picture, share: LazyArray) -> LazyArray:
+    """`b + share * (x - b)`. `x` has the picture's own axes, and `share` is `(H, W)`."""
     b, y_axis, x_axis = stored_values(picture), picture.axes.index("Y"), picture.axes.index("X")
 
     def read(region: Region) -> np.ndarray:
@@ -26,15 +34,31 @@ def blended(x: LazyArray, picture: Picture, calibration: Calibration) -> LazyArr
     return LazyArray(read, x.shape, x.dtype)
 
 
-def _share(picture: Picture, calibration: Calibration) -> LazyArray | None:
-    """`(H, W)`, or None if it is 1 everywhere."""
-    options, psf, size = calibration.options, calibration.psf, (picture.size("Y"), picture.size("X"))
-    if psf and options.region and options.only_region:
-        left, top, width, height = options.region
-        edge = max(NARROWEST_EDGE, *psf.shape[-2:])
-        rows, columns = _window(size[0], top, height, edge), _window(size[1], left, width, edge)
-        return LazyArray(lambda at: np.outer(rows[at[0]], columns[at[1]]), size, rows.dtype)
-    return None
+def region_share(picture: Picture, region: Sequence[int], psf: Psf) -> LazyArray:
+    """1 within the region, which is left, top, width and height, and 0 outside it."""
+    (left, top, width, height), edge = region, max(NARROWEST_EDGE, *psf.shape[-2:])
+    rows, columns = (
+        _window(picture.size("Y"), top, height, edge),
+        _window(picture.size("X"), left, width, edge),
+    )
+    return LazyArray(lambda at: np.outer(rows[at[0]], columns[at[1]]), (len(rows), len(columns)), rows.dtype)
+
+
+def blurred_share(arranged: Arrangement, device: torch.device) -> np.ndarray | None:
+    """1 where a kernel that was found in a single picture fits, and 0 where that is sharp."""
+    picture, psf, options = arranged.picture, arranged.psf, arranged.options
+    is_plain = not (has_pages(picture) or picture.mosaic or options.background or options.boundary == "valid")
+    if not (psf and psf.source == "picture" and options.keep_sharp and is_plain):
+        return None
+    if picture.size("Y") * picture.size("X") > MOST_PIXELS:
+        return None
+    from ..psf.blind import blurred_area
+
+    b = arranged.b.reshape(-1, *arranged.b.shape[-2:])
+    grey = LazyArray(lambda at: b.read((slice(0, len(b)), *at)).mean(0), b.shape[1:], b.dtype).load()
+    area = blurred_area(torch.from_numpy(grey).to(device), psf.picture.pixels.copy()).cpu().numpy()
+    # A kind of blur that was asked for is applied even if it fits nowhere.
+    return None if way_of(options.kernel) != "auto" and area.mean() < LEAST_AREA else area
 
 
 def _window(count: int, start: int, length: int, edge: float) -> np.ndarray:

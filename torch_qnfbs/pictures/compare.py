@@ -41,7 +41,10 @@ def comparison(before: Picture, after: Picture, options: Options, outcome: Outco
         caption, psf = f"Left unchanged; {psf.description}", psf.guess
         if psf:
             before, after = _with_guess(before, outcome.calibration, psf)
-            label, caption = "Best guess, not applied", f"{caption}. The best guess: {psf.description}"
+            label, caption = (
+                "Best guess, not applied",
+                f"{caption}. The best guess is {psf.description.removeprefix('found ')}",
+            )
     first, second = shown_block(before, depth_axis), shown_block(after, depth_axis)
     if (gain := conversion_gain(before, after.pixels.dtype)) != 1:
         second = second / np.float32(gain)
@@ -99,13 +102,10 @@ def _is_measurement(picture: Picture, options: Options) -> bool:
 def _with_guess(picture: Picture, refused: Calibration, guess: Psf) -> tuple[Picture, Picture]:
     """An excerpt of the picture, and the same restored with the kernel that was refused."""
     names = ("preset", "regularizer", "noise", "gamma", "tol", "max_iter")
-    options = Options(**{name: getattr(refused.options, name) for name in names})
-    picture, processes = (
-        crop(picture, telling_region(picture)),
-        ProcessGroup(choose_device(refused.options.device)),
-    )
-    calibration = calibrate(picture, Options(), processes, replace(refused, psf=guess, options=options))
-    return picture, solve(picture, calibration, [picture.pixels.dtype.name], processes).picture
+    options = Options(**{name: getattr(refused.options, name) for name in names}, keep_sharp=False)
+    picture, team = crop(picture, telling_region(picture)), Team(choose_device(refused.options.device))
+    calibration = calibrate(picture, Options(), team, replace(refused, psf=guess, options=options))
+    return picture, solve(picture, calibration, [picture.pixels.dtype.name], team).picture
 
 
 def _residual_panel(before: np.ndarray, after: np.ndarray, plane: int, outcome: Outcome) -> Image.Image:

@@ -68,6 +68,7 @@ class Options:
     resample_kernel: bool = _switch(True, "bring a kernel file to the image's pixel size, as by default")
     centre_kernel: bool = _switch(False, "move a kernel file's core to its middle")
     only_region: bool = _switch(False, "restore only the region, with a soft edge")
+    keep_sharp: bool = _switch(True, "leave the parts that a found kernel does not fit, as by default")
     boundary: str = _one_of("unknown", ("unknown", *BOUNDARIES), "at the edges")
 
     na: float | None = _option(None, positive(), "NUMBER", "the objective's numerical aperture")

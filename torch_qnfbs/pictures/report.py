@@ -140,6 +140,7 @@ def _image_record(outcome: Outcome) -> Record:
         "preset": calibration.preset,
         "kernel": calibration.psf and calibration.psf.summary(),
         "measured": _measured(outcome),
+        "left_sharp": round(outcome.left_sharp, 3),
         **_sharpening(outcome),
         "check": [check and asdict(check) for check in outcome.checks] or None,
         "calibration": calibration.record(),
@@ -187,9 +188,9 @@ def _advice(outcome: Outcome) -> str | None:
         return "for the microscope's own PSF, give `na=`, `wavelength=` and `immersion=`"
     if not psf.is_none:
         return "if edges show echoes, try `smoothing=2`, or `region=` on the subject"
-    if psf.guess is None:
+    if not (guess := psf.facts.get("guess")):
         return None
-    kind = next(word for word, shape in OPEN_SHAPES.items() if shape == psf.guess.facts["kind"])
+    kind = next(word for word, shape in OPEN_SHAPES.items() if shape == guess["kind"])
     return f"`kernel={kind!r}` applies the best guess, and `region=` looks at one part"
 
 
@@ -211,6 +212,8 @@ def _notes(outcome: Outcome) -> list[str]:
         notes.append(f"{counted(outcome.bad_pixels, 'bad pixel')} found and treated as missing")
     if outcome.negative_counts:
         notes.append(f"{counted(outcome.negative_counts, 'negative count')} taken for noise")
+    if outcome.left_sharp >= 0.01:
+        notes.append(f"{outcome.left_sharp:.0%} of the picture seems sharp, and is left as it was")
     if outcome.is_widened:
         notes.append(f"the result is {outcome.picture.pixels.dtype}, as the input's type cannot hold it")
     for number, check in enumerate(outcome.checks):

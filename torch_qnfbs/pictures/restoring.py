@@ -16,7 +16,7 @@ from ..io import Picture
 from ..tiling.planning import Limits
 from ..tiling.problem import FACTS
 from ..tiling.running import Solved
-from .blending import blended
+from .blending import blended, blurred_share, region_share
 from .calibration import Calibration
 from .checking import check_group
 from .clipping import Clipping
@@ -55,6 +55,8 @@ class Outcome:
     bad_pixels: int = 0
     negative_counts: int = 0
     has_open_curve: bool = False
+    left_sharp: float = 0.0
+    """The share of the picture that the kernel does not fit."""
     checks: tuple[Check | None, ...] = ()
     """With `check=True`, one for each channel."""
     is_widened: bool = False
@@ -123,7 +125,15 @@ def solve(
     )
     x = stack([one.x.numpy() if isinstance(one.x, torch.Tensor) else one.x for one in solves])
     x = x.transpose([1, 0, *range(2, x.ndim)]).reshape(-1, *x.shape[2:])
-    return _stored(outcome, blended(LazyArray.of(layout.from_batch(x)), picture, calibration), held, folder)
+    x = LazyArray.of(layout.from_batch(x))
+    if options.only_region and options.region and calibration.psf:
+        x = blended(x, picture, region_share(picture, options.region, calibration.psf))
+    elif (area := blurred_share(arranged, team.device)) is not None:
+        x, outcome = (
+            blended(x, picture, LazyArray.of(area)),
+            replace(outcome, left_sharp=1 - float(area.mean())),
+        )
+    return _stored(outcome, x, held, folder)
 
 
 def _for_each_page(measures: tuple[Measures, ...], group: Group) -> list[Measures]:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,6 +17,9 @@ from ..options import Options
 from ..subject import stated_curve
 from ..values import times
 from .psf import Psf, by_channel
+
+if TYPE_CHECKING:
+    from ...psf.blind import FoundBlur
 
 POWERS = {"linear": 1.0, "srgb": 2.2}
 EXCERPTS = 4
@@ -39,9 +42,18 @@ def from_picture(picture: Picture, shape: str | None, options: Options, device: 
     curve = curve if options.noise == "camera" else "linear"
     gamma = POWERS[curve] if isinstance(curve, str) else curve
     found = find_blur(torch.from_numpy(page).to(device), shape=shape, size=options.kernel_size, gamma=gamma)
+    return _as_psf(found)
+
+
+def _as_psf(found: "FoundBlur") -> Psf:
+    guess, confidence = _as_psf(found.guess) if found.guess else None, round(found.confidence, 2)
+    facts = {"kind": found.kind, **found.numbers, "confidence": confidence}
+    facts |= {"reason": found.reason, "guess": guess and guess.summary()} if found.kind == "none" else {}
     description = found.description if found.kind == "none" else f"found {found.description}"
-    facts = {"kind": found.kind, **found.numbers, **({"reason": found.reason} if found.reason else {})}
-    return Psf.of(by_channel([found.kernel.cpu().numpy()]), "picture", description, facts)
+    description += f" ({confidence:.0%} sure)" * (found.kind != "none" or found.is_sharp)
+    return replace(
+        Psf.of(by_channel([found.kernel.cpu().numpy()]), "picture", description, facts), guess=guess
+    )
 
 
 def from_points(picture: Picture, noun: str, options: Options) -> Psf:
