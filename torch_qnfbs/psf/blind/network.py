@@ -171,12 +171,17 @@ def wiener(data: Tensor, kernel: Tensor, grid: tuple[int, int]) -> list[Tensor]:
     ]
 
 
+def stored_weights(path: str | Path) -> dict[str, Tensor]:
+    with np.load(path, allow_pickle=False) as stored:
+        return {name: torch.from_numpy(stored[name]).float() for name in stored}
+
+
 @cache
 def trained_network(device: torch.device) -> KernelNetwork:
     with torch.inference_mode(False), torch.device("meta"):
         network = KernelNetwork()
-    with torch.inference_mode(False), np.load(WEIGHTS, allow_pickle=False) as stored:
-        weights = {name: torch.from_numpy(stored[name]).to(device, torch.float32) for name in stored}
+    with torch.inference_mode(False):
+        weights = {name: value.to(device) for name, value in stored_weights(WEIGHTS).items()}
         network.load_state_dict(weights, assign=True)
         return network.to(memory_format=torch.channels_last).requires_grad_(False).eval()  # type: ignore[call-overload]
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...io.atomic import atomic_write
-from ...psf.blind.network import KernelNetwork
+from ...psf.blind.network import KernelNetwork, stored_weights
 from ..prior.optimizer import RotatedAdam
 from .config import KernelConfig
 from .examples import FORMATS, Pool
@@ -28,6 +28,8 @@ def train_kernel(config: KernelConfig) -> KernelNetwork:
     folder = Path(config.output)
     torch.manual_seed(config.seed)
     network = KernelNetwork()
+    if config.start:
+        network.load_state_dict(stored_weights(config.start))
     matrices = [_matrices(parameter.data) for parameter in network.parameters()]
     optimizer = RotatedAdam(matrices)
     seconds = _resume(folder / "checkpoint.pt", network, optimizer)
