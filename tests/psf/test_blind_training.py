@@ -89,9 +89,7 @@ def test_the_judge_learns_which_evidence_tells():
     def trial():
         errors = rng.uniform(0, 2, 3)
         found = [
-            Candidate(
-                FoundBlur(qn.disk_kernel(2), kind), kind, {"telling": error, **idle()}
-            )
+            Candidate(FoundBlur(qn.disk_kernel(2), kind), kind, {"telling": error, **idle()})
             for kind, error in zip(("none", "disk", "motion"), errors, strict=True)
         ]
         return judge.Trial(found, torch.tensor(errors).float(), torch.tensor(errors < 1))
@@ -100,5 +98,7 @@ def test_the_judge_learns_which_evidence_tells():
     for found, errors, _ in (trial() for _ in range(20)):
         chosen = judged(found, False, tables)
         error = errors[[one.source for one in found].index(chosen.kind)]
-        assert error < errors.min() + 0.4 or errors.min() > 0.85  # It leans to no blur, and refuses when unsure.
+        assert (
+            error < errors.min() + 0.4 or errors.min() > 0.85
+        )  # It leans to no blur, and refuses when unsure.
         assert (chosen.confidence > 0.5) == (error < 1) or abs(error - 1) < 0.15

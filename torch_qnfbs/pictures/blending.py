@@ -7,7 +7,6 @@ import torch
 
 from ..core.lazy import LazyArray, Region
 from ..io import Picture
-from ..lazy import LazyArray, Region
 from .floats import stored_values
 from .groups import Arrangement
 from .kernels.psf import Psf

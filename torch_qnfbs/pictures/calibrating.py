@@ -9,7 +9,6 @@ from ..calibration import Measures
 from ..core.process_group import ProcessGroup
 from ..functions import as_data_term
 from ..io import Picture
-from ..team import Team
 from .blending import blurred_share
 from .calibration import Calibration, Channel
 from .config import on_top_of, picked
@@ -143,7 +142,7 @@ def _channels(
     if arranged.is_left_alone(rows):
         measures = ()
     elif not earlier or not is_known or changed.intersection(FOR_THE_MEASURES):
-        measures = _measures(_with_curve(arranged.group(rows, channels), arranged, team), team)
+        measures = _measures(_with_curve(arranged.group(rows, channels), arranged, processes), processes)
     elif mu != "auto":
         measures = tuple(replace(one, mu=mu) for one in measures)
     elif "smoothing" in changed:
@@ -174,21 +173,21 @@ def _levels(arranged: Arrangement, rows: slice, number: int, known: Channel, cha
     return replace(known, **values)
 
 
-def _with_curve(group: Group, arranged: Arrangement, team: Team) -> Group:
+def _with_curve(group: Group, arranged: Arrangement, processes: ProcessGroup) -> Group:
     """An open curve is chosen here if the file names a power, or if sharp parts would mislead the choice."""
     if group.model.get("gamma") != "auto":
         return group
-    transfer, area = arranged.picture.transfer, blurred_share(arranged, team.device)
+    transfer, area = arranged.picture.transfer, blurred_share(arranged, processes.device)
     mask = {"mask": area > 0.5} if area is not None and area.min() < 0.5 < area.max() else {}
     if not mask and not isinstance(transfer, float):
         return group
-    curve = measure_group(replace(group, model=group.model | mask, mu=1.0), team)[0].gamma or "srgb"
+    curve = measure_group(replace(group, model=group.model | mask, mu=1.0), processes)[0].gamma or "srgb"
     curve = transfer if curve == "srgb" and isinstance(transfer, float) else curve
     return replace(group, model=group.model | {"gamma": curve})
 
 
-def _measures(group: Group, team: Team) -> tuple[Measures, ...]:
-    measures = measure_group(group, team)
+def _measures(group: Group, processes: ProcessGroup) -> tuple[Measures, ...]:
+    measures = measure_group(group, processes)
     usual = next((one for one in measures if one.mu is not None), measures[0])
     measures = [usual if one.mu is None else one for one in measures]  # another picture's page may have data
     by_series = dict(zip(group.series, measures, strict=True))

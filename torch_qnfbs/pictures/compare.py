@@ -103,9 +103,12 @@ def _with_guess(picture: Picture, refused: Calibration, guess: Psf) -> tuple[Pic
     """An excerpt of the picture, and the same restored with the kernel that was refused."""
     names = ("preset", "regularizer", "noise", "gamma", "tol", "max_iter")
     options = Options(**{name: getattr(refused.options, name) for name in names}, keep_sharp=False)
-    picture, team = crop(picture, telling_region(picture)), Team(choose_device(refused.options.device))
-    calibration = calibrate(picture, Options(), team, replace(refused, psf=guess, options=options))
-    return picture, solve(picture, calibration, [picture.pixels.dtype.name], team).picture
+    picture, processes = (
+        crop(picture, telling_region(picture)),
+        ProcessGroup(choose_device(refused.options.device)),
+    )
+    calibration = calibrate(picture, Options(), processes, replace(refused, psf=guess, options=options))
+    return picture, solve(picture, calibration, [picture.pixels.dtype.name], processes).picture
 
 
 def _residual_panel(before: np.ndarray, after: np.ndarray, plane: int, outcome: Outcome) -> Image.Image:

@@ -128,7 +128,7 @@ def solve(
     x = LazyArray.of(layout.from_batch(x))
     if options.only_region and options.region and calibration.psf:
         x = blended(x, picture, region_share(picture, options.region, calibration.psf))
-    elif (area := blurred_share(arranged, team.device)) is not None:
+    elif (area := blurred_share(arranged, processes.device)) is not None:
         x, outcome = (
             blended(x, picture, LazyArray.of(area)),
             replace(outcome, left_sharp=1 - float(area.mean())),

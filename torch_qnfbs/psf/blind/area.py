@@ -8,8 +8,8 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ...checks import as_real_tensor
-from ...devices import full_precision
+from ...core.checks import as_real_tensor
+from ...core.devices import full_precision
 from .holes import filled
 from .network import CELL, trained_network
 from .picture import grey, one_picture

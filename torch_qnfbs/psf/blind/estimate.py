@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import as_real_tensor, require_choice
-from ...devices import full_precision
+from ...core.checks import as_real_tensor, require_choice
+from ...core.devices import full_precision
 from .candidates import candidates
 from .families import FAMILIES
 from .found import FoundBlur

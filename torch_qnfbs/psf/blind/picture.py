@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...checks import as_real_tensor, with_batch_axes
+from ...core.checks import as_real_tensor, with_batch_axes
 
 STRIP_ROWS = 256
 EVEN, FRAME_EDGE = 0.02, 2

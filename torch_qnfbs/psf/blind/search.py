@@ -27,10 +27,17 @@ def network_kernel(pyramid: Pyramid, size: int) -> Tensor:
 
 
 def cartoon_kernel(pyramid: Pyramid, size: int, ink: int) -> Tensor:
-    return _search(pyramid, size, PAGE_START if ink else START, lambda tiles, kernel, level: cartoon_rounds(tiles, kernel, level, ink))
+    return _search(
+        pyramid,
+        size,
+        PAGE_START if ink else START,
+        lambda tiles, kernel, level: cartoon_rounds(tiles, kernel, level, ink),
+    )
 
 
-def _search(pyramid: Pyramid, size: int, start: tuple[int, int], improve: Callable[[Tensor, Tensor, int], Tensor]) -> Tensor:
+def _search(
+    pyramid: Pyramid, size: int, start: tuple[int, int], improve: Callable[[Tensor, Tensor, int], Tensor]
+) -> Tensor:
     """A kernel whose side is at most `size`. On each level its frame leaves it room to grow."""
     first = max(int(math.log(min(size / start[0], min(pyramid.level(0).shape) / start[1]), STEP)), 0)
     kernel = identity()
