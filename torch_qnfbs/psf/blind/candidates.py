@@ -16,15 +16,14 @@ from .holes import filled
 from .network import Assessment, trained_network
 from .polish import polished
 from .pyramid import Pyramid
-from .search import MOST_PIXELS, cartoon_kernel, network_kernel
+from .search import MOST_PIXELS, rough_kernels
 from .spectrum import Spectrum
-from .taps import framed, identity, is_slight, odd, rescaled, similarity, spread, with_room
+from .taps import identity, is_slight, odd, rescaled, similarity, spread, stacked, with_room
 from .whittle import Fit
 
 JUDGED_SPREAD, JUDGED_PIXELS = 7.0, 2**16
 """The network assesses kernels at a scale where their standard deviation is at most this."""
 MOST_HARM, MOST_HIDDEN = 1.0, 0.6
-SAME_PATH = 0.85
 GAMMA_MARGIN = 1.2
 """How many times as much a kernel must gain under a gamma as on the stored picture."""
 
@@ -40,7 +39,7 @@ def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> l
     """For a grey picture: no blur first, then those of `shape`, or of every shape. None passes `size`."""
     pyramid = Pyramid(picture)
     ink = ink_sign(filled(pyramid.tiles(0, 128, MOST_PIXELS)))
-    rough = [network_kernel(pyramid, size), cartoon_kernel(pyramid, size, ink)]
+    rough = rough_kernels(pyramid, size, ink)
     extent, scale = max(max(k.shape) for k in rough), min(JUDGED_SPREAD / max(1, *map(spread, rough)), 1)
     tiles = pyramid.tiles(0, max(extent, 56), MOST_PIXELS if extent > 48 else MOST_PIXELS // 2)
     fitting = _where_they_fit(tiles, rough, scale)
@@ -48,35 +47,31 @@ def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> l
     views = [_View(fitting, power, rough) for power in sorted({1.0, gamma**0.5})]
     view = max(views, key=lambda view: view.gain(view.best) / (1 if view.gamma == 1 else GAMMA_MARGIN))
 
-    found = {"none": (FoundBlur(identity(), "none"), view.sharp)}
+    found = {"none": FoundBlur(identity(), "none")}
     for name, find in FAMILIES.items():
         if shape in (None, name):
-            one = find(view.spectrum, rough[0], view.best, min(size, odd(2 * extent + 13)))
-            found[name] = one, view.spectrum.fit(one.kernel)
+            found[name] = find(view.spectrum, rough[0], view.best, min(size, odd(2 * extent + 13)))
+    # Polishing a dot would only fit the marks of a scanner or of resizing.
+    start = rough[not is_slight(rough[1]) and (ink < 0 or view.best is view.fits[1])]
     if shape in (None, "free"):
-        found["network"], found["cartoon"] = zip(map(_free, rough), view.fits, strict=True)
-        # Polishing a dot would only fit the marks of a scanner or of resizing.
-        starts = [kernel for kernel in rough if not is_slight(kernel)] or rough[:1]
-        starts = starts[-1:] if similarity(*rough) > SAME_PATH else starts
-        ends = [
-            with_room(polished(view.canvas, with_room(k, 3, size), view.best.grain), 0, size) for k in starts
-        ]
-        found["polished"] = min(
-            ((_free(k), view.spectrum.fit(k)) for k in ends), key=lambda pair: float(pair[1].cost)
-        )
+        exact = with_room(polished(view.canvas, with_room(start, 3, size), view.best.grain), 0, size)
+        found |= {"network": _free(rough[0]), "cartoon": _free(rough[1]), "polished": _free(exact)}
 
+    kernels = [one.kernel for one in found.values()]
     some = tiles[: max(round(JUDGED_PIXELS / scale**2 / tiles[0].numel()), 1)]
-    seen = _assessed(some, [one.kernel for one, _ in found.values()], scale)
+    seen, fits = _assessed(some, kernels, scale), view.spectrum.fits(kernels)
     verdicts = torch.stack([seen.error, seen.distance, seen.harm.mean((1, 2, 3))], 1)
     verdicts = (verdicts * (ink >= 0)).tolist()  # On small print the network prefers its own wrong kernels.
     picture_evidence, result = {"edgeless": _edgeless(pyramid), "periodic": view.spectrum.peak_share()}, []
-    for (source, (one, fit)), verdict in zip(found.items(), verdicts, strict=True):
+    for (source, one), fit, verdict in zip(found.items(), fits, verdicts, strict=True):
         evidence = dict(zip(("error", "distance", "harm"), verdict, strict=True)) | picture_evidence
         evidence["spectrum"] = math.asinh(view.gain(fit) / 0.02)
         evidence["lead"] = math.tanh((view.gain(fit) - view.gain(view.best)) / 0.05)
         evidence["area"] = math.log1p(-math.log(float(one.kernel.square().sum())))
-        taps = int(one.kernel.count_nonzero()) / int(rough[0].count_nonzero())
-        evidence["page"] = abs(ink) * max(evidence["spectrum"], 0) * (source in ("cartoon", "polished"))
+        taps = int(one.kernel.count_nonzero()) / int(
+            (start if source == "polished" else rough[0]).count_nonzero()
+        )
+        evidence["page"] = (ink < 0) * max(evidence["spectrum"], 0)
         evidence["haze"] = math.log(max(taps, 0.7)) if one.kind == "free" else 0.0
         for name, other in zip(("unlike_network", "unlike_cartoon"), rough, strict=True):
             evidence[name] = math.log(1.03 - similarity(one.kernel, other))
@@ -90,7 +85,7 @@ class _View:
     def __init__(self, tiles: Tensor, gamma: float, rough: list[Tensor]) -> None:
         self.gamma, self.canvas = gamma, Canvas(tiles**gamma, max(max(k.shape) for k in rough) + 6)
         self.spectrum = Spectrum(self.canvas)
-        self.sharp, *self.fits = map(self.spectrum.fit, (identity(), *rough))
+        self.sharp, *self.fits = self.spectrum.fits([identity(), *rough])
         self.best = min(self.fits, key=lambda fit: float(fit.cost))
 
     def gain(self, fit: Fit) -> float:
@@ -101,9 +96,7 @@ class _View:
 def _assessed(tiles: Tensor, kernels: list[Tensor], scale: float) -> Assessment:
     size = [max(round(n * scale), 1) for n in tiles.shape[1:]]
     small = interpolate(filled(tiles)[None], size, mode="bicubic", antialias=True).clamp(0, 1)
-    kernels = [rescaled(kernel, scale) for kernel in kernels]
-    frame = [max(sides) + 4 for sides in zip(*(kernel.shape for kernel in kernels), strict=True)]
-    stack = torch.stack([framed(kernel, frame) for kernel in kernels])[:, None].to(tiles)
+    stack = stacked([rescaled(kernel, scale) for kernel in kernels], 2).to(tiles)
     return trained_network(tiles.device).assess(small.expand(len(stack), -1, -1, -1), stack)
 
 

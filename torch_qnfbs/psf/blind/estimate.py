@@ -16,7 +16,7 @@ from .families import FAMILIES
 from .found import FoundBlur
 from .judge import judged
 from .picture import as_batch, cut_region, grey, one_picture, without_frame
-from .taps import framed, identity, odd
+from .taps import identity, odd, stacked
 
 LARGEST_SIZE = 135
 SMALLEST_PICTURE = 48
@@ -50,10 +50,7 @@ def estimate_kernel(
     kernels = [
         find_blur(one, shape=shape, region=region, size=size, gamma=gamma).kernel for one in as_batch(data)
     ]
-    frame = [max(sides) for sides in zip(*(kernel.shape for kernel in kernels), strict=True)]
-    result = (
-        torch.stack([framed(kernel, frame) for kernel in kernels])[:, None] if data.ndim == 4 else kernels[0]
-    )
+    result = stacked(kernels) if data.ndim == 4 else kernels[0]
     return result if isinstance(b, Tensor) else result.numpy()
 
 
@@ -91,9 +88,7 @@ def _find(picture: Tensor, shape: str | None, size: int | None, gamma: float) ->
             identity(), "none", reason=f"the picture or region is under {SMALLEST_PICTURE} pixels a side"
         )
     values = grey(picture, keep_black=gamma != 1)
-    if (values.diff().abs_() > 0).count_nonzero() + (
-        values.diff(dim=0).abs_() > 0
-    ).count_nonzero() < LEAST_EDGES:
+    if sum(int((values.diff(dim=axis).abs_() > 0).count_nonzero()) for axis in (0, 1)) < LEAST_EDGES:
         return FoundBlur(identity(), "none", reason="the picture has too little detail")
     size = largest_size(side, size)
     values = without_frame(values, max(SMALLEST_PICTURE, 2 * size))

@@ -16,6 +16,7 @@ from .taps import is_slight
 MOST_PEAKS = 0.75
 """With more of its detail in spectral peaks, a picture is a fence or a grid, whose repeats pass for blur."""
 COEFFICIENTS = Path(__file__).with_name("judge.toml")
+GROUPS = {"disk": "shape", "gaussian": "shape", "motion": "shape", "cartoon": "exact", "polished": "exact"}
 Tables = dict[str, dict[str, float]]
 
 
@@ -29,7 +30,9 @@ def judged(candidates: list[Candidate], named: bool, tables: Tables | None = Non
     guess, sharp = (
         replace(one.found, confidence=(1 + math.tanh(_weighed(odds, one) / 2)) / 2) for one in (best, none)
     )
-    if named or (credible and guess.confidence > 0.5 and _weighed(merit, best) > _weighed(merit, none)):
+    if named or (
+        credible and guess.confidence > sharp.confidence and _weighed(merit, best) > _weighed(merit, none)
+    ):
         return guess
     reason = (
         LOOKS_SHARP if sharp.confidence > 0.5 else "the picture may be blurred, but no one kernel explains it"
@@ -39,8 +42,8 @@ def judged(candidates: list[Candidate], named: bool, tables: Tables | None = Non
 
 def features(candidate: Candidate) -> dict[str, float]:
     """A constant for the candidate's source, its evidence, and that again for its group of sources."""
-    found, source, evidence = candidate
-    group = "none" if source == "none" else "free" if found.kind == "free" else "shape"
+    _, source, evidence = candidate
+    group = GROUPS.get(source, source)
     return {source: 1.0, **evidence, **{f"{group}_{name}": value for name, value in evidence.items()}}
 
 

@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool2d
 
 from ...operators.fourier import Fourier, fast_size, taper
 from .canvas import Canvas, gradient, power, transfer
 from .holes import away_from_holes, box_mean
+from .taps import stacked
 from .whittle import Fit, Powers
 
 LEAST_NOISE = 0.01
@@ -54,17 +54,17 @@ class Spectrum:
         waves = [wave(n * angle) for n in (2, 4) for wave in (torch.cos, torch.sin)]
         self.powers = Powers(self.power.flatten(), laplacian.flatten(), weights, radius, waves, white)
 
-    def gain(self, kernel: Tensor) -> Tensor:
-        """`|K|^2` as the window shows it, with its narrow zeros filled in."""
-        lags = torch.fft.irfft2(power(transfer(kernel.to(self.power), self.grid)), self.grid)
-        return torch.fft.rfft2(lags * self.lag_window).real.clamp_min(1e-7).flatten()
+    def gains(self, kernels: list[Tensor]) -> Tensor:
+        """For each kernel, a row of `|K|^2` as the window shows it, with its narrow zeros filled in."""
+        lags = torch.fft.irfft2(power(transfer(stacked(kernels).to(self.power), self.grid)), self.grid)
+        return torch.fft.rfft2(lags * self.lag_window).real.clamp_min(1e-7).flatten(1)
 
-    def fit(self, kernel: Tensor) -> Fit:
-        return Fit(*(part[0] for part in self.powers.fit(self.gain(kernel)[None])))
+    def fits(self, kernels: list[Tensor]) -> list[Fit]:
+        return [Fit(*parts) for parts in zip(*self.powers.fit(self.gains(kernels)), strict=True)]
 
-    def cost(self, kernel: Tensor, like: Fit) -> float:
-        """For each pixel, with the scene and the noise of another kernel's fit, which is quick."""
-        return float(self.powers.cost(self.gain(kernel) * like.scene + like.noise))
+    def best(self, kernels: list[Tensor], like: Fit) -> int:
+        """The index of the best kernel, with the scene and the noise of another's fit, which is quick."""
+        return int(self.powers.cost(self.gains(kernels) * like.scene + like.noise).argmin())
 
     def peak_share(self) -> float:
         """The share of the detail that lies in narrow peaks, as that of a repeating pattern does."""
@@ -72,10 +72,8 @@ class Spectrum:
         around = box_mean((self.power + 1e-12).log()[None], 13)[0].exp()
         return float((detail * (self.power > PEAK * around)).sum() / detail.sum().clamp_min(1e-20))
 
-    def round_sizes(
-        self, gain: Callable[[Tensor], Tensor], least: float, most: float, count: int
-    ) -> list[float]:
-        """The best sizes of a round kernel whose `gain` depends on its size times the angular frequency."""
+    def round_size(self, gain: Callable[[Tensor], Tensor], least: float, most: float) -> float:
+        """The best size of a round kernel whose `gain` depends on its size times the angular frequency."""
         powers, rings = self.powers, min(min(self.grid) // 2, MOST_RINGS)
         ring, weights = (powers.radius * 2 * rings).round().long().cpu(), powers.weights.cpu()
         totals = ring.bincount(weights)
@@ -85,26 +83,7 @@ class Spectrum:
         )
         # Large kernels show only in the inner rings, which have few members.
         means = Powers(observed, laplacian, (totals[totals > 0] / rings).sqrt(), radius, [], powers.white)
-        sizes = least * SIZE_RATIO ** torch.arange(
-            max(math.log(most / least, SIZE_RATIO), 1), dtype=radius.dtype
-        )
+        steps = torch.arange(max(math.log(most / least, SIZE_RATIO), 1), dtype=radius.dtype)
+        sizes = min(least, most) * SIZE_RATIO**steps
         costs = means.fit(gain(2 * math.pi * sizes[:, None] * radius).clamp_min(1e-7)).cost
-        return [float(sizes[i]) for i in _lowest_dips(costs[None], count)]
-
-    def echoes(self, longest: int, count: int) -> list[tuple[float, float]]:
-        """The cepstrum's deepest dips, as offsets right and up. Steady motion leaves one at its length."""
-        reach = min(longest, *(n // 2 - 1 for n in self.grid))
-        cepstrum = torch.fft.irfft2((self.power + self.white).log(), self.grid).roll((reach, reach), (0, 1))
-        cepstrum = cepstrum[: 2 * reach + 1, : 2 * reach + 1].cpu()
-        cepstrum = (cepstrum + 2 * avg_pool2d(cepstrum[None], 3, 1, 1)[0])[: reach + 1]
-        lags = torch.arange(-reach, reach + 1, dtype=torch.float32)
-        distance = torch.hypot(lags[: reach + 1, None], lags)
-        depth = cepstrum * distance**0.3 * ((distance >= 3) & (distance <= longest))
-        places = (divmod(i, len(lags)) for i in _lowest_dips(depth, count))
-        return [(float(column - reach), float(reach - row)) for row, column in places]
-
-
-def _lowest_dips(costs: Tensor, count: int) -> list[int]:
-    """The flat indices of the lowest local minima of a 2-D table."""
-    dips = (-max_pool2d(-costs[None], 5, 1, 2)[0] == costs).flatten().nonzero()[:, 0]
-    return dips[costs.flatten()[dips].argsort(stable=True)[:count]].tolist()
+        return float(sizes[costs.argmin()])

@@ -24,6 +24,12 @@ def framed(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     return pad(kernel, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))
 
 
+def stacked(kernels: Sequence[Tensor], room: int = 0) -> Tensor:
+    """`(count, 1, h, w)`, in one frame that leaves `room` on every side."""
+    frame = [max(sides) + 2 * room for sides in zip(*(kernel.shape for kernel in kernels), strict=True)]
+    return torch.stack([framed(kernel, frame) for kernel in kernels])[:, None]
+
+
 def centred(kernel: Tensor) -> Tensor:
     """Moved by whole pixels to its centre of mass, in the smallest frame that holds it."""
     places = kernel.nonzero()
@@ -72,9 +78,9 @@ def covariance(kernel: Tensor) -> Tensor:
     return places.T @ (kernel.reshape(-1, 1) * places)
 
 
-def spread(kernel: Tensor) -> float:
-    """The standard deviation along the kernel's longest direction."""
-    return float(torch.linalg.eigvalsh(covariance(kernel))[1].clamp_min(0).sqrt())
+def spread(kernel: Tensor, axis: int = 1) -> float:
+    """The standard deviation along the kernel's longest direction, or for axis 0 its shortest."""
+    return float(torch.linalg.eigvalsh(covariance(kernel))[axis].clamp_min(0).sqrt())
 
 
 def is_slight(kernel: Tensor) -> bool:

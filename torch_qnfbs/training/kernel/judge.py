@@ -18,7 +18,9 @@ from .loss import compare
 from .scenes import Scenes, log_uniform
 
 BLURS = {"none": 0.26, "shake": 0.40, "motion": 0.10, "disk": 0.11, "gaussian": 0.13}
-PLAIN_SHARE = 0.5
+PLAIN_SHARE = 0.45
+ZOOMS = (1, 1, 2)
+"""Many files were shrunk after they were taken, which misleads the polish."""
 HARM = 2.0
 """Making a picture worse costs this many times as much again as failing to make it better."""
 SPOILING = 1.0
@@ -42,12 +44,12 @@ def trials(scenes: Scenes, count: int) -> Iterator[Trial]:
     rng = scenes.rng
     for _ in range(count):
         side = 16 * int(rng.integers(8, 14))
-        reach = log_uniform(rng, 3, side / 10)
+        reach = log_uniform(rng, 3, side / 8)
         size, kind = 2 * int(reach) + 7, pick(rng, BLURS)
         if rng.random() < PLAIN_SHARE:
             shot = plain_photograph(scenes, side, size, reach, kind)
         else:
-            shot = photograph(scenes, side, size, reach, 1, kind)
+            shot = photograph(scenes, side, size, reach, int(rng.choice(ZOOMS)), kind)
         truth = torch.from_numpy(shot.kernel)
         with torch.no_grad():
             found = candidates(
