@@ -114,6 +114,13 @@ def test_lamps_ring_less_under_a_wrong_kernel_and_daylight_is_left_alone():
     assert np.array_equal(restored(by_day, True), restored(by_day, False))
 
 
+@pytest.mark.parametrize("noise", [0, 0.005])
+def test_no_black_line_runs_beside_a_clipped_sky(noise):
+    kernel, light = qn.gaussian_kernel(1.5).numpy(), np.tile(np.repeat([0.15, 3], 24), (48, 1))
+    b = ndimage.convolve(light, kernel) + np.random.default_rng(0).normal(0, noise, light.shape)
+    assert qn.deblur(np.float32(b.clip(0, 1)), kernel, gamma="linear", **PHOTO).x.min() > 0.09
+
+
 @pytest.mark.parametrize("white", [255, 65535])
 def test_counts_give_the_same_picture(white):
     b = photograph(SCENE[:, :48, :48], SHAKE, exposure=2.5)[0]

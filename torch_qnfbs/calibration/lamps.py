@@ -14,6 +14,8 @@ LAMP, DARK = (0.95, 0.6), 0.25
 """Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
 SHARES_IN_REACH = (0.08, 0.02)
 """A pixel gets its lowest weight once 8% of the kernel's footprint is lamp and 2% is dark."""
+SHADOW = 0.9
+"""Beside a lamp, the image pays for being darker than this share of the darkness in reach."""
 
 
 def lamps_and_darkness(value: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,11 +25,11 @@ def lamps_and_darkness(value: Tensor) -> tuple[Tensor, Tensor]:
     return lamps.to(value.dtype), (grey < DARK).to(value.dtype)
 
 
-def with_lamps(observation: Observation, fused: bool = False) -> Observation:
+def with_lamps(observation: Observation, fused: bool = False, *, shadow: bool = True) -> Observation:
     """A photograph with its map of lamps. The map is local, so a tile's is that part of the whole one."""
     fit = observation.fidelity
     assert isinstance(fit, Photograph)
-    lamps, darkness = lamps_and_darkness((fit.contrast * fit.data).detach())
+    lamps, darkness = lamps_and_darkness(value := (fit.contrast * fit.data).detach())
     darkness = darkness if fit.mask is None else darkness * fit.mask
     if readable(lamps) and not (lamps.any() and darkness.any()):
         return observation
@@ -42,4 +44,9 @@ def with_lamps(observation: Observation, fused: bool = False) -> Observation:
         (spread(marks) / (share * everything)).clamp(0, 1)
         for marks, share in zip((lamps, darkness), SHARES_IN_REACH, strict=True)
     )
-    return replace(observation, fidelity=replace(fit, near_lamps=near_lamp * near_darkness))
+    fit = replace(fit, near_lamps=near_lamp * near_darkness)
+    if shadow:
+        # A harmonic mean leans to the darkest pixels, which the lamp's light has not reached.
+        level = spread(darkness) / spread(darkness / value.clamp(0.01, 1)).clamp_min(1e-3)
+        fit = replace(fit, shadow=SHADOW * near_lamp * near_darkness * level / fit.contrast)
+    return replace(observation, fidelity=fit)

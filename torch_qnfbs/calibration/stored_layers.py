@@ -20,7 +20,8 @@ def calibrate_layer(data: CheckedData) -> Observation:
     observation = with_points(observe(with_scale(data)))
     if has_camera_rules(data.model) and data.model.page and data.measurement.mask is None:
         observation = with_paper(observation, find_paper(b))
-    return with_lamps(observation) if has_camera_rules(data.model) and data.model.lamps else observation
+    has_lamps = has_camera_rules(data.model) and data.model.lamps
+    return with_lamps(observation, shadow=False) if has_lamps else observation
 
 
 def metric_before_format_3(problem: Problem, method: str | Method, metric: str) -> str:

@@ -31,7 +31,7 @@ class Camera(DataTerm):
     The image `x` is encoded as `b` is, and may exceed white. Where `b` is clipped, only `r < 0` counts. The
     model's `gamma` gives the curve and its `white` the scale. Where mu is the noise's level,
     calibration adds two maps, unless `lamps` or `page` is False: the pixels between a lamp and darkness count
-    less, and the image of a page pays for being brighter than its paper.
+    less and may not turn black, and the image of a page pays for being brighter than its paper.
 
     Args:
         tolerance: `t` over white. Smaller errors count as in least squares, and larger ones ever less. By
@@ -82,6 +82,8 @@ class Photograph(Fit):
     follows_noise: bool
     paper: Tensor | None = None
     """A soft upper bound on the image, on the data's frame."""
+    shadow: Tensor | None = None
+    """A soft lower bound, likewise. Without it a black line runs beside a clipped area."""
     near_lamps: Tensor | None = None
     """From 0 to 1: how much of `lamp_variance` each pixel has."""
     lamp_variance: Tensor | None = None
@@ -108,18 +110,19 @@ class Photograph(Fit):
         return signal if self.mask is None else signal * self.mask
 
     def through(self, maps: Maps) -> Objective:
-        trust = paper = None
         negated, squared = -self.data, self.tolerance**2
+        trust = None
         if self.near_lamps is not None and self.lamp_variance is not None:
             trust = 1 / (1 + self.lamp_variance * self.near_lamps)
-        if self.paper is not None:
-            # Carried to the image's frame. A pixel that the data does not see has no bound.
-            with torch.no_grad():
-                carried, seen = (
-                    maps.adjoint(self.paper.contiguous()),
-                    maps.adjoint(torch.ones_like(self.data)),
-                )
-            paper = (carried / seen).where(seen > 1e-3, torch.inf)
+
+        @torch.no_grad()
+        def carried(bound: Tensor, unseen: float) -> Tensor:
+            """To the image's frame. A pixel that the data does not see has no bound."""
+            seen = maps.adjoint(torch.ones_like(self.data))
+            return (maps.adjoint(bound.contiguous()) / seen).where(seen > 1e-3, unseen)
+
+        paper = None if self.paper is None else carried(self.paper, torch.inf)
+        shadow = None if self.shadow is None else carried(self.shadow, -torch.inf)
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
             light, decoding = self.curve.decode(self.contrast * x)
@@ -130,6 +133,9 @@ class Photograph(Fit):
             easing = torch.addcdiv(torch.ones_like(squared), pull * error, squared)
             cost = 0.5 * squared.flatten() * sample_sum(self.weighted(easing.log()))
             slope = maps.adjoint(self.weighted(pull / easing) * encoding) * decoding
+            if shadow is not None:
+                lack = (shadow - x).clamp_min(0)
+                cost, slope = cost + 0.5 * sample_sum(lack * lack), slope - lack
             if paper is None:
                 return cost, slope
             excess = (x - paper).clamp_min(0)
