@@ -66,9 +66,8 @@ def command(b: np.ndarray) -> tuple[np.ndarray, str]:
         source, output, report = (Path(folder, name) for name in ("in.png", "out.png", "report.json"))
         Image.fromarray(np.uint8((255 * b).round())).save(source)
         cli.main(["deblur", str(source), "-o", str(output), "--report", str(report), "--debug"])
-        return _read(output, "L" if b.ndim == 2 else "RGB"), json.loads(report.read_text())["files"][0][
-            "kernel"
-        ]["kind"]
+        kernel = json.loads(report.read_text())["files"][0]["kernel"]
+        return _read(output, "L" if b.ndim == 2 else "RGB"), kernel["kind"]
 
 
 def pictures(folder: Path | None, side: int) -> list[np.ndarray]:
@@ -189,9 +188,8 @@ def defocus(args: argparse.Namespace) -> None:
 
 def speed(args: argparse.Namespace) -> None:
     print("| Picture | Shake | Found | CPU seconds | Operations | FFT shapes |\n|---|---|---|---|---|---|")
-    for side, copies, extent in [(255, (1, 1, 1), 19), (1000, (3, 1, 1), 41), (1000, (3, 4, 6), 101)][
-        args.cases
-    ]:
+    cases = [(255, (1, 1, 1), 19), (1000, (3, 1, 1), 41), (1000, (3, 4, 6), 101)]
+    for side, copies, extent in cases[args.cases]:
         kernel = scenes.shake(1, extent)
         # Blurred round its edges, so that its copies join without a sharp seam.
         tile = scenes.blurred(np.pad(scenes.leaves(0, side), len(kernel) // 2, "wrap"), kernel, 0.005)[0]

@@ -159,8 +159,8 @@ def test_a_night_shot_needs_far_stronger_evidence_to_be_taken_as_linear(monkeypa
     night = 0.1 * torch.rand(1, 100, 100)
     night[:, 40:60, 40:60] = 1
     monkeypatch.setattr(
-        "torch_qnfbs.calibration.exposure._misfit",
-        lambda b, blur, curve, fused: 0.85 if curve == "linear" else 1,
+        "torch_qnfbs.calibration.exposure._trial",
+        lambda b, blur, curve, fused: torch.full((2,), 0.85 if curve == "linear" else 1.0),
     )
     curves = [
         estimate_curve(lambda region, b=b: b[:, *region], (100, 100), KERNEL[None], 1.0, True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from benchmarking.blind_scenes import shake
+from benchmarking.blind_scenes import shake
 from benchmarking.photographs import decode, encode, from_pixels, photograph, psnr
 from scipy import ndimage, signal
 from skimage import data
@@ -97,6 +98,13 @@ def test_a_slightly_wrong_kernel_still_helps(true, given):
 def test_deep_blacks_do_not_hide_the_curve(in_light, gamma):
     b = photograph(from_pixels(data.astronaut()[300:, 300:]), SHAKE, in_light=in_light)[0]
     assert qn.estimate_gamma(b, SHAKE) == gamma
+
+
+def test_a_cameras_contrast_and_sharpening_do_not_hide_the_curve():
+    b = photograph(from_pixels(data.coins()[50:270, 80:300]), shake(5, 15), exposure=1.3)[0]
+    b += 0.5 * b * (1 - b) * (2 * b - 0.8)
+    b = (1.5 * b - 0.5 * ndimage.gaussian_filter(b, (0, 1, 1))).clip(0, 1)
+    assert qn.estimate_gamma(b, qn.estimate_kernel(b, shape="free", gamma=2.2)) == "srgb"
 
 
 def test_lamps_ring_less_under_a_wrong_kernel_and_daylight_is_left_alone():

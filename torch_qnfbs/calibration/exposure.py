@@ -1,7 +1,8 @@
 """`white="auto"` and `gamma="auto"`: what a picture says of the camera that took it.
 
 Blur in linear light spreads the bright side of an edge further than the dark one. Under the wrong curve no
-sharp picture explains that without ringing, so a short solve ends at a higher objective.
+sharp picture explains that without ringing, so a short solve ends at a higher value of the prior. The
+misfit tells less: it is lower without a curve whenever the kernel is inexact or the file was sharpened.
 """
 
 from collections.abc import Sequence
@@ -29,9 +30,9 @@ DARKEST_PEAK, DARKEST_UNDER_ONE = 0.75, 0.5
 PLATEAU, UNCLIPPED_PEAK = 1e-3, 0.9
 """On such a scale the peak is white if this share of the pixels reach it, and else this share of white."""
 LEAST_CONTRAST = 0.01
-CLEAR, CLEAR_BY_NIGHT = 0.995, 0.7
-"""The share of sRGB's objective that "linear" must stay under. Lamps ring if they are taken as linear, and a
-kernel that was found in the stored values favours that curve."""
+CLEAR, OVERWHELMING = 0.995, 0.7
+"""For "linear", the prior's value must be under the first share of sRGB's, or the whole objective under the
+second. Lamps ring if they are taken as linear, so at night only the second counts."""
 NIGHT = (0.01, 0.3)
 """The least shares of lamps and of darkness in a night shot's busiest parts."""
 SIDE = {2: 72, 3: 16}
@@ -90,15 +91,17 @@ def estimate_curve(read: Reader, size: Sequence[int], kernel: Tensor, white: flo
     blur = Blur(taps.detach().float(), "valid")
     lamps, darkness = (float(marks.mean()) for marks in lamps_and_darkness(data))
     is_night = lamps > NIGHT[0] and darkness > NIGHT[1]
-    ratio = _misfit(data, blur, "linear", fused) / _misfit(data, blur, "srgb", fused)
-    return "linear" if ratio < (CLEAR_BY_NIGHT if is_night else CLEAR) else "srgb"
+    whole, prior = _trial(data, blur, "linear", fused) / _trial(data, blur, "srgb", fused)
+    return "linear" if whole < OVERWHELMING or (prior < CLEAR and not is_night) else "srgb"
 
 
-def _misfit(b: Tensor, blur: Blur, curve: str, fused: bool) -> Tensor:
+def _trial(b: Tensor, blur: Blur, curve: str, fused: bool) -> Tensor:
+    """The objective after a short solve, and the prior's part of it."""
     data = read_data(b, blur, Model(noise="camera", regularizer="learned", gamma=curve, white=1.0))
     data = data.stating(unit=camera_unit(data.measurement.data, b.new_ones(len(b)), curve))
     problem = with_lamps(observe(data)).problem(TRIAL_NOISE)
     stepper = start_stepper(problem, "auto", "auto", fused, tv_warm_start(problem, fused), measuring=False)
     stepper.advance(TRIAL_ITERATIONS)
     assert stepper.state.search is not None
-    return stepper.state.search.value.sum()
+    prior, _ = problem.regularizer.as_smooth().evaluate(stepper.form.image(stepper.state.z))
+    return torch.stack([stepper.state.search.value.sum(), prior.sum()])

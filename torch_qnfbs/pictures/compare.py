@@ -41,10 +41,8 @@ def comparison(before: Picture, after: Picture, options: Options, outcome: Outco
         caption, psf = f"Left unchanged; {psf.description}", psf.guess
         if psf:
             before, after = _with_guess(before, outcome.calibration, psf)
-            label, caption = (
-                "Best guess, not applied",
-                f"{caption}. The best guess is {psf.description.removeprefix('found ')}",
-            )
+            label = "Best guess, not applied"
+            caption += f". The best guess is {psf.description.removeprefix('found ')}"
     first, second = shown_block(before, depth_axis), shown_block(after, depth_axis)
     if (gain := conversion_gain(before, after.pixels.dtype)) != 1:
         second = second / np.float32(gain)

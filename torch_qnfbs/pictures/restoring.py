@@ -129,10 +129,8 @@ def solve(
     if options.only_region and options.region and calibration.psf:
         x = blended(x, picture, region_share(picture, options.region, calibration.psf))
     elif (area := blurred_share(arranged, processes.device)) is not None:
-        x, outcome = (
-            blended(x, picture, LazyArray.of(area)),
-            replace(outcome, left_sharp=1 - float(area.mean())),
-        )
+        x = blended(x, picture, LazyArray.of(area))
+        outcome = replace(outcome, left_sharp=1 - float(area.mean()))
     return _stored(outcome, x, held, folder)
 
 

@@ -15,6 +15,7 @@ from .taps import is_slight
 
 MOST_PEAKS = 0.75
 """With more of its detail in spectral peaks, a picture is a fence or a grid, whose repeats pass for blur."""
+UNEXPLAINED = "the picture may be blurred, but no one kernel explains it"
 COEFFICIENTS = Path(__file__).with_name("judge.toml")
 GROUPS = {"disk": "shape", "gaussian": "shape", "motion": "shape", "cartoon": "exact", "polished": "exact"}
 Tables = dict[str, dict[str, float]]
@@ -30,13 +31,10 @@ def judged(candidates: list[Candidate], named: bool, tables: Tables | None = Non
     guess, sharp = (
         replace(one.found, confidence=(1 + math.tanh(_weighed(odds, one) / 2)) / 2) for one in (best, none)
     )
-    if named or (
-        credible and guess.confidence > sharp.confidence and _weighed(merit, best) > _weighed(merit, none)
-    ):
+    is_better = guess.confidence > sharp.confidence and _weighed(merit, best) > _weighed(merit, none)
+    if named or (credible and is_better):
         return guess
-    reason = (
-        LOOKS_SHARP if sharp.confidence > 0.5 else "the picture may be blurred, but no one kernel explains it"
-    )
+    reason = LOOKS_SHARP if sharp.confidence > 0.5 else UNEXPLAINED
     return replace(sharp, reason=reason, gamma=1.0, guess=guess)
 
 
