@@ -16,7 +16,7 @@ from .holes import filled
 from .network import Assessment, trained_network
 from .polish import polished
 from .pyramid import Pyramid
-from .search import MOST_PIXELS, rough_kernels
+from .search import MOST_PIXELS, has_collapsed, rough_kernels
 from .spectrum import Spectrum
 from .taps import identity, is_slight, odd, rescaled, similarity, spread, stacked, with_room
 from .whittle import Fit
@@ -52,7 +52,8 @@ def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> l
         if shape in (None, name):
             found[name] = find(view.spectrum, rough[0], view.best, min(size, odd(2 * extent + 13)))
     # Polishing a dot would only fit the marks of a scanner or of resizing.
-    start = rough[not is_slight(rough[1]) and (ink < 0 or view.best is view.fits[1])]
+    is_sound = not (is_slight(rough[1]) or has_collapsed(rough[1], rough[0]))
+    start = rough[is_sound and (ink < 0 or view.best is view.fits[1])]
     if shape in (None, "free"):
         exact = with_room(polished(view.canvas, with_room(start, 3, size), view.best.grain), 0, size)
         found |= {"network": _free(rough[0]), "cartoon": _free(rough[1]), "polished": _free(exact)}

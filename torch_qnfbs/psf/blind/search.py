@@ -15,12 +15,12 @@ from .holes import filled
 from .network import trained_network
 from .pyramid import STEP, Pyramid
 from .spectrum import Spectrum
-from .taps import centred, framed, identity, odd, pruned, rescaled, with_room
+from .taps import centred, framed, identity, odd, pruned, rescaled, spread, with_room
 
 FIRST_KERNEL, FIRST_PICTURE = 5, 28
 """The search starts on the coarsest level where the largest kernel and the picture have these sides."""
 HANDOVER = 2
-"""The level after which the cartoons go on from the kernel that explains the spectrum better."""
+"""The level after which the cartoons may go on from the network's kernel."""
 LEAST_PIXELS, MOST_PIXELS, PIXELS_PER_TAP = 2**15, 2**18, 50
 """How much of a level one round looks at."""
 LARGEST_FRAME = 100
@@ -38,11 +38,22 @@ def rough_kernels(pyramid: Pyramid, size: int, ink: int) -> list[Tensor]:
         learned, drawn = (_with_room_to_grow(kernel, factor, limit) for kernel in (learned, drawn))
         learned = _network_rounds(_tiles(pyramid, level, learned), learned, level)
         drawn = cartoon_rounds(_tiles(pyramid, level, drawn), drawn, level, ink)
-        if level == HANDOVER:
-            tiles = _tiles(pyramid, level, max(drawn, learned, key=lambda kernel: max(kernel.shape)))
-            ours, theirs = Spectrum(Canvas(tiles, 1)).fits([drawn, learned])
-            drawn = drawn if ours.cost < theirs.cost else learned
+        if level == HANDOVER and _is_overtaken(pyramid, drawn, learned, ink):
+            drawn = learned
     return [with_room(pruned(kernel, 0.03), 0, size) for kernel in (learned, drawn)]
+
+
+def has_collapsed(drawn: Tensor, learned: Tensor) -> bool:
+    """Whether the cartoons' kernel is a mere fragment beside the network's, which is their usual failure."""
+    return spread(drawn) < spread(learned) / 2
+
+
+def _is_overtaken(pyramid: Pyramid, drawn: Tensor, learned: Tensor, ink: int) -> bool:
+    if ink < 0:  # The spectrum misses the faint tails that print shows.
+        return has_collapsed(drawn, learned)
+    tiles = _tiles(pyramid, HANDOVER, max(drawn, learned, key=lambda kernel: max(kernel.shape)))
+    ours, theirs = Spectrum(Canvas(tiles, 1)).fits([drawn, learned])
+    return bool(theirs.cost <= ours.cost)
 
 
 def _with_room_to_grow(kernel: Tensor, factor: float, limit: int) -> Tensor:

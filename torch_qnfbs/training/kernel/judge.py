@@ -27,8 +27,8 @@ SPOILING = 1.0
 """What it costs besides to change a picture that has no blur at all."""
 SHARP_ERROR, RIGHT_SIMILARITY = 0.25, 0.8
 """No blur is right up to this error. A kernel is right from this similarity on, if it also beats no blur."""
-RIDGE, MARGIN = 0.5, 0.5
-"""The penalty on the coefficients, and a bonus for no blur. Both were chosen by cross-validation."""
+RIDGE = 0.5
+"""The penalty on the coefficients, chosen by cross-validation."""
 
 
 class Trial(NamedTuple):
@@ -91,7 +91,6 @@ def fit(trials: list[Trial]) -> Tables:
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-    weights.data[names.index("none"), 0] += MARGIN
     columns = np.round((weights.detach() / scale[:, None]).T.double().numpy(), 4).tolist()
     return {
         table: dict(zip(names, column, strict=True))
