@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from benchmarking.blind_scenes import shake
-from benchmarking.blind_scenes import shake
 from benchmarking.photographs import decode, encode, from_pixels, photograph, psnr
 from scipy import ndimage, signal
 from skimage import data

@@ -84,7 +84,7 @@ def test_the_judge_learns_which_evidence_tells():
     rng = np.random.default_rng(0)
 
     def idle():
-        return {"periodic": rng.uniform(0, 0.5), "edgeless": rng.uniform(0, 0.5)}
+        return {"periodic": rng.uniform(0, 0.5), "edgeless": rng.uniform(0, 0.5), "lead": 0.0}
 
     def trial():
         errors = rng.uniform(0, 2, 3)

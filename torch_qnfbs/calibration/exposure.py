@@ -30,9 +30,9 @@ DARKEST_PEAK, DARKEST_UNDER_ONE = 0.75, 0.5
 PLATEAU, UNCLIPPED_PEAK = 1e-3, 0.9
 """On such a scale the peak is white if this share of the pixels reach it, and else this share of white."""
 LEAST_CONTRAST = 0.01
-CLEAR, OVERWHELMING = 0.995, 0.7
+CLEAR, OVERWHELMING, BY_NIGHT = 0.995, 0.77, 0.7
 """For "linear", the prior's value must be under the first share of sRGB's, or the whole objective under the
-second. Lamps ring if they are taken as linear, so at night only the second counts."""
+second. Lamps ring if they are taken as linear, so at night it must be under the third."""
 NIGHT = (0.01, 0.3)
 """The least shares of lamps and of darkness in a night shot's busiest parts."""
 SIDE = {2: 72, 3: 16}
@@ -92,7 +92,8 @@ def estimate_curve(read: Reader, size: Sequence[int], kernel: Tensor, white: flo
     lamps, darkness = (float(marks.mean()) for marks in lamps_and_darkness(data))
     is_night = lamps > NIGHT[0] and darkness > NIGHT[1]
     whole, prior = _trial(data, blur, "linear", fused) / _trial(data, blur, "srgb", fused)
-    return "linear" if whole < OVERWHELMING or (prior < CLEAR and not is_night) else "srgb"
+    is_linear = whole < BY_NIGHT if is_night else whole < OVERWHELMING or prior < CLEAR
+    return "linear" if is_linear else "srgb"
 
 
 def _trial(b: Tensor, blur: Blur, curve: str, fused: bool) -> Tensor:

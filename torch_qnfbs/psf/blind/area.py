@@ -19,7 +19,7 @@ from .taps import framed, odd, rescaled, spread
 SPREAD = 5.0
 """The network looks at a level where the kernel's standard deviation is at most this."""
 BLOCK, MARGIN = 512, 48
-SURELY_SHARP, LEAST_HARM = -0.7, 0.25
+SURELY_SHARP, LEAST_HARM = 0.0, 0.25
 """A sharp part is a connected area where restoring does this harm, with these log odds somewhere in it."""
 
 

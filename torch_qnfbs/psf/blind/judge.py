@@ -11,11 +11,14 @@ from pathlib import Path
 
 from .candidates import Candidate
 from .found import LOOKS_SHARP, FoundBlur
-from .taps import is_slight
+from .taps import is_slight, similarity
 
 MOST_PEAKS = 0.75
 """With more of its detail in spectral peaks, a picture is a fence or a grid, whose repeats pass for blur."""
 UNEXPLAINED = "the picture may be blurred, but no one kernel explains it"
+REPEATS = "the picture is a repeating pattern, which hides its blur"
+ALIKE, LEAST_LEAD = 0.95, -0.3
+"""A shape this like a free kernel, which fits the spectrum nearly as well, restores better in simulation."""
 COEFFICIENTS = Path(__file__).with_name("judge.toml")
 GROUPS = {"disk": "shape", "gaussian": "shape", "motion": "shape", "cartoon": "exact", "polished": "exact"}
 Tables = dict[str, dict[str, float]]
@@ -31,10 +34,12 @@ def judged(candidates: list[Candidate], named: bool, tables: Tables | None = Non
     guess, sharp = (
         replace(one.found, confidence=(1 + math.tanh(_weighed(odds, one) / 2)) / 2) for one in (best, none)
     )
-    is_better = guess.confidence > sharp.confidence and _weighed(merit, best) > _weighed(merit, none)
+    guess = replace(_simplest(best, credible).found, confidence=guess.confidence)
+    is_better = guess.confidence > 0.5 and _weighed(merit, best) > _weighed(merit, none)
     if named or (credible and is_better):
         return guess
-    reason = LOOKS_SHARP if sharp.confidence > 0.5 else UNEXPLAINED
+    doubt = REPEATS if none.evidence["periodic"] > MOST_PEAKS else UNEXPLAINED
+    reason = LOOKS_SHARP if sharp.confidence > 0.5 else doubt
     return replace(sharp, reason=reason, gamma=1.0, guess=guess)
 
 
@@ -43,6 +48,13 @@ def features(candidate: Candidate) -> dict[str, float]:
     _, source, evidence = candidate
     group = GROUPS.get(source, source)
     return {source: 1.0, **evidence, **{f"{group}_{name}": value for name, value in evidence.items()}}
+
+
+def _simplest(best: Candidate, rivals: list[Candidate]) -> Candidate:
+    """A shape in place of a free kernel that only mimics it."""
+    shapes = [one for one in rivals if one.found.kind != "free" and one.evidence["lead"] > LEAST_LEAD]
+    alike = [one for one in shapes if similarity(one.found.kernel, best.found.kernel) > ALIKE]
+    return max(alike, key=lambda one: one.evidence["lead"]) if alike and best.found.kind == "free" else best
 
 
 def _is_credible(candidate: Candidate, rivals: list[Candidate]) -> bool:
