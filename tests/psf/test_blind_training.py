@@ -95,10 +95,10 @@ def test_the_judge_learns_which_evidence_tells():
         return judge.Trial(found, torch.tensor(errors).float(), torch.tensor(errors < 1))
 
     tables = tomllib.loads(judge.as_toml(judge.fit([trial() for _ in range(100)])))
-    for found, errors, _ in (trial() for _ in range(20)):
+    regrets, hits = [], []
+    for found, errors, _ in (trial() for _ in range(200)):
         chosen = judged(found, False, tables)
         error = errors[[one.source for one in found].index(chosen.kind)]
-        assert (
-            error < errors.min() + 0.4 or errors.min() > 0.85
-        )  # It leans to no blur, and refuses when unsure.
-        assert (chosen.confidence > 0.5) == (error < 1) or abs(error - 1) < 0.15
+        regrets.append(error - errors.min())
+        hits.append((chosen.confidence > 0.5) == (error < 1))
+    assert np.mean(regrets) < 0.1 and np.mean(hits) > 0.9  # by chance, both are 0.5

@@ -1,8 +1,8 @@
 """`white="auto"` and `gamma="auto"`: what a picture says of the camera that took it.
 
 Blur in linear light spreads the bright side of an edge further than the dark one. Under the wrong curve no
-sharp picture explains that without ringing, so a short solve ends at a higher value of the prior. The
-misfit tells less: it is lower without a curve whenever the kernel is inexact or the file was sharpened.
+sharp picture explains that without ringing, so a short solve ends at a higher objective. The prior counts
+twice, as the misfit is lower without a curve whenever the kernel is inexact or the file was sharpened.
 """
 
 from collections.abc import Sequence
@@ -30,9 +30,9 @@ DARKEST_PEAK, DARKEST_UNDER_ONE = 0.75, 0.5
 PLATEAU, UNCLIPPED_PEAK = 1e-3, 0.9
 """On such a scale the peak is white if this share of the pixels reach it, and else this share of white."""
 LEAST_CONTRAST = 0.01
-CLEAR, OVERWHELMING, BY_NIGHT = 0.995, 0.77, 0.7
-"""For "linear", the prior's value must be under the first share of sRGB's, or the whole objective under the
-second. Lamps ring if they are taken as linear, so at night it must be under the third."""
+CLEAR, CLEAR_BY_NIGHT = 0.95, 0.7
+"""For "linear", the objective times the prior's value must be under this share of sRGB's, as it was for no
+simulated camera file. Lamps ring if taken as linear, so at night the objective alone must be far lower."""
 NIGHT = (0.01, 0.3)
 """The least shares of lamps and of darkness in a night shot's busiest parts."""
 SIDE = {2: 72, 3: 16}
@@ -92,7 +92,7 @@ def estimate_curve(read: Reader, size: Sequence[int], kernel: Tensor, white: flo
     lamps, darkness = (float(marks.mean()) for marks in lamps_and_darkness(data))
     is_night = lamps > NIGHT[0] and darkness > NIGHT[1]
     whole, prior = _trial(data, blur, "linear", fused) / _trial(data, blur, "srgb", fused)
-    is_linear = whole < BY_NIGHT if is_night else whole < OVERWHELMING or prior < CLEAR
+    is_linear = whole < CLEAR_BY_NIGHT if is_night else whole * prior < CLEAR
     return "linear" if is_linear else "srgb"
 
 

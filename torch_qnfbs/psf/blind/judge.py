@@ -13,6 +13,8 @@ from .candidates import Candidate
 from .found import LOOKS_SHARP, FoundBlur
 from .taps import is_slight, similarity
 
+LEAST_CONFIDENCE = 0.55
+"""A toss-up is refused, as a wrong kernel costs more than none."""
 MOST_PEAKS = 0.75
 """With more of its detail in spectral peaks, a picture is a fence or a grid, whose repeats pass for blur."""
 UNEXPLAINED = "the picture may be blurred, but no one kernel explains it"
@@ -35,7 +37,7 @@ def judged(candidates: list[Candidate], named: bool, tables: Tables | None = Non
         replace(one.found, confidence=(1 + math.tanh(_weighed(odds, one) / 2)) / 2) for one in (best, none)
     )
     guess = replace(_simplest(best, credible).found, confidence=guess.confidence)
-    is_better = guess.confidence > 0.5 and _weighed(merit, best) > _weighed(merit, none)
+    is_better = guess.confidence > LEAST_CONFIDENCE and _weighed(merit, best) > _weighed(merit, none)
     if named or (credible and is_better):
         return guess
     doubt = REPEATS if none.evidence["periodic"] > MOST_PEAKS else UNEXPLAINED
