@@ -99,6 +99,6 @@ def test_the_judge_learns_which_evidence_tells():
     for found, errors, _ in (trial() for _ in range(200)):
         chosen = judged(found, False, tables)
         error = errors[[one.source for one in found].index(chosen.kind)]
-        regrets.append(error - errors.min())
+        regrets += [error - errors.min()] if errors.min() < 1 else []  # else it should refuse them all
         hits.append((chosen.confidence > 0.5) == (error < 1))
-    assert np.mean(regrets) < 0.1 and np.mean(hits) > 0.9  # by chance, both are 0.5
+    assert np.mean(regrets) < 0.1 and np.mean(hits) > 0.9
