@@ -92,7 +92,7 @@ class ProximalStep:
             precondition = self._preconditioner(weight)
 
         @torch.no_grad()
-        def solve(right: Point, steps: int, ease: Map = precondition) -> tuple[Point, Point]:
+        def solve(right: Point, steps: int, ease: Map = precondition) -> "tuple[Point, Point]":
             return conjugate_gradients(
                 lambda d: (torch.addcmul(normal(d[0]), weight, d[0]),), lambda r: (ease(r[0]),), right, steps
             )
