@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage, signal
 from skimage import color, data, util
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_qnfbs as qn
 from torch_qnfbs import cli
 from torch_qnfbs.psf.blind import find_blur
-from torch_qnfbs.psf.blind.taps import similarity
 
 from . import blind_scenes as scenes
 from .photographs import aligned, aligned_psnr
@@ -60,6 +60,12 @@ def koehler_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
     )
 
 
+def similarity(first: np.ndarray, second: np.ndarray) -> float:
+    """Of two kernels: the largest normalised correlation, after a Gaussian of one pixel."""
+    a, b = (ndimage.gaussian_filter(np.pad(kernel, 4), 1.0) for kernel in (first, second))
+    return float(signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
+
+
 def command(b: np.ndarray) -> tuple[np.ndarray, str]:
     """What the command makes of `b` as an 8-bit PNG, and the kind of blur that it found."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
@@ -95,15 +101,15 @@ def simulated(images: list[np.ndarray], make_kernel: Callable[[int], Any]) -> It
 
 
 def photos(args: argparse.Namespace) -> None:
-    print("| Photograph | Found | Confidence | Similarity to the published kernel |\n|---|---|---|---|")
+    print("| Photograph | Found | Similarity to the published kernel |\n|---|---|---|")
     scores = []
     for path in sorted(args.data.glob("photos/*_kernel.png"))[args.some]:
         name = path.name.removesuffix("_kernel.png")
         found = find_blur(
             _read(next(path.parent.glob(f"{name}.*")), "RGB").transpose(2, 0, 1), gamma=FILE_GAMMA
         )
-        scores.append(similarity(found.kernel, torch.from_numpy(_read(path))))
-        print(f"| {name} | {found.kind} | {found.confidence:.2f} | {scores[-1]:.2f} |", flush=True)
+        scores.append(similarity(found.kernel.numpy(), _read(path)))
+        print(f"| {name} | {found.kind} | {scores[-1]:.2f} |", flush=True)
     print(f"\n{sum(score >= RIGHT_PATH for score in scores)} of {len(scores)} reach {RIGHT_PATH}")
 
 

@@ -15,16 +15,16 @@ from .holes import filled
 from .network import trained_network
 from .pyramid import STEP, Pyramid
 from .spectrum import Spectrum
-from .taps import centred, framed, identity, odd, pruned, rescaled, spread, with_room
+from .taps import centred, framed, identity, is_slight, odd, pruned, rescaled, spread, with_room
 
 FIRST_KERNEL, FIRST_PICTURE = 5, 28
 """The search starts on the coarsest level where the largest kernel and the picture have these sides."""
 HANDOVER = 2
-"""The level after which the cartoons may go on from the network's kernel."""
+"""The level after which one search may go on from the other's kernel."""
 LEAST_PIXELS, MOST_PIXELS, PIXELS_PER_TAP = 2**15, 2**18, 50
 """How much of a level one round looks at."""
-LARGEST_FRAME = 100
-"""The network has seen no kernel nearly this large. Beyond it, its kernel is only enlarged."""
+TRAINED_FRAME, LARGEST_FRAME = 49, 64
+"""The network has seen no kernel beyond the first side. Beyond the second, its kernel is only enlarged."""
 MIRRORS = ((), (-1, -2), (-1,), (-2,))
 """The network's errors differ between mirror images, so its rounds take them in turn."""
 
@@ -38,22 +38,25 @@ def rough_kernels(pyramid: Pyramid, size: int, ink: int) -> list[Tensor]:
         learned, drawn = (_with_room_to_grow(kernel, factor, limit) for kernel in (learned, drawn))
         learned = _network_rounds(_tiles(pyramid, level, learned), learned, level)
         drawn = cartoon_rounds(_tiles(pyramid, level, drawn), drawn, level, ink)
-        if level == HANDOVER and _is_overtaken(pyramid, drawn, learned, ink):
-            drawn = learned
+        if level == HANDOVER:
+            learned, drawn = _handed_over(pyramid, learned, drawn, ink)
     return [with_room(pruned(kernel, 0.03), 0, size) for kernel in (learned, drawn)]
 
 
-def has_collapsed(drawn: Tensor, learned: Tensor) -> bool:
-    """Whether the cartoons' kernel is a mere fragment beside the network's, which is their usual failure."""
-    return spread(drawn) < spread(learned) / 2
+def has_collapsed(kernel: Tensor, other: Tensor) -> bool:
+    """Whether a kernel is a mere fragment beside the other, which is how both searches usually fail."""
+    return spread(kernel) < spread(other) / 2
 
 
-def _is_overtaken(pyramid: Pyramid, drawn: Tensor, learned: Tensor, ink: int) -> bool:
+def _handed_over(pyramid: Pyramid, learned: Tensor, drawn: Tensor, ink: int) -> tuple[Tensor, Tensor]:
     if ink < 0:  # The spectrum misses the faint tails that print shows.
-        return has_collapsed(drawn, learned)
+        return learned, learned if has_collapsed(drawn, learned) else drawn
     tiles = _tiles(pyramid, HANDOVER, max(drawn, learned, key=lambda kernel: max(kernel.shape)))
-    ours, theirs = Spectrum(Canvas(tiles, 1)).fits([drawn, learned])
-    return bool(theirs.cost <= ours.cost)
+    first, second = Spectrum(Canvas(tiles, 1)).fits([learned, drawn])
+    if first.cost <= second.cost:
+        return learned, learned
+    is_too_long = max(drawn.shape) > TRAINED_FRAME and has_collapsed(learned, drawn)
+    return drawn if is_too_long and not is_slight(learned) else learned, drawn
 
 
 def _with_room_to_grow(kernel: Tensor, factor: float, limit: int) -> Tensor:
