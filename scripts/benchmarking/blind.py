@@ -26,7 +26,6 @@ from torch_qnfbs.psf.blind import find_blur
 
 from . import blind_scenes as scenes
 from .photographs import aligned, aligned_psnr
-from .simulation import FREE
 
 FILE_GAMMA = 2.2
 """With which the command looks for a photograph's blur."""
@@ -36,6 +35,8 @@ DRAWINGS = (scenes.text, scenes.chart, scenes.fence, scenes.sky, scenes.noise)
 WEN = (34.6, 28.5, 34.1, 26.0, 34.2, 28.0, 32.8, 21.0, 28.2, 19.8, 26.9, 26.8)
 """The PSNR of Wen et al.'s published results on Koehler's twelve shakes, by `koehler_psnr`."""
 RIGHT_PATH = 0.75
+FREE = ("empty", "_unsafe_view", "scalar_tensor", "lift_fresh")
+"""Operations that launch nothing. `simulation.py` has them too, but does not import with a release."""
 KERNELS: dict[str, Callable[[int], Any]] = {
     "Gaussian, sigma 1 to 3": lambda i: qn.gaussian_kernel(1 + 0.5 * (i % 5)),
     "Disk, radius 2.5 to 7": lambda i: qn.disk_kernel(2.5 + 1.5 * (i % 4)),
