@@ -23,8 +23,8 @@ HANDOVER = 2
 """The level after which one search may go on from the other's kernel."""
 LEAST_PIXELS, MOST_PIXELS, PIXELS_PER_TAP = 2**15, 2**18, 50
 """How much of a level one round looks at."""
-TRAINED_FRAME, LARGEST_FRAME = 49, 64
-"""The network has seen no kernel beyond the first side. Beyond the second, its kernel is only enlarged."""
+TRAINED_FRAME, LARGEST_FRAME, LARGEST_SPREAD = 49, 64, 18
+"""The network has seen no kernel beyond the first. Past both of the others, its kernel is only enlarged."""
 MIRRORS = ((), (-1, -2), (-1,), (-2,))
 """The network's errors differ between mirror images, so its rounds take them in turn."""
 
@@ -70,7 +70,7 @@ def _tiles(pyramid: Pyramid, level: int, kernel: Tensor) -> Tensor:
 
 
 def _network_rounds(tiles: Tensor, kernel: Tensor, level: int) -> Tensor:
-    if kernel.numel() > LARGEST_FRAME**2:
+    if kernel.numel() > LARGEST_FRAME**2 and spread(kernel) > LARGEST_SPREAD:
         return kernel
     network, whole = trained_network(tiles.device), torch.stack([filled(tiles), tiles.isfinite()])[:, None]
     for turn in range(3 if tiles.numel() < 2**16 else 2):
