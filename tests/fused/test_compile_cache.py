@@ -6,6 +6,7 @@ import sys
 import time
 
 import numba
+import pytest
 import torch
 
 from torch_qnfbs.fused import compiling
@@ -67,3 +68,23 @@ def test_one_process_fills_an_empty_cache_and_ends_with_its_parent(tmp_path, mon
     assert threads == [1, 2]
     assert child.returncode != 0  # It had kernels left to compile.
     assert all(any(tmp_path.rglob(f"*{name}*.nbc")) for name in ("_evaluate", "divergence"))
+
+
+@pytest.mark.parametrize(("cores", "fused"), [({0}, "1"), ({0, 1}, "0")])
+def test_no_process_starts_on_one_core_or_without_kernels(tmp_path, monkeypatch, cores, fused):
+    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("a process was started"))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: cores, raising=False)
+    monkeypatch.setenv("QNFBS_FUSED", fused)
+    with compiling.compiling_ahead():
+        assert not any(tmp_path.iterdir())
+
+
+def test_two_processes_that_save_at_once_cannot_swap_their_code(tmp_path):
+    first, second = (compiling._CheckedFiles(str(tmp_path), "kernel", 0) for _ in range(2))
+    first.save("float32", "single")
+    assert first.load("float32") == "single"
+    # The second read the index before the first wrote it, and the first's index is the one that stays.
+    second._load_index, second._save_index = dict, lambda _: None
+    second.save("float64", "double")
+    assert first.load("float32") is None

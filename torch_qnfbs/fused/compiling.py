@@ -28,6 +28,14 @@ _lent_core = contextlib.ExitStack()
 class _CheckedFiles(IndexDataCacheFile):
     """Machine code carries a checksum, since damaged code would crash the process on every run."""
 
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        """Two processes that save at once can give one file to two dtypes, or to two kinds of processor."""
+        entry = super().load(key)
+        return entry[1] if entry and entry[0] == key else None
+
     def _save_data(self, name: str, data: Any) -> None:
         content = self._dump(data)
         with self._open_for_write(self._data_path(name)) as file:
@@ -129,23 +137,24 @@ def compiling_ahead() -> Iterator[None]:
 
     Nobody waits for it: a kernel that is still missing is compiled where it is needed.
     """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
-            os.makedirs(_folder())  # Only one process succeeds, and none if the cache cannot be written.
-            command = [sys.executable, "-c", _AHEAD, *sys.path]
-            silent = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-            stack.callback(stack.enter_context(subprocess.Popen(command, **silent)).kill)  # type: ignore[call-overload]
-            stack.callback(_lent_core.close)
-            _lend_a_core()
+            if cores > 1 and os.environ.get("QNFBS_FUSED") != "0":
+                os.makedirs(_folder())  # Only one process succeeds, and none if the cache cannot be written.
+                command = [sys.executable, "-c", _AHEAD, *sys.path]
+                silent: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+                stack.callback(stack.enter_context(subprocess.Popen(command, **silent)).kill)
+                stack.callback(_lent_core.close)
+                _lend_a_core(cores)
         yield
 
 
-def _lend_a_core() -> None:
+def _lend_a_core(cores: int) -> None:
     """Until a kernel is needed. Torch's threads would spin while one of them waits for its turn."""
     import torch
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if (threads := torch.get_num_threads()) >= max(cores or 1, 2):
+    if (threads := torch.get_num_threads()) >= cores:
         torch.set_num_threads(threads - 1)
         _lent_core.callback(torch.set_num_threads, threads)
 
