@@ -1,6 +1,9 @@
 """Compiled and exported layers are one operator, which gives what an eager call gives."""
 
 import io
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -133,3 +136,26 @@ def test_a_stored_program_takes_any_size_and_trains():
     loaded, b = torch.export.load(io.BytesIO(file.getvalue())).module(), torch.rand(3, 1, 17, 12)
     assert len(loaded.graph.nodes) < 30
     assert_close(results(loaded, loaded, b), results(network, network, b))
+
+
+@pytest.mark.parametrize("imports", ["torch_qnfbs, torch", "torch.export.pt2_archive, torch_qnfbs"])
+def test_a_new_process_loads_a_program_after_a_plain_import(tmp_path, imports):
+    layer, b, path = qn.QNPDHGLayer(KERNEL, 1), torch.rand(1, 1, 8, 9), tmp_path / "layer.pt2"
+    torch.export.save(torch.export.export(layer, (b,)), path)
+    script = f"import sys, {imports}; p = torch.export.load(sys.argv[1])"
+    script += "; print(p.module()(*p.example_inputs[0]).square().sum().item())"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    printed = subprocess.check_output([sys.executable, "-c", script, path], env=environment)
+    assert float(printed) == pytest.approx(layer(b).square().sum().item(), rel=1e-5)
+
+
+def test_another_network_may_set_its_tensors():
+    def call(b):
+        layer.log_mu, layer.operator.kernel = b.mean().view(1), b[0, 0, :2, :3].softmax(0)[None, None]
+        return layer(b)
+
+    layer, b = qn.QNPDHGLayer(KERNEL, 2), torch.rand(1, 1, 8, 9)
+    del layer.log_mu, layer.operator.kernel
+    compiled = torch.compile(call, fullgraph=True, backend=(backend := CompileCounterWithBackend("eager")))
+    assert_close(results(compiled, layer, b), results(call, layer, b))
+    assert operators(backend) == 1

@@ -27,8 +27,9 @@ _SETTINGS = {
     "torch_qnfbs.nn.layer:QNPDHGLayer": (
         *("iterations", "method", "metric", "backward", "learn", "per_iteration", "boundary", "fused"),
         *("check_values", "format", "operator", "cropped", "low", "high", "unit", *MODEL_DEFAULTS),
+        *("mu", "log_mu", "log_steps"),  # Pruning or a hypernetwork makes them plain attributes.
     ),
-    "torch_qnfbs.operators.blur:Blur": ("boundary", "algorithm"),
+    "torch_qnfbs.operators.blur:Blur": ("boundary", "algorithm", "kernel"),
     "torch_qnfbs.operators.downsample:Downsample": ("factor", "spatial_dims"),
     "torch_qnfbs.operators.masked_fourier:MaskedFourier": ("mask", "coils", "dims", "spatial_dims", "real"),
     "torch_qnfbs.regularizers.filter_bank:FilterBank": ("operator",),
