@@ -61,8 +61,8 @@ def candidates(picture: Tensor, gamma: float, shape: str | None, size: int) -> l
     kernels = [one.kernel for one in found.values()]
     some = tiles[: max(round(JUDGED_PIXELS / scale**2 / tiles[0].numel()), 1)]
     seen, fits = _assessed(some, kernels, scale), view.spectrum.fits(kernels)
-    verdicts = torch.stack([seen.error, seen.distance, seen.harm.mean((1, 2, 3))], 1)
-    verdicts = (verdicts * (ink >= 0)).tolist()  # On small print the network prefers its own wrong kernels.
+    scores = torch.stack([seen.error, seen.distance, seen.harm.mean((1, 2, 3))], 1)
+    verdicts = (scores * (ink >= 0)).tolist()  # On small print the network prefers its own wrong kernels.
     picture_evidence, result = {"edgeless": _edgeless(pyramid), "periodic": view.spectrum.peak_share()}, []
     for (source, one), fit, verdict in zip(found.items(), fits, verdicts, strict=True):
         evidence = dict(zip(("error", "distance", "harm"), verdict, strict=True)) | picture_evidence

@@ -74,7 +74,7 @@ def photograph(scenes: Scenes, side: int, size: int, reach: float, zoom: int, ki
     blurred = _noisy(rng, blurred, zoom)
     _overlay(scenes, blurred, sharp, unblurred)
     shrink = np.maximum(zoom - np.abs(np.arange(len(kernel)) - zoom * np.arange(size)[:, None]), 0) / zoom
-    kernel, fragment = (np.float32(shrink @ k @ shrink.T) for k in (kernel, fragment))
+    kernel, fragment = ((shrink @ k @ shrink.T).astype(np.float32) for k in (kernel, fragment))
     return Photograph(_stored(rng, blurred, zoom), sharp, kernel, unblurred.clip(0, 1), kind, fragment)
 
 
@@ -92,7 +92,9 @@ def plain_photograph(scenes: Scenes, side: int, size: int, reach: float, kind: s
         0, rng.uniform(0.003, 0.012), (side, side)
     )
     sharp = scene[margin:-margin, margin:-margin]
-    return Photograph(np.float32(np.rint(255 * blurred) / 255), sharp, kernel, 0 * sharp, kind, fragment)
+    return Photograph(
+        (np.rint(255 * blurred) / 255).astype(np.float32), sharp, kernel, 0 * sharp, kind, fragment
+    )
 
 
 def shake_path(rng: Generator, count: int) -> np.ndarray:
@@ -117,7 +119,7 @@ def _turn(angle: float) -> np.ndarray:
 def traced(path: np.ndarray, size: int, width: float) -> np.ndarray:
     """The kernel of a path, by linear interpolation and then a Gaussian of `width`."""
     taps = np.arange(size, dtype=np.float32) - size // 2
-    rows, columns = np.maximum(1 - np.abs(np.float32(path).T[..., None] - taps), 0)
+    rows, columns = np.maximum(1 - np.abs(path.astype(np.float32).T[..., None] - taps), 0)
     kernel = ndimage.gaussian_filter(rows.T @ columns, width)
     return kernel / kernel.sum()
 
@@ -146,7 +148,7 @@ def _kernels(rng: Generator, kind: str, reach: float, size: int, zoom: int) -> l
         kernel = (0.5 + (reach - radius) / log_uniform(rng, 1, 1 + reach / 5)).clip(0, 1) * rim
     else:
         kernel = np.exp(-0.5 * (radius / max(reach / 3.2, rng.uniform(0.9, 1.5))) ** 2)
-    return [np.float32(kernel / kernel.sum())] * 2
+    return [(kernel / kernel.sum()).astype(np.float32)] * 2
 
 
 def _developed(rng: Generator, light: np.ndarray, gamma: float) -> np.ndarray:

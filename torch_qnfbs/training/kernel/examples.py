@@ -52,7 +52,7 @@ class Pool:
             if self.ages[i] == MOST_ROUNDS or self.rng.random() < RETIRING or not np.isfinite(answer).all():
                 self.examples[i], self.ages[i] = self._example(), 0
             else:  # A turn or a mirror makes it a new picture to the network.
-                turns, step = self.rng.integers(4), self.rng.choice([-1, 1])
+                turns, step = int(self.rng.integers(4)), self.rng.choice([-1, 1])
                 parts = _centred(answer), *self.examples[i][1:]
                 self.examples[i] = [np.rot90(part, turns)[::step] for part in parts]
 

@@ -184,7 +184,7 @@ class Scenes:
             size = period * (0.3 + fill if kind == 2 else 1)
             for row, column in np.ndindex(len(starts), len(starts)):
                 if rng.random() < 0.8 if kind == 2 else (row + column) % 2:
-                    left, top = starts[column], starts[row]
+                    left, top = float(starts[column]), float(starts[row])
                     draw.rectangle([left, top, left + size, top + size], 255)
         elif kind == 4:
             for angle in np.arange(0, 360, period / 6):
