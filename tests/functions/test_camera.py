@@ -128,6 +128,12 @@ def test_no_black_line_runs_beside_a_clipped_sky(noise):
     assert qn.deblur(np.float32(b.clip(0, 1)), kernel, gamma="linear", **PHOTO).x.min() > 0.09
 
 
+def test_black_stays_black_beside_white():
+    checks = np.kron(np.indices((8, 8)).sum(0) % 2.0, np.ones((12, 12)))
+    b = ndimage.convolve(checks, SHAKE) + np.random.default_rng(0).normal(0, 0.005, checks.shape)
+    assert psnr(qn.deblur(np.float32(b.clip(0, 1)), SHAKE, **PHOTO).x.clip(0, 1), checks) > 36
+
+
 @pytest.mark.parametrize("white", [255, 65535])
 def test_counts_give_the_same_picture(white):
     b = photograph(SCENE[:, :48, :48], SHAKE, exposure=2.5)[0]

@@ -9,6 +9,8 @@ from ..core.checks import readable
 from ..formulations.observation import Observation
 from ..functions.camera import Photograph
 from ..fused.steppers import fast_transform
+from ..operators.padding import pad
+from .page import NO_BOUND
 
 LAMP, DARK = (0.95, 0.6), 0.25
 """Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
@@ -48,5 +50,17 @@ def with_lamps(observation: Observation, fused: bool = False, *, shadow: bool = 
     if shadow:
         # A harmonic mean leans to the darkest pixels, which the lamp's light has not reached.
         level = spread(darkness) / spread(darkness / value.clamp(0.01, 1)).clamp_min(1e-3)
+        level = level.minimum(_darkest_nearby(value if fit.mask is None else value.where(fit.mask > 0, 1)))
+        if fit.paper is not None:  # Ink is darker than any blurred pixel shows.
+            level = level * (fit.paper == NO_BOUND)
         fit = replace(fit, shadow=SHADOW * near_lamp * near_darkness * level / fit.contrast)
     return replace(observation, fidelity=fit)
+
+
+def _darkest_nearby(value: Tensor) -> Tensor:
+    """The least value within 15 pixels. Where the picture shows black, a black rim is no artefact."""
+    for step in (1, 2, 4, 8):
+        for axis, widths in ((-1, [(step, step)]), (-2, [(step, step), (0, 0)])):
+            wider, length = pad(value, widths, "replicate"), value.shape[axis]
+            value = value.minimum(wider.narrow(axis, 0, length)).minimum(wider.narrow(axis, 2 * step, length))
+    return value.clamp_min(0)
