@@ -249,7 +249,7 @@ def _combine(cutouts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.nd
 def _check_background(mean: np.ndarray) -> None:
     """No light is negative, so what lies below zero, beyond white noise, is the background's own mottle."""
     smooth = ndimage.gaussian_filter(mean, 1.0)
-    unevenness = np.sqrt(np.mean(smooth[smooth < 0] ** 2))
+    unevenness = -DEVIATIONS_PER_MEDIAN_ERROR * np.median(smooth[smooth < 0])  # which no dead pixel sways
     if unevenness > MOST_MOTTLE * smooth.max() and unevenness > 3 * _smoothed_noise(mean):
         raise ValueError(
             "found no beads or stars on an even background: it is too mottled to tell from their wings"
