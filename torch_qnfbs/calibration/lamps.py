@@ -42,14 +42,15 @@ def with_lamps(observation: Observation, fused: bool = False, *, shadow: bool = 
         return maps.forward(maps.adjoint(marks.expand(fit.data.shape).contiguous()))
 
     everything = spread(torch.ones_like(lamps)).clamp_min(1e-6)
+    dark = spread(darkness)
     near_lamp, near_darkness = (
-        (spread(marks) / (share * everything)).clamp(0, 1)
-        for marks, share in zip((lamps, darkness), SHARES_IN_REACH, strict=True)
+        (marks / (share * everything)).clamp(0, 1)
+        for marks, share in zip((spread(lamps), dark), SHARES_IN_REACH, strict=True)
     )
     fit = replace(fit, near_lamps=near_lamp * near_darkness)
     if shadow:
         # A harmonic mean leans to the darkest pixels, which the lamp's light has not reached.
-        level = spread(darkness) / spread(darkness / value.clamp(0.01, 1)).clamp_min(1e-3)
+        level = dark / spread(darkness / value.clamp(0.01, 1)).clamp_min(1e-3)
         level = level.minimum(_darkest_nearby(value if fit.mask is None else value.where(fit.mask > 0, 1)))
         if fit.paper is not None:  # Ink is darker than any blurred pixel shows.
             level = level * (fit.paper == NO_BOUND)
