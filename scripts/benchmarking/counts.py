@@ -19,7 +19,7 @@ from torch_qnfbs.imaging.check import ring_correlation
 
 from . import specimens
 from .large import measure, row, table
-from .specimens import Recording, best_richardson_lucy, blur, peer
+from .specimens import Recording, best_richardson_lucy, blur, parse_parts, peer
 
 FIRST_SEED = 200
 """The priors and their automatic weights were tuned on lower ones."""
@@ -230,24 +230,13 @@ NEED_DATA = ("halves", "bars", "dapi")
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, help=f"a folder with microscopy/, for {', '.join(NEED_DATA)}")
     parser.add_argument("--seeds", type=int, default=1, help="each gives up to 30 scenes")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--mirrored", action="store_true", help="dapi at 32 x 512 x 512; it takes minutes")
     parser.add_argument("--iterations", type=int, default=30, help="the peer's, for dapi")
     parser.add_argument("--quick", action="store_true", help="a smoke test")
-    parser.add_argument(
-        "--cpu-time",
-        dest="clock",
-        action="store_const",
-        const=time.process_time,
-        default=time.perf_counter,
-        help="time by the processor's clock, for one thread on a busy machine",
-    )
-    arguments = parser.parse_args(argv)
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"no part is called {min(unknown)}")
+    arguments = parse_parts(parser, PARTS, argv)
     for name in arguments.parts or PARTS:
         print(f"\n## {name}\n")
         if name in NEED_DATA and (arguments.data is None or arguments.quick):

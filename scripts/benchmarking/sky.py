@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import time
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import ndimage
 
 import torch_qnfbs as qn
 
-from .specimens import blur, peer
+from .specimens import blur, parse_parts, peer
 
 SEED, SIDE = 500, 160
 """The preset's constants were chosen on other seeds."""
@@ -155,20 +154,9 @@ PARTS = {part.__name__: part for part in (noise, galaxies, faults, flux, field)}
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, help="a folder with astronomy/ccd_field.fits")
     parser.add_argument("--quick", dest="most", action="store_const", const=1, help="a smoke test")
-    parser.add_argument(
-        "--cpu-time",
-        dest="clock",
-        action="store_const",
-        const=time.process_time,
-        default=time.perf_counter,
-        help="time by the processor's clock, for one thread on a busy machine",
-    )
-    arguments = parser.parse_args(argv)
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"no part is called {min(unknown)}")
+    arguments = parse_parts(parser, PARTS, argv)
     for name in arguments.parts or PARTS:
         print(f"\n## {name}\n\n{PARTS[name].__doc__}\n")
         PARTS[name](arguments)

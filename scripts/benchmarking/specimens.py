@@ -1,8 +1,10 @@
 """Simulated specimens and star fields, recorded with photon noise, and Richardson-Lucy to compare with."""
 
+import argparse
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -209,3 +211,22 @@ def settings_for(recording: Recording) -> dict[str, Any]:
     """The model for which the weight of "roughness" and "starlight" is fitted."""
     prior, tol = ("starlight", 2e-4) if recording.kind in SKY else ("roughness", 1e-3)
     return {"noise": "poisson", "regularizer": prior, "tol": tol}
+
+
+def parse_parts(
+    parser: argparse.ArgumentParser, parts: Collection[str], argv: list[str]
+) -> argparse.Namespace:
+    """The parser's own arguments, with the `parts` to run and the `clock` to time them by."""
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument(
+        "--cpu-time",
+        dest="clock",
+        action="store_const",
+        const=time.process_time,
+        default=time.perf_counter,
+        help="time by the processor's clock, for one thread on a busy machine",
+    )
+    arguments = parser.parse_args(argv)
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part is called {min(unknown)}")
+    return arguments
