@@ -1,10 +1,9 @@
 """Train a small CNN that predicts the map of mu, through QNPDHGLayer. For many processes, use torchrun."""
 
-import sys
 from pathlib import Path
 
 from torch_qnfbs.training.config import Config, read_settings
-from torch_qnfbs.training.settings import settings_parser
+from torch_qnfbs.training.settings import exiting_cleanly, settings_parser
 
 
 def main() -> None:
@@ -17,14 +16,9 @@ def main() -> None:
 
     from torch_qnfbs.training.loop import train
 
-    try:
+    with exiting_cleanly(parser.prog, "--resume goes on from the last checkpoint"):
         config = Config(**(read_settings(path) if path else {}) | flags)
         scores = train(config, resume=resume, overwrite=overwrite)
-    except (ValueError, OSError) as error:
-        sys.exit(f"{parser.prog}: error: {error}")
-    except KeyboardInterrupt:
-        print(f"{parser.prog}: interrupted; --resume goes on from the last checkpoint", file=sys.stderr)
-        sys.exit(130)
     if scores is not None:
         print(
             f"Held-out PSNR: blurred {scores.blurred:.2f} dB, best scalar mu ({scores.scalar_mu:.2g}) "

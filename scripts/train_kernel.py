@@ -1,9 +1,7 @@
 """Train the network that finds kernels, on simulated blurs of a folder of sharp photographs."""
 
-import sys
-
 from torch_qnfbs.training.kernel.config import KernelConfig
-from torch_qnfbs.training.settings import read_table, settings_parser
+from torch_qnfbs.training.settings import exiting_cleanly, read_table, settings_parser
 
 
 def main() -> None:
@@ -16,14 +14,9 @@ def main() -> None:
     from torch_qnfbs.training.kernel.loop import train_kernel
 
     torch.set_flush_denormal(True)  # They are many times slower, and the kernels' faint taps make them.
-    try:
+    with exiting_cleanly(parser.prog, "the same command goes on from the last save"):
         config = KernelConfig(**(read_table(path, KernelConfig) if path else {}) | flags)
         train_kernel(config)
-    except (ValueError, OSError) as error:
-        sys.exit(f"{parser.prog}: error: {error}")
-    except KeyboardInterrupt:
-        print(f"{parser.prog}: interrupted; the same command goes on from the last save", file=sys.stderr)
-        sys.exit(130)
     print(f"Copy {config.output}/network.npz to torch_qnfbs/psf/blind, then run scripts/fit_judge.py")
 
 

@@ -1,9 +1,7 @@
 """Train a FilterBank, the prior behind regularizer="learned", on a folder of sharp pictures."""
 
-import sys
-
 from torch_qnfbs.training.prior.config import PriorConfig
-from torch_qnfbs.training.settings import read_table, settings_parser
+from torch_qnfbs.training.settings import exiting_cleanly, read_table, settings_parser
 
 
 def main() -> None:
@@ -14,14 +12,9 @@ def main() -> None:
 
     from torch_qnfbs.training.prior.loop import train_prior
 
-    try:
+    with exiting_cleanly(parser.prog, "--start goes on from the last saved bank"):
         config = PriorConfig(**(read_table(path, PriorConfig) if path else {}) | flags)
         train_prior(config, overwrite=overwrite)
-    except (ValueError, OSError) as error:
-        sys.exit(f"{parser.prog}: error: {error}")
-    except KeyboardInterrupt:
-        print(f"{parser.prog}: interrupted; --start goes on from the last saved bank", file=sys.stderr)
-        sys.exit(130)
     print(f"Use it as regularizer=qn.FilterBank.load({config.output!r})")
 
 

@@ -2,6 +2,9 @@
 
 import argparse
 import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import field, fields
 from pathlib import Path
 from typing import Any
@@ -44,3 +47,15 @@ def settings_parser(description: str | None, config: type) -> argparse.ArgumentP
         meaning = f"{entry.metadata['help']} (default: {entry.default!r})"
         parser.add_argument(f"--{entry.name.replace('_', '-')}", help=meaning, **how)
     return parser
+
+
+@contextmanager
+def exiting_cleanly(program: str, how_to_resume: str) -> Iterator[None]:
+    """End a training script with one line on bad input or Ctrl-C."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        sys.exit(f"{program}: error: {error}")
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted; {how_to_resume}", file=sys.stderr)
+        sys.exit(130)
