@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -91,10 +92,12 @@ def half_blurred():
     return np.uint8((b + np.random.default_rng(0).normal(0, 1, b.shape)).round().clip(0, 255)), sharp
 
 
-def test_sharp_parts_stay_as_they_are_and_the_line_says_how_sure_it_is(qnfbs):
-    b, sharp = half_blurred()
+def test_sharp_parts_stay_as_they_are_and_the_line_says_how_sure_it_is(qnfbs, monkeypatch):
+    (b, sharp), search = half_blurred(), Mock(wraps=blurred_area)
+    monkeypatch.setattr("torch_qnfbs.psf.blind.blurred_area", search)
     Image.fromarray(b).save("a.png")
     line = qnfbs("deblur a.png --region 192 0 192 256 -o b.png --report").out
+    search.assert_called_once()
     record = json.loads(Path("b.json").read_text())["files"][0]
     assert line.startswith("b.png: ") and f"({record['kernel']['confidence']:.0%} sure)" in line
     assert "--smoothing 2" in line and "iteration" not in line and 0.3 < record["left_sharp"] < 0.7

@@ -85,7 +85,7 @@ def test_it_is_the_same_however_the_picture_is_solved_and_repeats_exactly(
     assert hash(streamed.calibration) == hash(first.calibration)
 
     with monkeypatch.context() as patch:
-        for name in ("find_psf", "measure_group", "measure_detector", "background_levels"):
+        for name in ("find_psf", "measure_group", "measure_detector", "measure_background"):
             patch.setattr(calibrating, name, lambda *_, **__: pytest.fail("it measured"))
         for stored in (pickle.loads(pickle.dumps(first.calibration)), through_json(first)):
             again = qn.restore(b, calibration=stored, device="cpu")

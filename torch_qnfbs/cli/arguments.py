@@ -62,11 +62,8 @@ def parse(words: Sequence[str]) -> Request:
         word = unknown[0].partition("=")[0]
         hint = suggestion(word, flags) if word.startswith("-") and word not in flags else ""
         raise ValueError(f"qnfbs {command} does not take {word}{hint}")
-    inputs, output, debug = (
-        [inputs] if isinstance(inputs, str) else inputs,
-        given.pop("output"),
-        given.pop("debug"),
-    )
+    inputs = [inputs] if isinstance(inputs, str) else inputs
+    output, debug = given.pop("output"), given.pop("debug")
     return Request(command, inputs, output, debug, read_options(**given, denoise=command == "denoise"))
 
 

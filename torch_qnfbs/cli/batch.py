@@ -9,7 +9,7 @@ from ..core.process_group import ProcessGroup, join_process_group
 from ..io.formats import conversion_hint
 from ..pictures.files import FileJob
 from ..pictures.kernels.given import check_kernels
-from ..pictures.maps import Maps
+from ..pictures.maps import GivenMaps
 from ..pictures.options import Options
 from ..pictures.plan import Plan, Task, is_finished, make_plan
 from ..pictures.report import Record
@@ -26,7 +26,7 @@ def run(request: Request, console: Console) -> bool:
     console.keep_as_text(path for task in plan.tasks for path in vars(task).values())
     console.keep_as_text([*plan.passed_over, *(error.filename for error in plan.unreadable)])
     check_kernels(options)  # a fault in what all files share is told once
-    Maps(options)
+    GivenMaps(options)
     if not plan.tasks and not plan.unreadable:
         _name_passed_over(plan, console)
         hint = "" if options.recursive else "; --recursive looks into its folders too"
@@ -43,16 +43,12 @@ def run(request: Request, console: Console) -> bool:
         finished = set(processes.gather(skipped)[0])
         pending = list(enumerate(task for task in plan.tasks if task not in finished))
         shares_tiles = len(plan.tasks) == 1
-        worker = Worker(
-            plan, options, processes if shares_tiles else ProcessGroup(processes.device), console, run_report
-        )
+        sharing = processes if shares_tiles else ProcessGroup(processes.device)
+        worker, mine = Worker(plan, options, sharing, console, run_report), []
         try:
-            mine = [
-                worker.attempt(
-                    task, "" if shares_tiles else f"[{i + 1}/{len(pending)}] ", processes.rank == 0
-                )
-                for i, task in (pending if shares_tiles else pending[processes.rank :: processes.size])
-            ]
+            for i, task in pending if shares_tiles else pending[processes.rank :: processes.size]:
+                counter = "" if shares_tiles else f"[{i + 1}/{len(pending)}] "
+                mine.append(worker.attempt(task, counter, processes.rank == 0 and not options.quiet))
             records = mine if shares_tiles else [record for part in processes.gather(mine) for record in part]
         finally:
             run_report.close(records)
@@ -85,9 +81,7 @@ class Worker:
             record.update(self.run_report.note(task, facts) if self.processes.rank == 0 else facts)
 
         try:
-            with ProgressBar(
-                counter + task.source.name, shown=shows_progress and not self.options.quiet
-            ) as bar:
+            with ProgressBar(counter + task.source.name, shown=shows_progress) as bar:
                 job = FileJob(task, self.plan, self.options, self.processes)
                 job.run(bar.update if bar.is_shown else None, lambda done: note(done.report()))
         except Exception as error:
@@ -95,10 +89,8 @@ class Worker:
             return record
         if self.processes.rank == 0:
             is_unfinished = not record["converged"] and record["settings"]["tol"] > 0
-            self.console.result(
-                counter + closing_line(record, verbose=self.options.verbose),
-                is_notable=record["unchanged"] or is_unfinished,
-            )
+            line = counter + closing_line(record, verbose=self.options.verbose)
+            self.console.result(line, is_notable=record["unchanged"] or is_unfinished)
         return record
 
     def finish_skipped(self, task: Task) -> bool:

@@ -35,15 +35,14 @@ class Console:
             if not match["name"]:
                 return match[0]
             name, value = match["name"].replace("_", "-"), match["value"].strip("'\"")
-            return {"": f"--{name}", "True": f"--{name}", "False": f"--no-{name}"}.get(
-                value, f"--{name} {value}"
-            )
+            switches = {"": f"--{name}", "True": f"--{name}", "False": f"--no-{name}"}
+            return switches.get(value, f"--{name} {value}")
 
         names = sorted(self._names, key=len, reverse=True)
         return re.sub("|".join([*map(re.escape, names), KEYWORD]), flag, message)
 
     def result(self, line: str, *, is_notable: bool = False) -> None:
-        """Under --quiet a notable result is a warning, and any other is left out."""
+        """Print a result. Under --quiet a notable one is a warning, and any other is left out."""
         if not self.quiet:
             self._print(line, sys.stdout)
         elif is_notable:

@@ -40,7 +40,7 @@ def run(request: Request, console: Console) -> bool:
 
 
 def _shaken(sharp: np.ndarray) -> Picture:
-    """As a camera that moved would have taken it."""
+    """The picture as a camera that moved would have taken it."""
     light = (torch.from_numpy(sharp).permute(2, 0, 1)[None] / 255) ** GAMMA
     noise = torch.randn(light.shape, generator=torch.Generator().manual_seed(0))
     values = Blur(motion_kernel(19, 30))(light).clamp_min(0) ** (1 / GAMMA) + NOISE * noise

@@ -14,7 +14,7 @@ ENDINGS = {
 
 
 def closing_line(record: Record, *, verbose: bool = False) -> str:
-    """For a photograph it leaves out mu and the iterations, unless it is `verbose`."""
+    """A file's closing line. A photograph's leaves out mu and the iterations, unless it is `verbose`."""
     seconds, notes = f"{record['seconds']:.2f} s", [*record["notes"], *filter(None, [record["advice"]])]
     if record["unchanged"]:
         return f"{record['output']}: " + "; ".join([f"written unchanged, {seconds}", *notes])

@@ -19,7 +19,7 @@ ALWAYS_REWRITTEN = 100  # files; a longer report takes at most a tenth of the ru
 
 
 class RunReport:
-    """Without `--report` it only collects the records."""
+    """Writes the report as files finish. Without `--report` it only collects the records."""
 
     def __init__(self, plan: Plan, options: Options) -> None:
         self._plan, self._path, self._command = plan, plan.report, options.command
@@ -87,10 +87,8 @@ class RunReport:
             for error in self._plan.unreadable
         ]
         # The settings at the top are those of the files that this run did, or else of the earlier ones.
-        made = [file for file in files if file.get("settings")]
-        settings = (
-            min(made, key=lambda file: file["status"] != "done")["settings"] if made else self._settings
-        )
+        made = [file for file in files if file.get("settings")] or [{"settings": self._settings}]
+        settings = min(made, key=lambda file: file.get("status") != "done")["settings"]
         write_report(self._path, self._command, settings, files, self._plan.passed_over, self._overwrite)
         self._overwrite = True
         if len(files) > ALWAYS_REWRITTEN:
@@ -110,10 +108,8 @@ def _named(task: Task) -> Record:
 
 
 def _by_output(records: list[Record]) -> dict[Path, Record]:
-    named = [
-        record for record in records if isinstance(record, dict) and isinstance(record.get("output"), str)
-    ]
-    return {resolved(record["output"]): record for record in named}
+    named = [one for one in records if isinstance(one, dict) and isinstance(one.get("output"), str)]
+    return {resolved(one["output"]): one for one in named}
 
 
 def _read_report(path: Path) -> list[Record] | None:

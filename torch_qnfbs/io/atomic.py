@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from .errors import AnyPath
 from .formats import ZARR, is_store, named_format
 
 
@@ -80,7 +81,7 @@ def tidy(path: Path) -> None:
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[BinaryIO]:
+def atomic_write(path: AnyPath, *, overwrite: bool = False) -> Iterator[BinaryIO]:
     """Yield a hidden file, which takes the name `path` only once it is complete and on disk."""
     with _partial(path := Path(path), overwrite, as_file=True) as new:
         with _CheckedFile(raw := io.FileIO(new, "w")) as file:
@@ -94,7 +95,7 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> It
 
 
 @contextmanager
-def atomic_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def atomic_folder(path: AnyPath, *, overwrite: bool = False) -> Iterator[Path]:
     """`atomic_write` for a Zarr store."""
     with _partial(path := Path(path), overwrite, as_file=False) as new:
         yield new

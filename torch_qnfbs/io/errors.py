@@ -32,7 +32,7 @@ def damaged(sign: str) -> FileError:
     return FileError(f"the file is damaged or cut short: {sign}; copy it again from its source")
 
 
-def at(path: AnyPath, fault: object) -> FileError:
+def error_in(path: AnyPath, fault: object) -> FileError:
     """An error that names the file at fault."""
     error = FileError(f"{path}: {fault}")
     error.path = path
@@ -44,8 +44,8 @@ def warn(path: AnyPath, doubt: str) -> None:
 
 
 @contextmanager
-def blaming(path: AnyPath, otherwise: str, ours: type[Exception] = FileError) -> Iterator[None]:
-    """Put the file's name on `ours`, and say `otherwise` for other errors, which stay as the cause."""
+def reporting_errors(path: AnyPath, otherwise: str, ours: type[Exception] = FileError) -> Iterator[None]:
+    """Put the file's name on errors of the type `ours`. Others become `otherwise`, and stay as its cause."""
     try:
         yield
     except (MemoryError, Warning):
@@ -54,7 +54,7 @@ def blaming(path: AnyPath, otherwise: str, ours: type[Exception] = FileError) ->
         is_system = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)  # not a wild seek
         if is_system or (isinstance(error, FileError) and error.path):
             raise
-        raise at(path, error if isinstance(error, ours) else otherwise) from error
+        raise error_in(path, error if isinstance(error, ours) else otherwise) from error
 
 
 @contextmanager
@@ -75,7 +75,7 @@ def muted() -> Iterator[None]:
 def decoding(path: AnyPath, advice: str) -> Iterator[None]:
     """Surrounds every call of a library that reads. `advice` names a conversion."""
     otherwise = f"cannot be read; it may be damaged, so copy it again, or if other programs open it, {advice}"
-    with blaming(path, otherwise), muted():
+    with reporting_errors(path, otherwise), muted():
         try:
             yield
         except (Unsupported, NotImplementedError, ImportError) as error:

@@ -17,7 +17,7 @@ from . import fits_header
 from .errors import FileError, Unsupported, damaged, warn
 from .formats import GZIP
 from .losses import with_extras
-from .picture import Picture, calibration, check_image_size
+from .picture import Picture, check_image_size, size_fields
 from .stored import Stored, blank, native
 
 BLOCK, MAX_TRAILING_BYTES = 2880, 2**26
@@ -87,7 +87,7 @@ class _Units:
         elif (scale, zero) != (1, 0) or "BLANK" in header:
             dtype = np.promote_types(dtype, np.float32)
         headers, axes = [header, self.list[0].header], fits_header.axes(header, len(unit.shape))
-        facts = calibration(None, *fits_header.pixel_size(headers), unit="arcsec")
+        facts = size_fields(None, *fits_header.pixel_size(headers), unit="arcsec")
         facts["mosaic"] = fits_header.mosaic(headers, unit.shape)
         facts |= {"saturation": fits_header.saturation(headers), "metadata": {"fits": (header, [None])}}
         outline = Picture(blank(unit.shape, dtype), axes, name=unit.name or None, **facts)
@@ -129,7 +129,7 @@ class _Units:
         return self._read(self.places[number]["hdrLoc"], self.places[number]["datLoc"])
 
     def _stored_header(self, number: int) -> fits.Header:
-        """As in the file. That of a compressed image describes a table."""
+        """A unit's header as the file holds it. A compressed image's describes a table."""
         return fits.Header.fromstring(self._header_bytes(number))
 
     def _check_whole(self) -> None:
@@ -151,7 +151,7 @@ class _Units:
                 warn(self.path, f"the values of unit {number} have changed since their checksum, DATASUM")
 
     def _valid(self, number: int) -> np.ndarray | None:
-        """From a unit MASK of ones and zeros, as astropy's CCDData writes it, and from the flags in DQ."""
+        """The valid pixels, by a unit MASK of ones and zeros, as CCDData writes it, and the flags in DQ."""
         unit, marks = self.list[number], []
         for other in self.list:
             if other.name not in ("MASK", "DQ") or other is unit or other.ver != unit.ver:

@@ -27,13 +27,13 @@ ARCSECONDS_PER_MILLIRADIAN = 206.264806
 
 
 def axes(header: fits.Header, count: int) -> str:
-    """T for time, E for a spectrum and Q for any other stack, before Y and X."""
+    """The image's axes: T for time, E for a spectrum and Q for any other stack, then Y and X."""
     kinds = [str(_card([header], f"CTYPE{axis}")).upper() for axis in range(count, 2, -1)]
     return "".join("E" if SPECTRUM.match(kind) else "T" if TIME.match(kind) else "Q" for kind in kinds) + "YX"
 
 
 def pixel_size(headers: Sequence[fits.Header]) -> tuple[float | None, float | None]:
-    """In arcseconds along Y and X: by the world coordinates, or a card that states it, or the optics."""
+    """A pixel's arcseconds along Y and X: by the world coordinates, a card that states it, or the optics."""
     if all(sizes := [_world_step(headers[0], axis) for axis in (2, 1)]):
         return sizes[0], sizes[1]
     for name in SCALE_CARDS:

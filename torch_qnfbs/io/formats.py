@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .errors import FileError, at, blaming, damaged
+from .errors import AnyPath, FileError, damaged, error_in, reporting_errors
 
 WHOLE_NUMBERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
 ALL_TYPES = (*WHOLE_NUMBERS, "float16", "float32", "float64")
@@ -109,7 +109,7 @@ CONVERSIONS = {
 }
 
 
-def split_name(path: str | os.PathLike[str]) -> tuple[str, str]:
+def split_name(path: AnyPath) -> tuple[str, str]:
     """A file's stem and its suffix, which may have two parts, as `.fits.gz` has."""
     path = Path(path)
     double = Path(path.stem).suffix + path.suffix
@@ -117,18 +117,18 @@ def split_name(path: str | os.PathLike[str]) -> tuple[str, str]:
     return path.name.removesuffix(suffix), suffix
 
 
-def named_format(path: str | os.PathLike[str]) -> Format | None:
+def named_format(path: AnyPath) -> Format | None:
     return BY_SUFFIX.get(split_name(path)[1].lower())
 
 
-def format_of(path: str | os.PathLike[str]) -> Format:
+def format_of(path: AnyPath) -> Format:
     """The format that a file of this name is written in."""
     format = named_format(path)
     if format is None:
         usual = ", ".join(format.suffixes[0] for format in (*FORMATS, ZARR))
-        raise at(path, f"unknown image format; end the name in {usual}")
+        raise error_in(path, f"unknown image format; end the name in {usual}")
     if format.written_as:
-        raise at(path, f"{format.name} is read but not written; write a {format.written_as}")
+        raise error_in(path, f"{format.name} is read but not written; write a {format.written_as}")
     return format
 
 
@@ -151,7 +151,7 @@ def conversion_hint(path: Path) -> str | None:
     return next((hint for hint, known in CONVERSIONS.items() if path.suffix.lower() in known.split()), None)
 
 
-def refusal(path: Path) -> FileError:
+def unknown_format(path: Path) -> FileError:
     """Why a file that has no format's signature is not read."""
     hint, named = conversion_hint(path), named_format(path)
     with open(path, "rb") as file:
@@ -164,7 +164,7 @@ def refusal(path: Path) -> FileError:
     return FileError(f"not an image in a known format{kind or f' ({names})'}")
 
 
-def is_store(path: str | os.PathLike[str]) -> bool:
+def is_store(path: AnyPath) -> bool:
     """Whether this is a folder that holds one Zarr image."""
     return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup", ".zarray"))
 
@@ -190,12 +190,12 @@ def is_in_format(source: Path, output: Path) -> bool:
     return (is_packed, is_tiled) == (wanted.variant == "gz", wanted.variant == "fz")
 
 
-def reading(path: str | os.PathLike[str]) -> AbstractContextManager[None]:
+def reading(path: AnyPath) -> AbstractContextManager[None]:
     """Refuse what is no file, and put the file's name on the `ValueError`s of our own parsers."""
     status = os.stat(path)
     if not is_store(path) and not (stat.S_ISREG(status.st_mode) and status.st_size):
-        raise at(path, "the file is empty" if stat.S_ISREG(status.st_mode) else "not a regular file")
-    return blaming(path, "cannot be read; it may be damaged", ours=ValueError)
+        raise error_in(path, "the file is empty" if stat.S_ISREG(status.st_mode) else "not a regular file")
+    return reporting_errors(path, "cannot be read; it may be damaged", ours=ValueError)
 
 
 def require_bytes(path: Path, needed: float) -> None:

@@ -61,7 +61,7 @@ def _avif(data: bytes, boxes: bytes) -> Stored:
             picture = with_full_range(replace(picture, pixels=pixels, maximum=2**bits - 1))
         if numbers := re.search(rb"colrnclx(....)", boxes, re.S):
             picture = with_code_points(picture, *struct.unpack(">HH", numbers[1]))
-        return records.heeded(with_extras(picture, None, *["the gain map"] * (b"tmap" in boxes)))
+        return records.apply_records(with_extras(picture, None, *["the gain map"] * (b"tmap" in boxes)))
 
     dtype = np.uint16 if bits > 8 else np.uint8
     return Stored(replace(outline, pixels=blank(outline.pixels.shape, dtype)), load)
@@ -86,7 +86,7 @@ def _heic(data: bytes) -> Stored:
         others = ["the gain map" if "gainmap" in kind else "the mattes" for kind in info.get("aux", ())]
         others += ["the depth map"] * bool(info.get("depth_images")) + [OTHER_IMAGES] * (len(file) > 1)
         # The decoder has applied the container's rotation, which EXIF only repeats.
-        return records.heeded(with_extras(picture, None, *others), already_turned=True)
+        return records.apply_records(with_extras(picture, None, *others), already_turned=True)
 
     return Stored(outline, load)
 

@@ -19,7 +19,7 @@ CODED = ("PNG", "JPEG", "WebP", "AVIF", "HEIC", "Camera RAW", "OME-Zarr")  # zer
 PROBE_WIDTH, FEW_PHOTONS = 256, 16
 
 
-def doubts(picture: Picture, format: Format) -> Iterator[str]:
+def warnings_of_zeros(picture: Picture, format: Format) -> Iterator[str]:
     """Zeros that may be damage, the same for a whole read and a view. No error: a mask may look the same."""
     if picture.metadata.get("tiff", {}).get("compression", 1) != 1:  # the decoder would have failed
         return

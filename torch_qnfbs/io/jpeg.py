@@ -52,7 +52,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         metadata |= picture.metadata | {"jpeg": comments}
         picture = replace(picture, xmp=xmp, iptc=iptc, metadata=metadata)
         picture = with_extras(picture, "jpeg", *["the comments"] * bool(comments))
-        return records.heeded(with_extras(picture, None, *_unread(segments, data[end:])))
+        return records.apply_records(with_extras(picture, None, *_unread(segments, data[end:])))
 
     return [Stored(pillow.outline_of(image), load)]
 

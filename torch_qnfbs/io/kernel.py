@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from . import npy
-from .errors import FileError, decoding
+from .errors import AnyPath, FileError, decoding
 from .formats import BY_SUFFIX, reading, recognise
 from .picture import Picture
 from .reader import decode
@@ -24,7 +24,7 @@ NOISE_DEVIATIONS = 3.0
 DEVIATIONS_PER_MEDIAN_ERROR = 1.4826
 
 
-def read_kernel(source: str | os.PathLike[str], *, background: float | str = 0.0) -> Picture:
+def read_kernel(source: AnyPath, *, background: float | str = 0.0) -> Picture:
     """A kernel from a file, or from a shape such as `gaussian:2`, `disk:4` or `motion:15,30`.
 
     Its `pixels` are float64 and sum to 1; any colours come first and each sum to 1. `background` is taken
@@ -37,7 +37,7 @@ def read_kernel(source: str | os.PathLike[str], *, background: float | str = 0.0
         return as_kernel(_from_file(path, member), background)
 
 
-def kernel_file(source: str | os.PathLike[str]) -> Path | None:
+def kernel_file(source: AnyPath) -> Path | None:
     """The file that a kernel's description names, or None for a shape."""
     text = os.fspath(source)
     if os.path.exists(text):

@@ -1,6 +1,7 @@
 """What an output leaves out. Whatever a file holds is either written again or named here."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from .formats import Format
@@ -27,9 +28,15 @@ class DroppedWarning(UserWarning):
     """An output lacks something that its input had."""
 
 
-def with_extras(picture: Picture, keeper: str | None, *names: str) -> Picture:
-    """Note parts of the file that have no field. Only the module `keeper`, if any, writes them again."""
-    extras = picture.metadata.get("extras", {}) | dict.fromkeys(names, keeper)
+def warn_dropped(path: object, names: Sequence[str]) -> None:
+    if names:
+        message = f"{path} is written without {', '.join(dict.fromkeys(names))}"
+        warnings.warn(message, DroppedWarning, stacklevel=3)
+
+
+def with_extras(picture: Picture, writer: str | None, *names: str) -> Picture:
+    """Note parts of the file that have no field. Only the module `writer`, if any, writes them again."""
+    extras = picture.metadata.get("extras", {}) | dict.fromkeys(names, writer)
     return replace(picture, metadata=picture.metadata | {"extras": extras}) if names else picture
 
 
@@ -50,4 +57,4 @@ def left_out(picture: Picture, format: Format) -> Iterator[str]:
     if picture.alpha and format.module != "tiff" and not (format.samples and picture.has_opacity):
         yield "the meaning of the last sample"
     extras = picture.metadata.get("extras", {})
-    yield from (name for name, keeper in extras.items() if keeper != format.module)
+    yield from (name for name, writer in extras.items() if writer != format.module)

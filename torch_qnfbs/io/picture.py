@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -80,29 +80,30 @@ class Picture:
 
     pixels: np.ndarray
     axes: str
-    alpha: int = field(default=0, kw_only=True)
-    premultiplied: bool = field(default=False, kw_only=True)
-    maximum: int | None = field(default=None, kw_only=True)
-    icc_profile: bytes | None = field(default=None, kw_only=True, repr=False)
-    exif: bytes | None = field(default=None, kw_only=True, repr=False)
-    dpi: tuple[float, float] | None = field(default=None, kw_only=True)
-    voxel_size: tuple[float, float, float] | None = field(default=None, kw_only=True)
-    metadata: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
+    _: KW_ONLY
+    alpha: int = 0
+    premultiplied: bool = False
+    maximum: int | None = None
+    icc_profile: bytes | None = field(default=None, repr=False)
+    exif: bytes | None = field(default=None, repr=False)
+    dpi: tuple[float, float] | None = None
+    voxel_size: tuple[float, float, float] | None = None
+    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
     # Older pickles lack these and fall back on the class's values, so each needs a plain default.
-    has_opacity: bool = field(default=True, kw_only=True, repr=False)
-    nodata: float | None = field(default=None, kw_only=True)
-    valid: np.ndarray | None = field(default=None, kw_only=True, repr=False)
-    saturation: float | None = field(default=None, kw_only=True)
-    mosaic: str | None = field(default=None, kw_only=True)
-    transfer: str | float | None = field(default=None, kw_only=True)
-    xmp: bytes | None = field(default=None, kw_only=True, repr=False)
-    iptc: bytes | None = field(default=None, kw_only=True, repr=False)
-    pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
-    unit: str | None = field(default=None, kw_only=True)
-    interval: float | None = field(default=None, kw_only=True)
-    optics: tuple[Optics, ...] = field(default=(), kw_only=True, repr=False)
-    name: str | None = field(default=None, kw_only=True)
-    origin: tuple[int, ...] = field(default=(), kw_only=True, repr=False)
+    has_opacity: bool = field(default=True, repr=False)
+    nodata: float | None = None
+    valid: np.ndarray | None = field(default=None, repr=False)
+    saturation: float | None = None
+    mosaic: str | None = None
+    transfer: str | float | None = None
+    xmp: bytes | None = field(default=None, repr=False)
+    iptc: bytes | None = field(default=None, repr=False)
+    pixel_size: tuple[float, float] | None = None
+    unit: str | None = None
+    interval: float | None = None
+    optics: tuple[Optics, ...] = field(default=(), repr=False)
+    name: str | None = None
+    origin: tuple[int, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if hasattr(self.pixels, "detach"):  # a tensor
@@ -172,7 +173,7 @@ def positive(value: Any, factor: float = 1.0) -> float | None:
     return float(f"{number:.12g}") if 0 < number < math.inf else None
 
 
-def calibration(z: float | None, y: float | None, x: float | None, unit: str | None = "um") -> dict[str, Any]:
+def size_fields(z: float | None, y: float | None, x: float | None, unit: str | None = "um") -> dict[str, Any]:
     """The fields of a picture whose file states these sizes."""
     if not (y and x):
         return {}
@@ -181,9 +182,12 @@ def calibration(z: float | None, y: float | None, x: float | None, unit: str | N
 
 def sizes_of(picture: Picture) -> dict[str, float]:
     """A voxel's known extents, by axis."""
-    if picture.voxel_size:
-        return dict(zip("ZYX", picture.voxel_size, strict=True))
-    return dict(zip("YX", picture.pixel_size or (), strict=False))
+    return by_axis(picture.voxel_size or picture.pixel_size)
+
+
+def by_axis(sizes: Sequence[float] | None) -> dict[str, float]:
+    """Sizes along Z Y X, or along Y X, by their axis's letter."""
+    return dict(zip("ZYX"[-len(sizes) :], sizes, strict=True)) if sizes else {}
 
 
 def check_image_size(shape: Sequence[int], limit: int = MAX_IMAGE_VALUES, file_size: int = 0) -> None:

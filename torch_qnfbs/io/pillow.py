@@ -35,7 +35,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         picture = decoded(image)
         if not is_bitmap:
             holes.check_webp(path, picture.pixels)
-        return records.heeded(picture)
+        return records.apply_records(picture)
 
     return [Stored(outline_of(image), load)]
 
@@ -49,11 +49,12 @@ def outline_of(image: Image.Image) -> Picture:
         raise FileError("animations are not supported; save the frames as a TIFF stack")
     samples = {"1": (), "L": (), "RGBA": (4,)}.get(image.mode, (3,))
     pixels = blank((image.height, image.width, *samples), np.uint8)
-    return records.heeded(plain_picture(pixels, exif=image.info.get("exif"), xmp=image.info.get("xmp")))
+    outline = plain_picture(pixels, exif=image.info.get("exif"), xmp=image.info.get("xmp"))
+    return records.apply_records(outline)
 
 
 def decoded(image: Image.Image) -> Picture:
-    """As stored: its records are yet to be heeded."""
+    """The picture as it is stored, before `records.apply_records`."""
     info = image.info
     if image.mode not in ("L", "RGB", "RGBA", "CMYK"):
         image = image.convert("L" if image.mode == "1" else "RGB")

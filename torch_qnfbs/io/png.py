@@ -55,7 +55,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     shape = (height, width, samples) if samples > 1 else (height, width)
 
     def picture_of(pixels: np.ndarray) -> Picture:
-        return records.heeded(_with_curve(_described(plain_picture(pixels), chunks), found))
+        return records.apply_records(_with_curve(_described(plain_picture(pixels), chunks), found))
 
     def load() -> Picture:
         require_bytes(path, width * height * depth / 8 * (1 if kind == 3 else samples) / MAX_DEFLATE_RATIO)

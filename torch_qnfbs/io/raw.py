@@ -42,14 +42,14 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
         pixels = raw.postprocess(**linear, use_camera_wb=True, output_bps=16, user_flip=0)[crop]
         picture = plain_picture(pixels, transfer="linear", **_records(path, raw))
         picture.metadata["raw"] = True
-        return records.heeded(with_extras(picture, None, *["EXIF"] * (not picture.exif)), orientation)
+        return records.apply_records(with_extras(picture, None, *["EXIF"] * (not picture.exif)), orientation)
 
     outline = plain_picture(blank((sizes.height, sizes.width, 3), np.uint16)[crop])
     return [Stored(upright(outline, orientation), load)]
 
 
 def _is_sound_dng(path: Path) -> bool:
-    """False for other raw files. LibRaw cannot tell a DNG that is cut short from one in JPEG XL."""
+    """Whether the file is a DNG. It is checked here, as LibRaw cannot tell a cut one from JPEG XL."""
     pages = []
     with suppress(tifffile.TiffFileError, IndexError), tifffile.TiffFile(path) as tiff:
         pages = [tiff.pages.first, *(tiff.pages.first.pages or ())] if tiff.is_dng else []
@@ -61,7 +61,7 @@ def _is_sound_dng(path: Path) -> bool:
 
 
 def _records(path: Path, raw: rawpy.RawPy) -> dict[str, Any]:
-    """From the TIFF that most raw files are, or else from the JPEG preview that the others hold."""
+    """EXIF and XMP, from the TIFF that most raw files are, or else from their JPEG preview."""
     with suppress(Exception), tifffile.TiffFile(path) as tiff:
         if (found := photo_records(path, tiff.pages.first))["exif"]:
             return found

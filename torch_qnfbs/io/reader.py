@@ -12,8 +12,8 @@ import numpy as np
 
 from ..core.lazy import LazyArray, Region, blocks
 from .errors import AnyPath, FileError, decoding, warn
-from .formats import FITS, ZARR, Format, reading, recognise, refusal
-from .holes import doubts
+from .formats import FITS, ZARR, Format, reading, recognise, unknown_format
+from .holes import warnings_of_zeros
 from .losses import OTHER_IMAGES, with_extras
 from .picture import MAX_IMAGE_VALUES, MAX_STREAMED_VALUES, Picture, SizeCheck, check_image_size
 from .stored import Stored, are_alike, choose, is_lazy, join
@@ -78,7 +78,7 @@ def _opened(
     """The file's format and its chosen images, not yet decoded."""
     with reading(path):
         if (format := recognise(path)) is None:
-            raise refusal(path)
+            raise unknown_format(path)
         codec = format.codec
     with ExitStack() as resources:
         with decoding(path, format.advice):
@@ -103,7 +103,7 @@ def _checked(path: Path, format: Format, stored: Stored, lost: list[str]) -> Pic
     with decoding(path, format.advice):
         pixels = (picture := with_extras(stored.load(), None, *lost)).pixels
         picture.metadata["format"] = format.name
-        for doubt in doubts(picture, format):
+        for doubt in warnings_of_zeros(picture, format):
             warn(path, doubt)
         # Binning and averaging lift values past the stated bit depth, which is then no limit.
         if pixels.dtype.kind == "u" and 1 < (bits := picture.metadata.get("bits") or 0) < 8 * pixels.itemsize:

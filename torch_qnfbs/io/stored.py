@@ -81,7 +81,7 @@ def join(scenes: Sequence[Picture], *, outlines: bool = False) -> Picture:
     if any(one.valid is not None for one in scenes):
         masks = [np.ones((1,) * len(shape), bool) if one.valid is None else one.valid for one in scenes]
         valid = np.stack(np.broadcast_arrays(*masks))
-    extras = {name: keeper for one in scenes for name, keeper in one.metadata.get("extras", {}).items()}
+    extras = {name: writer for one in scenes for name, writer in one.metadata.get("extras", {}).items()}
     # A single pixel stands in for each scene's, which keeps pickles small.
     facts = [replace(one, pixels=blank((1,) * len(shape), dtype), valid=None) for one in scenes]
     metadata = first.metadata | {"extras": extras, "scenes": facts}

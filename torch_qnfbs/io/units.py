@@ -41,7 +41,7 @@ def modality(*terms: str | None) -> str | None:
 
 
 def _factor(unit: str, known: dict[str, float]) -> float:
-    """0 for a unit that is not known."""
+    """The unit's size in our own unit, or 0 if it is not known."""
     unit = re.sub(r"\\u00b5|â?µ|μ", "u", str(unit).strip().lower()).replace("metre", "meter")
     for prefix, factor in PREFIXES.items():
         if (base := unit.removeprefix(prefix).removesuffix("s")) in ("meter", "second") and prefix in unit:

@@ -3,7 +3,6 @@
 import io
 import math
 import tempfile
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -14,9 +13,9 @@ import numpy as np
 
 from . import records
 from .atomic import atomic_folder, atomic_write, naming
-from .errors import AnyPath, at, blaming, muted
+from .errors import AnyPath, error_in, muted, reporting_errors
 from .formats import ZARR, Format, format_of
-from .losses import DroppedWarning, left_out
+from .losses import left_out, warn_dropped
 from .ome.writing import page_layout
 from .picture import Picture, cast, with_full_range
 from .stored import blank, split
@@ -33,14 +32,13 @@ def write_image(path: AnyPath, picture: Picture, *, overwrite: bool = False) -> 
 
 def write_images(path: AnyPath, pictures: Sequence[Picture], *, overwrite: bool = False) -> None:
     """`write_image` for the several pictures of one file, as `read_images` returns them."""
-    format = check_fits(path, pictures)
+    format = check_capacity(path, pictures)
     with (atomic_folder if format is ZARR else atomic_write)(path, overwrite=overwrite) as target:
         dropped = _encode(path, target, pictures, format)
-    if dropped:
-        warnings.warn(f"{path} is written without {', '.join(dropped)}", DroppedWarning, stacklevel=2)
+    warn_dropped(path, dropped)
 
 
-def check_fits(path: AnyPath, pictures: Sequence[Picture]) -> Format:
+def check_capacity(path: AnyPath, pictures: Sequence[Picture]) -> Format:
     """The format of `path`, if it can hold the pictures. Outlines will do."""
     format = format_of(path)
     for picture in _parts(pictures, format):
@@ -57,13 +55,13 @@ def check_fits(path: AnyPath, pictures: Sequence[Picture]) -> Format:
             lost = f"more than {format.max_side} pixels a side; write a .png or .tif"
         else:
             continue
-        raise at(path, f"{format.name} cannot hold {lost}")
+        raise error_in(path, f"{format.name} cannot hold {lost}")
     return format
 
 
-def rehearse(path: AnyPath, pictures: Sequence[Picture]) -> None:
+def trial_write(path: AnyPath, pictures: Sequence[Picture]) -> None:
     """Encode a corner of the pictures with all their metadata, so that what would fail later fails now."""
-    format, corners = check_fits(path, pictures), []
+    format, corners = check_capacity(path, pictures), []
     for picture in pictures:
         lengths = zip(picture.axes, picture.pixels.shape, strict=True)
         shape = [n if axis in "RCS" else min(n, 2) for axis, n in lengths]
@@ -78,17 +76,18 @@ def _parts(pictures: Sequence[Picture], format: Format) -> list[Picture]:
 
 
 def _encode(path: AnyPath, target: Any, pictures: Sequence[Picture], format: Format) -> list[str]:
-    """Returns the names of what was dropped."""
+    """Write the pictures to `target`, and return the names of what was dropped."""
     parts, options = _parts(pictures, format), {"variant": format.variant} if format.variant else {}
     codec = format.codec
-    with blaming(path, f"{format.name} cannot hold this picture or its metadata; write another format"):
+    otherwise = f"{format.name} cannot hold this picture or its metadata; write another format"
+    with reporting_errors(path, otherwise):
         if format.samples:
             parts = [_as_plain_image(one, any_maximum="maximum" in format.holds) for one in parts]
-        parts = [records.brought_up_to_date(one, format) for one in parts]
+        parts = [records.with_updated_records(one, format) for one in parts]
         dropped = [name for one in parts for name in left_out(one, format)]
         with muted():
             dropped += codec.write(target, *parts, **options) or ()
-    return list(dict.fromkeys(dropped))
+    return dropped
 
 
 def _as_plain_image(picture: Picture, *, any_maximum: bool) -> Picture:

@@ -21,7 +21,7 @@ from .formats import is_store
 from .losses import OTHER_IMAGES, with_extras
 from .npy import guess_axes
 from .ome.facts import facts_of, parse
-from .picture import Optics, Picture, calibration, check_image_size, sizes_of
+from .picture import Optics, Picture, check_image_size, size_fields, sizes_of
 from .stored import Stored, blank, native, split
 from .units import in_microns, in_seconds
 
@@ -151,7 +151,7 @@ def _arrangement(pictures: Sequence[Picture]) -> tuple[list[Picture], Any, list[
 
 
 def _own(attributes: Attributes) -> Attributes:
-    """From 0.5 on, OME's attributes lie under a key of their own."""
+    """OME's part of the attributes. From 0.5 on, it lies under a key of its own."""
     return attributes.get("ome", attributes)
 
 
@@ -178,9 +178,9 @@ def _images(group: Any, parents: dict[str, Attributes], *unread: str) -> Iterato
     steps = dict(zip(letters, _transform(image, "scale", array.ndim), strict=True))
     units = {letter: axis.get("unit", "") for letter, axis in zip(letters, axes, strict=True)}
     z, y, x = (in_microns(steps.get(axis), units.get(axis, "")) for axis in "ZYX")
-    facts = calibration(z, y, x)
+    facts = size_fields(z, y, x)
     if not facts and any(steps.get(axis, 1) != 1 for axis in "ZYX"):
-        facts = calibration(steps.get("Z"), steps["Y"], steps["X"], unit=None)
+        facts = size_fields(steps.get("Z"), steps["Y"], steps["X"], unit=None)
     channels = _own(attributes).get("omero", {}).get("channels", ())
     record = {"format": group.metadata.zarr_format, "path": group.path, "parents": parents}
     record |= {"attributes": attributes, "axes": letters}
@@ -212,7 +212,7 @@ def _stored(path: Path, array: Any, outline: Picture) -> Stored:
 
 
 def _letters(axes: list[Attributes]) -> str:
-    """By each axis's type or name. Axes in space that have other names are the last of Z, Y and X."""
+    """Our letter for each axis, by its type or name. Other axes in space are the last of Z, Y and X."""
     kinds = {"time": "T", "channel": "C"}
     named = [kinds.get(axis.get("type") or axis["name"], axis["name"].upper()) for axis in axes]
     space = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]

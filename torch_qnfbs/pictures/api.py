@@ -18,14 +18,14 @@ from ..solvers import ConvergenceWarning
 from .calibrating import calibrate, check_picture
 from .calibration import read_calibrations
 from .clipping import clipping_warning
-from .config import on_top_of, read_options
+from .config import overridden, read_options
 from .files import FileJob
 from .options import FOR_FILES, OPTIONS
 from .plan import is_finished, is_folder, make_plan
 from .progress import OnProgress
 from .report import Restored, fingerprint, write_report
-from .restoring import solve
-from .subject import renamed
+from .restoring import solve_picture
+from .subject import with_stated_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
 ONLY_FOR_FILES = (*FOR_FILES, "image")
@@ -63,15 +63,14 @@ def restore(
     earlier, *others = [None] if calibration is None else read_calibrations(calibration)
     if others:
         raise ValueError(f"the calibration is of {1 + len(others)} images; give one of `.calibrations`")
-    options = on_top_of(earlier.options, stated) if earlier else stated
-    picture, processes = renamed(picture, options), ProcessGroup(choose_device(options.device))
+    options = overridden(earlier.options, stated) if earlier else stated
+    picture, processes = with_stated_axes(picture, options), ProcessGroup(choose_device(options.device))
     check_picture(picture, stated, earlier)
-    found = calibrate(picture, stated, processes, earlier)
-    outcome = solve(picture, found, ALL_TYPES, processes, progress)
+    outcome = solve_picture(calibrate(picture, stated, processes, earlier), ALL_TYPES, processes, progress)
     if warning := clipping_warning([outcome.clipping]):
         warnings.warn(warning, stacklevel=2)
     facts = {"device": str(processes.device), "seconds": round(time.perf_counter() - started, 3)}
-    return _checked(Restored((outcome,), facts | {"folder": Path.cwd()}))
+    return _with_warnings(Restored((outcome,), facts | {"folder": Path.cwd()}))
 
 
 @_lists_options
@@ -113,10 +112,10 @@ def restore_file(
     if any(map(is_lazy, done.pictures)):  # their tiles are gone
         pairs = zip(done.outcomes, job.written_pictures(), strict=False)
         done = replace(done, outcomes=tuple(replace(one, picture=picture) for one, picture in pairs))
-    return _checked(done)
+    return _with_warnings(done)
 
 
-def _checked(done: Restored) -> Restored:
+def _with_warnings(done: Restored) -> Restored:
     if all(one.is_unchanged for one in done.outcomes):
         record = done.report()
         warnings.warn("; ".join(filter(None, [*record["notes"], record["advice"]])), stacklevel=3)

@@ -1,4 +1,4 @@
-"""Where the result takes the picture's place. Elsewhere the picture stays as it was."""
+"""Blend the result with the picture, so that parts of the picture stay as they were."""
 
 from collections.abc import Sequence
 
@@ -34,17 +34,15 @@ def blended(x: LazyArray, picture: Picture, share: LazyArray) -> LazyArray:
 
 
 def region_share(picture: Picture, region: Sequence[int], psf: Psf) -> LazyArray:
-    """1 within the region, which is left, top, width and height, and 0 outside it."""
+    """A map that is 1 within the region (left, top, width, height) and 0 outside it, with a soft edge."""
     (left, top, width, height), edge = region, max(NARROWEST_EDGE, *psf.shape[-2:])
-    rows, columns = (
-        _window(picture.size("Y"), top, height, edge),
-        _window(picture.size("X"), left, width, edge),
-    )
+    rows = _window(picture.size("Y"), top, height, edge)
+    columns = _window(picture.size("X"), left, width, edge)
     return LazyArray(lambda at: np.outer(rows[at[0]], columns[at[1]]), (len(rows), len(columns)), rows.dtype)
 
 
 def blurred_share(arranged: Arrangement, device: torch.device) -> np.ndarray | None:
-    """1 where a kernel that was found in a single picture fits, and 0 where that is sharp."""
+    """A map that is 1 where a found kernel fits and 0 where the picture is sharp. None restores it all."""
     picture, psf, options = arranged.picture, arranged.psf, arranged.options
     is_plain = not (has_pages(picture) or picture.mosaic or options.background or options.boundary == "valid")
     if not (psf and psf.source == "picture" and options.keep_sharp and is_plain):
@@ -61,7 +59,7 @@ def blurred_share(arranged: Arrangement, device: torch.device) -> np.ndarray | N
 
 
 def _window(count: int, start: int, length: int, edge: float) -> np.ndarray:
-    """0 outside the span. Inside, it rises to 1 within `edge`, except at the picture's own border."""
+    """A window that is 0 outside the span, and rises to 1 within `edge`, except at the picture's border."""
     places = np.arange(count) + 0.5
     before = places - start if start else np.inf
     after = start + length - places if start + length < count else np.inf

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,22 +12,23 @@ from ..functions import as_data_term
 from ..io import Picture
 from .blending import blurred_share
 from .calibration import Calibration, Channel
-from .config import on_top_of, picked
-from .detector import background_levels, measure_detector
+from .config import overridden, with_preset
+from .detector import measure_background, measure_detector
 from .groups import Arrangement
-from .kernels.choice import check_kernel, find_psf
+from .kernels.choice import check_kernel_source, find_psf
 from .layout import warn_of_false_depth
 from .options import DEFAULTS, FOR_THE_PSF, OPTIONS, Options
 from .solving import Group, measure_group
 from .subject import subject_of
 from .values import collapsed, counted
 
-FOR_THE_MEASURES = (
-    *(*FOR_THE_PSF, "denoise", "regularizer", "noise", "gamma", "gain", "background", "read_noise"),
-    *("variance", "couple_channels", "volume", "spacing", "axes", "target_fwhm", "page", "lamps"),
-    *("bad_pixels", "clipped_at"),
-)
-"""If one of these is stated anew beside a calibration, mu and the other measures are taken again."""
+FOR_THE_BLUR = {*FOR_THE_PSF, "denoise"}
+"""If one of these options is stated anew beside a calibration, the PSF is found again."""
+FOR_THE_MEASURES = FOR_THE_BLUR | {
+    *("regularizer", "noise", "gamma", "gain", "background", "read_noise", "variance", "couple_channels"),
+    *("volume", "spacing", "axes", "target_fwhm", "page", "lamps", "bad_pixels", "clipped_at"),
+}
+"""If one of these options is stated anew, mu and the other measures are taken again."""
 ONLY_WITH = {
     "gain": ("noise", "poisson"),
     "read_noise": ("noise", "poisson"),
@@ -35,15 +37,24 @@ ONLY_WITH = {
 }
 
 
+class Calibrated(NamedTuple):
+    """A picture that is ready to be solved."""
+
+    picture: Picture
+    calibration: Calibration
+    blurred: np.ndarray | None
+    """The map from `blurred_share`. It is of this picture alone, so the calibration does not hold it."""
+
+
 def options_for(picture: Picture, options: Options, earlier: Calibration | None = None) -> Options:
-    """With the earlier calibration's options, or else the picture's preset. An outline will do."""
+    """The options on top of the earlier calibration's, or else of the preset's. An outline will do."""
     if earlier is not None:
-        return on_top_of(earlier.options, options)
-    return _with_preset(options, subject_of(picture, options))
+        return overridden(earlier.options, options)
+    return _with_suitable_preset(options, subject_of(picture, options))
 
 
-def _with_preset(options: Options, preset: str | None) -> Options:
-    chosen = picked(options, preset)
+def _with_suitable_preset(options: Options, preset: str | None) -> Options:
+    chosen = with_preset(options, preset)
     high, lowest = (chosen.bounds or (None, None))[1], as_data_term(chosen.noise).lowest
     if chosen is not options and high is not None and lowest is not None and high < lowest:
         reason = f"its light is not negative, but the upper bound is {high:g}"
@@ -58,39 +69,39 @@ def check_picture(outline: Picture, options: Options, earlier: Calibration | Non
     tile, overlap = options.tile, options.overlap
     if tile and overlap and tile < max(map(outline.size, "YX")) <= overlap:
         raise ValueError(f"an overlap of {overlap} makes every tile the whole image; leave it out")
-    if not options.denoise and _changed(options, earlier).intersection([*FOR_THE_PSF, "denoise"]):
-        check_kernel(outline, options)
+    if not options.denoise and _changed(options, earlier) & FOR_THE_BLUR:
+        check_kernel_source(outline, options)
 
 
 def calibrate(
     picture: Picture, options: Options, processes: ProcessGroup, earlier: Calibration | None
-) -> Calibration:
+) -> Calibrated:
     """Measure what neither the options nor the `earlier` calibration state."""
     options = options_for(picture, options, earlier)
     changed, psf = _changed(options, earlier), earlier.psf if earlier else None
-    if changed.intersection([*FOR_THE_PSF, "denoise"]):
+    if changed & FOR_THE_BLUR:
         # Ranks that share tiles must agree to the last digit, whatever their devices.
         psf = None if options.denoise else processes.gather(find_psf(picture, options, processes.device))[0]
     channels: list[Channel] = []
+    blurred = None
     if not (psf and psf.is_none):
         arranged = Arrangement(picture, psf, options)
         if psf and len(arranged.layout.space) == len(psf.shape) == 3 and not (options.preset or earlier):
-            arranged = Arrangement(picture, psf, options := _with_preset(options, "microscopy"))
+            arranged = Arrangement(picture, psf, options := _with_suitable_preset(options, "microscopy"))
         warn_of_false_depth(picture, arranged.layout)
-        earlier = earlier and _fitted(earlier, arranged, changed)
+        earlier = earlier and _carried_over(earlier, arranged, changed)
+        blurred = blurred_share(arranged, processes.device)
         for rows in arranged.layout.groups:
-            channels += _channels(arranged, rows, processes, earlier)
+            channels += _channels(arranged, rows, blurred, processes, earlier)
     for name, (other, needed) in ONLY_WITH.items():
         is_stated = name in options.stated and getattr(options, name) != DEFAULTS[name]
         if is_stated and getattr(options, other) != needed:
             warnings.warn(f"`{name}=` has no effect without `{other}={needed!r}`", stacklevel=1)
-    channels = processes.gather(channels)[0]
-    return Calibration(
-        options.preset, options.regularizer, options.noise, psf, tuple(channels), picture.scale, options
-    )
+    agreed, names = processes.gather(channels)[0], (options.preset, options.regularizer, options.noise)
+    return Calibrated(picture, Calibration(*names, psf, tuple(agreed), picture.scale, options), blurred)
 
 
-def _fitted(earlier: Calibration, arranged: Arrangement, changed: set[str]) -> Calibration:
+def _carried_over(earlier: Calibration, arranged: Arrangement, changed: set[str]) -> Calibration:
     """The earlier calibration, without the measures that do not carry over to this picture."""
     picture, options, count = arranged.picture, arranged.options, arranged.layout.channel_count
     if earlier.channels and "axes" not in changed and len(earlier.channels) != count:
@@ -100,11 +111,8 @@ def _fitted(earlier: Calibration, arranged: Arrangement, changed: set[str]) -> C
         warnings.warn("the calibration is of a denoising, so the blur is found anew", stacklevel=1)
     made_for = arranged.psf.recipe["picture"] if arranged.psf and arranged.psf.recipe else {}
     for name in ("voxel_size", "pixel_size"):
-        if (
-            made_for.get(name)
-            and (size := getattr(picture, name))
-            and not np.allclose(made_for[name], size, 0.01)
-        ):
+        old, new = made_for.get(name), getattr(picture, name)
+        if old and new and not np.allclose(old, new, 0.01):
             warnings.warn("the calibration's PSF was made for pixels of another size", stacklevel=1)
     series = arranged.layout.series(picture.axes)
     if earlier.scale != picture.scale:
@@ -126,7 +134,11 @@ def _changed(options: Options, earlier: Calibration | None) -> set[str]:
 
 
 def _channels(
-    arranged: Arrangement, rows: slice, processes: ProcessGroup, earlier: Calibration | None
+    arranged: Arrangement,
+    rows: slice,
+    blurred: np.ndarray | None,
+    processes: ProcessGroup,
+    earlier: Calibration | None,
 ) -> list[Channel]:
     """The channels of one group."""
     options, numbers = arranged.options, arranged.channels_of(rows)
@@ -141,8 +153,9 @@ def _channels(
     is_known = measures and measures[0].mu is not None and not ("mu" in changed and mu == "auto")
     if arranged.is_left_alone(rows):
         measures = ()
-    elif not earlier or not is_known or changed.intersection(FOR_THE_MEASURES):
-        measures = _measures(_with_curve(arranged.group(rows, channels), arranged, processes), processes)
+    elif not earlier or not is_known or changed & FOR_THE_MEASURES:
+        group = _with_curve(arranged.group(rows, channels), arranged.picture, blurred, processes)
+        measures = _measures(group, processes)
     elif mu != "auto":
         measures = tuple(replace(one, mu=mu) for one in measures)
     elif "smoothing" in changed:
@@ -157,7 +170,7 @@ def _levels(arranged: Arrangement, rows: slice, number: int, known: Channel, cha
     b, given = arranged.b[rows][:, number - rows.start], arranged.each("background")[number]
     if "background" in changed:
         if given == "auto":
-            levels = background_levels(b, arranged.layout.filters, options)
+            levels = measure_background(b, arranged.layout.filters, options, as_map=False)
             given = collapsed([_rounded(level * scale) for level in levels])
         elif given == "map":
             given = _rounded(np.median(arranged.background(rows, number, known)) * scale)
@@ -173,16 +186,15 @@ def _levels(arranged: Arrangement, rows: slice, number: int, known: Channel, cha
     return replace(known, **values)
 
 
-def _with_curve(group: Group, arranged: Arrangement, processes: ProcessGroup) -> Group:
-    """An open curve is chosen here if the file names a power, or if sharp parts would mislead the choice."""
+def _with_curve(group: Group, picture: Picture, blurred: np.ndarray | None, processes: ProcessGroup) -> Group:
+    """Choose an unstated curve here if the file names a power, or if sharp parts would mislead."""
     if group.model.get("gamma") != "auto":
         return group
-    transfer, area = arranged.picture.transfer, blurred_share(arranged, processes.device)
-    mask = {"mask": area > 0.5} if area is not None and area.min() < 0.5 < area.max() else {}
-    if not mask and not isinstance(transfer, float):
+    mask = {"mask": blurred > 0.5} if blurred is not None and blurred.min() < 0.5 < blurred.max() else {}
+    if not mask and not isinstance(picture.transfer, float):
         return group
     curve = measure_group(replace(group, model=group.model | mask, mu=1.0), processes)[0].gamma or "srgb"
-    curve = transfer if curve == "srgb" and isinstance(transfer, float) else curve
+    curve = picture.transfer if curve == "srgb" and isinstance(picture.transfer, float) else curve
     return replace(group, model=group.model | {"gamma": curve})
 
 
@@ -197,5 +209,5 @@ def _measures(group: Group, processes: ProcessGroup) -> tuple[Measures, ...]:
 
 
 def _rounded(level: float) -> float:
-    """To six digits, so that the order of a sum, which changes with the threads, leaves no trace."""
+    """The level to six digits, so that it does not depend on the order in which threads add."""
     return float(f"{level:.6g}")

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..calibration import Measures
-from ..io.errors import at
-from .config import anchored, read_layer
+from ..io.errors import error_in
+from .config import read_layer, with_paths_from
 from .kernels.psf import Psf
 from .kernels.records import psf_from_record, psf_record
 from .options import FOR_ONE_RUN, OPTIONS, Options
@@ -22,11 +22,11 @@ class Channel:
     """What is known of one channel. Levels are in the file's counts, and None where the model has no use."""
 
     background: float | tuple[float, ...] | None
-    """A level, or one for each filter of a mosaic. Of a map that is found, its median; of an image, None."""
+    """A level, or one for each filter of a mosaic. A measured map gives its median, and a given one None."""
     gain: float | None
     read_noise: float | None
     measures: tuple[Measures, ...] = ()
-    """One for all pages, or for each series of frames, or with a stated mu for each page."""
+    """The measures of all pages together, of each series of frames, or with a stated mu of each page."""
 
     def __str__(self) -> str:
         levels = {"background": self.background, "gain": self.gain, "read noise": self.read_noise}
@@ -73,11 +73,8 @@ class Calibration:
         """The "calibration" of a report. It is ready for JSON."""
         channels = [vars(one) | {"measures": [m.record() for m in one.measures]} for one in self.channels]
         names = {"preset": self.preset, "regularizer": self.regularizer, "noise": self.noise}
-        return names | {
-            "psf": self.psf and psf_record(self.psf),
-            "scale": self.scale,
-            "channels": as_json(channels),
-        }
+        psf = self.psf and psf_record(self.psf)
+        return names | {"psf": psf, "scale": self.scale, "channels": as_json(channels)}
 
     @classmethod
     def from_record(
@@ -87,7 +84,7 @@ class Calibration:
         psf = record["psf"] and psf_from_record(record["psf"], folder)
         names = {name: record[name] for name in ("regularizer", "noise")}
         kept = {name: settings[name] for name in OPTIONS if name in settings and name not in FOR_ONE_RUN}
-        layer = anchored(read_layer(kept | names), folder)
+        layer = with_paths_from(read_layer(kept | names), folder)
         if psf and AN_ARRAY in (layer.get("kernel") or ()):
             layer["kernel"] = (psf.picture,)
         options = Options(**layer, preset=record["preset"], denoise=psf is None)
@@ -106,7 +103,7 @@ class Calibration:
 
 
 def read_calibrations(given: object, source: Path | None = None) -> list[Calibration]:
-    """One for each image of the file `source`, from a `Calibration`, a list of them, a report or its path."""
+    """The calibration of each image in `source`, from a `Calibration`, a list, a report or its path."""
     if isinstance(given, Calibration):
         return [given]
     if isinstance(given, list | tuple) and given:
@@ -127,9 +124,9 @@ def read_calibrations(given: object, source: Path | None = None) -> list[Calibra
             for one in images
         ]
     except (LookupError, TypeError, AttributeError, json.JSONDecodeError, UnicodeError) as error:
-        raise at(name, "not a report that holds a calibration") from error
+        raise error_in(name, "not a report that holds a calibration") from error
     except ValueError as error:
-        raise at(name, error) from error
+        raise error_in(name, error) from error
 
 
 def _entry_for(source: Path | None, files: list[Any]) -> Any:

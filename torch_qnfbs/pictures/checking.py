@@ -18,17 +18,14 @@ from .solving import Group, solve_group
 
 
 def check_group(group: Group, measures: list[Measures], processes: ProcessGroup) -> list[Check | None]:
-    """One for each channel. `measures` has one for each page."""
+    """The check of each channel. `measures` has an entry for each page."""
     if min(group.b.shape[-2:]) < LEAST_SIDE:
         warnings.warn(
             f"`check=True` needs at least {LEAST_SIDE} pixels a side, and is left out", stacklevel=1
         )
         return [None] * group.b.shape[1]
-    page = len(group.b) // 2
-    return [
-        _check(group, page, i, measures[page], ProcessGroup(processes.device))
-        for i in range(group.b.shape[1])
-    ]
+    page, alone = len(group.b) // 2, ProcessGroup(processes.device)
+    return [_check(group, page, i, measures[page], alone) for i in range(group.b.shape[1])]
 
 
 def _check(group: Group, page: int, channel: int, measures: Measures, processes: ProcessGroup) -> Check:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..io import Picture
 from ..io.stored import is_lazy
-from .excerpts import telling_region
+from .excerpts import busiest_region
 from .subject import has_pages
 
 NOTABLE_COUNT = 0.25  # of the values; a black background alone undershoots a little in many pixels
@@ -30,10 +30,10 @@ class Clipping:
 
     @classmethod
     def of(cls, picture: Picture) -> "Clipping":
-        """A photograph's highlights are white anyway, so it loses nothing when they pass white."""
+        """Empty sums for this picture. A photograph loses nothing when its white highlights pass white."""
         if has_pages(picture):
             return cls()
-        seen = np.asarray(picture.colour[telling_region(picture) if is_lazy(picture) else ...])
+        seen = np.asarray(picture.colour[busiest_region(picture) if is_lazy(picture) else ...])
         peak = np.fmax.reduce(seen, None) / picture.scale
         # Bare grey values may as well be beads or stars, which are mostly dark and seldom saturated.
         is_bright = picture.scale > 1 and seen.mean() >= DAYLIGHT * picture.scale

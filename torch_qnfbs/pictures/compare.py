@@ -1,5 +1,6 @@
 """The before-and-after picture."""
 
+import math
 import textwrap
 from dataclasses import replace
 
@@ -10,16 +11,16 @@ from ..core.devices import choose_device
 from ..core.process_group import ProcessGroup
 from ..io import Picture
 from ..io.kernel import unit_sum
-from ..io.picture import sizes_of
+from ..io.picture import by_axis, sizes_of
 from ..io.records.colour import srgb_of
 from .calibrating import calibrate
 from .calibration import Calibration
-from .excerpts import telling_region
-from .floats import crop
+from .excerpts import busiest_region
+from .floats import crop_picture
 from .kernels.psf import Psf
 from .layout import channels_first
 from .options import Options
-from .restoring import Outcome, solve
+from .restoring import Outcome, solve_picture
 from .storing import conversion_gain
 from .subject import has_pages
 from .views import Greys, busiest_cut, finite_sample, residual, shown_block, views
@@ -53,19 +54,13 @@ def comparison(before: Picture, after: Picture, options: Options, outcome: Outco
         if "raw" in before.metadata and picture.transfer == "linear":
             side[main] = before.scale * srgb_of(side[main] / before.scale)
     if options.background:  # which the result is without
-        was, now = (
-            np.array([np.percentile(finite_sample(one), 5) for one in side[main].T], np.float32)
-            for side in (old, new)
-        )
+        was, now = _dark_levels(old[main]), _dark_levels(new[main])
         new = {name: np.add(view, was - now) for name, view in new.items()}
     greys = _greys(before, old[main], new[main], options)
     longest = max(old[main].shape[:2])
-    zoom = (
-        PANEL / longest
-        if longest > PANEL
-        else -(-SMALLEST_PANEL // longest) * (1 + (len(old) > 1 and longest < 400))
-    )
-    sizes = dict(zip("XYZ", reversed(options.spacing or ()), strict=False)) or sizes_of(before)
+    enlargement = math.ceil(SMALLEST_PANEL / longest) * (2 if len(old) > 1 and longest < 400 else 1)
+    zoom = PANEL / longest if longest > PANEL else enlargement
+    sizes = by_axis(options.spacing) or sizes_of(before)
 
     rows, crops = [], []
     for name in old:
@@ -80,17 +75,16 @@ def comparison(before: Picture, after: Picture, options: Options, outcome: Outco
         for row, panel in zip([*crops, *rows[len(crops) :]], _kernel_panels(psf.picture), strict=False):
             row.append(panel)
     is_linear = options.noise != "camera" and not before.mosaic and _is_measurement(before, options)
-    if (
-        outcome
-        and not outcome.is_unchanged
-        and is_linear
-        and first.shape == second.shape
-        and first.shape[1] > 1
-    ):
+    has_same_planes = first.shape == second.shape and first.shape[1] > 1
+    if outcome and not outcome.is_unchanged and is_linear and has_same_planes:
         rest = _resized(_residual_panel(first, second, cut[0], outcome), zoom, zoom)
         crops.append([("Residual" + f": plane {cut[0]}" * (len(first) > 1), rest)])
     sheet = _sheet(rows + crops, caption)
     return Picture(np.array(sheet), "YXS", icc_profile=before.icc_profile if before.size("S") > 2 else None)
+
+
+def _dark_levels(view: np.ndarray) -> np.ndarray:
+    return np.array([np.percentile(finite_sample(channel), 5) for channel in view.T], np.float32)
 
 
 def _is_measurement(picture: Picture, options: Options) -> bool:
@@ -101,20 +95,17 @@ def _with_guess(picture: Picture, refused: Calibration, guess: Psf) -> tuple[Pic
     """An excerpt of the picture, and the same restored with the kernel that was refused."""
     names = ("preset", "regularizer", "noise", "gamma", "tol", "max_iter")
     options = Options(**{name: getattr(refused.options, name) for name in names}, keep_sharp=False)
-    picture, processes = (
-        crop(picture, telling_region(picture)),
-        ProcessGroup(choose_device(refused.options.device)),
-    )
-    calibration = calibrate(picture, Options(), processes, replace(refused, psf=guess, options=options))
-    return picture, solve(picture, calibration, [picture.pixels.dtype.name], processes).picture
+    part = crop_picture(picture, busiest_region(picture))
+    processes = ProcessGroup(choose_device(refused.options.device))
+    calibrated = calibrate(part, Options(), processes, replace(refused, psf=guess, options=options))
+    return part, solve_picture(calibrated, [part.pixels.dtype.name], processes).picture
 
 
 def _residual_panel(before: np.ndarray, after: np.ndarray, plane: int, outcome: Outcome) -> Image.Image:
     """Grey is no error. Black and white are four standard deviations."""
     picture, psf = outcome.picture, outcome.calibration.psf
-    kernels = (
-        channels_first(psf.picture, picture, outcome.depth_axis is not None) if psf else np.ones((1, 1, 1))
-    )
+    is_volume = outcome.depth_axis is not None
+    kernels = channels_first(psf.picture, picture, is_volume) if psf else np.ones((1, 1, 1))
     kernels = unit_sum(kernels if kernels.ndim == 4 else kernels[:, None], per_channel=True)
     widths = outcome.target_fwhm
     if picture.size("C") == picture.size("S") == 1:  # of spectral bands the middle one shows
@@ -134,10 +125,8 @@ def _greys(picture: Picture, before: np.ndarray, after: np.ndarray, options: Opt
 
 
 def _pair(panels: list[Image.Image], note: str, second: str) -> Row:
-    return [
-        (f"{label}: {note}" if note else label, panel)
-        for label, panel in zip(("Before", second), panels, strict=True)
-    ]
+    ending = f": {note}" if note else ""
+    return [("Before" + ending, panels[0]), (second + ending, panels[1])]
 
 
 def _kernel_panels(kernel: Picture) -> Row:

@@ -48,8 +48,8 @@ def read_options(
     return _combined(tuple(configs), given)
 
 
-def picked(options: Options, preset: str | None) -> Options:
-    """As if the caller had named the preset, unless they stated a model."""
+def with_preset(options: Options, preset: str | None) -> Options:
+    """The options as if the caller had named the preset, unless they stated a model."""
     stated = options.stated.intersection(STATING_A_MODEL)
     if preset != "photo" and options.regularizer in FOR_MEASUREMENTS:
         stated -= {"regularizer"}
@@ -58,7 +58,7 @@ def picked(options: Options, preset: str | None) -> Options:
     return replace(_combined((str(preset_file(preset)),), options.keywords), is_picked=True, configs=())
 
 
-def on_top_of(earlier: Options, options: Options) -> Options:
+def overridden(earlier: Options, options: Options) -> Options:
     """A calibration's options, overridden by what the caller states now."""
     base = {name: getattr(earlier, name) for name in (*OPTIONS, "denoise") if name not in FOR_ONE_RUN}
     base |= {"preset": earlier.preset, "is_bare_mu": earlier.is_bare_mu, "is_picked": earlier.is_picked}
@@ -95,12 +95,12 @@ def read_config(name: str) -> Layer:
         settings = read_settings(path, [*OPTIONS, *NOT_IN_FILES])
         for key in settings.keys() - OPTIONS.keys():
             raise ValueError(f"unknown key {key!r}; that is not given in a file")
-        return anchored(read_layer(settings), path.parent)
+        return with_paths_from(read_layer(settings), path.parent)
 
 
-def anchored(layer: Layer, folder: Path | None) -> Layer:
-    """With its paths counted from `folder`."""
-    return {name: _anchored(name, value, folder) for name, value in layer.items()} if folder else layer
+def with_paths_from(layer: Layer, folder: Path | None) -> Layer:
+    """The options with their paths counted from `folder`."""
+    return {name: _path_from(name, value, folder) for name, value in layer.items()} if folder else layer
 
 
 def locate(name: str) -> Path:
@@ -120,9 +120,9 @@ def _preset_named(name: str) -> str | None:
     return path.stem if is_preset else None
 
 
-def _anchored(name: str, value: Any, folder: Path) -> Any:
+def _path_from(name: str, value: Any, folder: Path) -> Any:
     if isinstance(value, tuple):
-        return tuple(_anchored(name, item, folder) for item in value)
+        return tuple(_path_from(name, item, folder) for item in value)
     is_text = isinstance(value, str) and value != AN_ARRAY
     if name == "kernel" and is_text and (file_of(value) or os.path.isfile(folder / value)):
         return str(folder / Path(value).expanduser())

@@ -11,16 +11,16 @@ from torch import Tensor
 from ..calibration.windows import busiest_windows, take, typical_windows
 from ..core.lazy import LazyArray, Region
 from ..io import Picture
-from .floats import crop
+from .floats import crop_picture
 from .layout import channel_axes
 
 MOST_VALUES = 2**22
-"""In an excerpt. It is fixed, so that nothing measured depends on the memory budget."""
+"""The most values in an excerpt. It is fixed, so that no measure depends on the memory budget."""
 WINDOW = {3: (1, 512, 512), 4: (1, 32, 128, 128)}
 DEEPEST, NARROWEST, GLANCE = 64, 128, 256
 
 
-def some_planes(b: LazyArray, *, whole: bool = False) -> np.ndarray:
+def sample_planes(b: LazyArray, *, whole: bool = False) -> np.ndarray:
     """The planes of one channel, `(pages, *size)`. Of a large one, windows that range from plain to busy."""
     if b.size <= MOST_VALUES:
         return b.load().reshape(-1, *b.shape[-2:])
@@ -30,8 +30,8 @@ def some_planes(b: LazyArray, *, whole: bool = False) -> np.ndarray:
     return np.concatenate(parts) if parts else np.full(sides[-3:], np.nan)
 
 
-def telling_region(picture: Picture, factor: int = 1, box: Sequence[int] | None = None) -> Region:
-    """`factor` excerpts' worth of the colours: the middle pages, within `box` or where contrast is high."""
+def busiest_region(picture: Picture, factor: int = 1, box: Sequence[int] | None = None) -> Region:
+    """A region of about `factor * MOST_VALUES` in the middle pages: `box`, or where contrast is highest."""
     most, lengths = factor * MOST_VALUES, dict(enumerate(picture.colour.shape))
     if picture.colour.size > most:
         limits = {
@@ -63,12 +63,13 @@ def telling_region(picture: Picture, factor: int = 1, box: Sequence[int] | None 
 
 
 def same_excerpts(before: Picture, after: Picture) -> tuple[Picture, Picture]:
-    """A telling region of a picture and of its result, whose file may order and name the axes otherwise."""
-    region = telling_region(before)
+    """The same busy region of a picture and of its result, whose file may have other axes."""
+    region = busiest_region(before)
     parts = dict(zip(before.axes, region, strict=True))
-    theirs = region if after.axes == before.axes else telling_region(after)
+    theirs = region if after.axes == before.axes else busiest_region(after)
     theirs = tuple(
         parts[axis] if axis in "YX" else part for axis, part in zip(after.axes, theirs, strict=True)
     )
     moved = zip(theirs, after.origin or [0] * len(theirs), strict=True)
-    return crop(before, region), crop(after, tuple(slice(one.start + n, one.stop + n) for one, n in moved))
+    theirs = tuple(slice(one.start + n, one.stop + n) for one, n in moved)
+    return crop_picture(before, region), crop_picture(after, theirs)

@@ -16,21 +16,21 @@ from ..io.atomic import atomic_write, claim, tidy, tiles_folder
 from ..io.errors import warn
 from ..io.formats import FITS, ZARR, format_of, is_in_format
 from ..io.stored import blank, is_lazy
-from ..io.writer import check_fits, rehearse
+from ..io.writer import check_capacity, trial_write
 from . import excerpts
 from .calibrating import calibrate, check_picture, options_for
 from .calibration import Calibration, read_calibrations
 from .clipping import Clipping, clipping_warning
-from .config import on_top_of
+from .config import overridden
 from .options import Options
 from .paths import helper_files
 from .plan import Plan, Task
 from .progress import OnProgress
 from .report import Restored, header_cards, history
-from .restoring import Outcome, solve
+from .restoring import Outcome, solve_picture
 from .storing import output_type
 from .streaming import lazy_from, write_store
-from .subject import renamed
+from .subject import with_stated_axes
 from .values import counted
 
 
@@ -43,7 +43,7 @@ class FileJob:
         self.task, self.plan, self.processes, self.stated = task, plan, processes, options
         calibration = options.calibration if calibration is None else calibration
         self.earlier = [] if calibration is None else read_calibrations(calibration, task.source)
-        self.options = on_top_of(self.earlier[0].options, options) if self.earlier else options
+        self.options = overridden(self.earlier[0].options, options) if self.earlier else options
         for one in self.earlier:
             plan.inputs.add(helper_files(replace(one.options, configs=())))
 
@@ -57,16 +57,14 @@ class FileJob:
             pictures = self._read()
             tell(0, "finding the blur")
             pairs = zip(pictures, self._earlier_for(pictures), strict=True)
-            calibrations = [calibrate(picture, self.stated, processes, earlier) for picture, earlier in pairs]
+            calibrated = [calibrate(picture, self.stated, processes, earlier) for picture, earlier in pairs]
             if processes.rank == 0:
                 lock.enter_context(claim(task.output))
                 self._check_outputs()  # another run may have finished meanwhile
             is_streamed = format_of(task.output) is ZARR or is_lazy(pictures[0])
             folder = tiles_folder(task.output) if is_streamed else None
-            outcomes = [
-                solve(picture, calibration, format_of(task.output).dtypes, processes, progress, folder)
-                for picture, calibration in zip(pictures, calibrations, strict=True)
-            ]
+            dtypes = format_of(task.output).dtypes
+            outcomes = [solve_picture(one, dtypes, processes, progress, folder) for one in calibrated]
             tell(1, "writing")
             self._write(pictures, outcomes)
             for i, one in enumerate(outcomes if is_streamed else ()):
@@ -110,7 +108,7 @@ class FileJob:
         output = self.task.output
 
         def check(outlines: list[Picture]) -> None:
-            check_fits(output, [self._outline(one) for one in outlines])
+            check_capacity(output, [self._outline(one) for one in outlines])
             for outline, earlier in zip(outlines, self._earlier_for(outlines), strict=True):
                 check_picture(outline, self.stated, earlier)
 
@@ -118,7 +116,7 @@ class FileJob:
         pictures = read_pictures(self.task.source, self.options, check, lazy_from(output, self.options))
         self.plan.inputs.add(filter(None, (picture.metadata.get("companion") for picture in pictures)))
         self._check_outputs()
-        rehearse(output, [self._outline(one) for one in pictures])
+        trial_write(output, [self._outline(one) for one in pictures])
         is_narrowed = self._dtype(pictures[0]).itemsize < pictures[0].pixels.itemsize == 2
         if is_narrowed and self.options.dtype in ("auto", "same"):
             warn(output, f"{format_of(output).name} holds only 8 of the input's 16 bits")
@@ -136,20 +134,20 @@ class FileJob:
     def _write(self, pictures: list[Picture], outcomes: list[Outcome]) -> None:
         source, output, options = self.task.source, self.task.output, self.options
         headers = [{"history": history(one), "cards": header_cards(one)} for one in outcomes]
-        signed = [
+        with_history = [
             replace(one.picture, metadata=one.picture.metadata | header)
             for one, header in zip(outcomes, headers, strict=True)
         ]
         is_same = all(one.picture is old for one, old in zip(outcomes, pictures, strict=True))
         is_whole = not (options.image or options.axes or "ome" in pictures[0].metadata)
         if format_of(output) is ZARR:
-            write_store(output, signed, self.processes, overwrite=options.overwrite)
+            write_store(output, with_history, self.processes, overwrite=options.overwrite)
         elif self.processes.rank == 0 and is_same and is_whole and is_in_format(source, output):
             # Encoding it again would change it.
             with open(source, "rb") as old, atomic_write(output, overwrite=options.overwrite) as new:
                 shutil.copyfileobj(old, new)
         elif self.processes.rank == 0:
-            write_images(output, signed, overwrite=options.overwrite)
+            write_images(output, with_history, overwrite=options.overwrite)
 
     def _compare(self, before: Picture, after: Picture, outcome: Outcome | None = None) -> None:
         if self.task.comparison:
@@ -171,7 +169,7 @@ def read_pictures(
     """The chosen images with their axes as named. `check` sees their outlines, before the decoding."""
 
     def named(pictures: list[Picture]) -> list[Picture]:
-        pictures = [renamed(one, options) for one in pictures]
+        pictures = [with_stated_axes(one, options) for one in pictures]
         check(pictures)
         return pictures
 

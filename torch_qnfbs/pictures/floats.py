@@ -7,7 +7,7 @@ import numpy as np
 from ..core.lazy import LazyArray, Region
 from ..io import Picture
 from .layout import Layout
-from .maps import Maps
+from .maps import GivenMaps
 
 
 def scaled(stored: np.ndarray, picture: Picture) -> np.ndarray:
@@ -22,14 +22,14 @@ def stored_values(picture: Picture) -> LazyArray:
 
 
 def measured_values(
-    picture: Picture, layout: Layout, maps: Maps, saturation: float | str | None
+    picture: Picture, layout: Layout, maps: GivenMaps, saturation: float | str | None
 ) -> LazyArray:
     """The colours, with NaN where a value is not finite, saturated, masked, or marked by the file."""
     masks = [np.broadcast_to(layout.aligned(mask, name), layout.shape) for name, mask in maps.masks.items()]
     limit = stored_limit(picture, saturation)
 
     def read(region: Region) -> np.ndarray:
-        part = crop(picture, region)
+        part = crop_picture(picture, region)
         values, missing = scaled(part.colour, part), ~np.isfinite(part.colour)
         if limit is not None:
             missing |= part.colour >= limit
@@ -51,15 +51,14 @@ def stored_limit(picture: Picture, limit: float | str | None) -> float | None:
     return picture.saturation or (None if dtype.kind == "f" else picture.maximum or np.iinfo(dtype).max)
 
 
-def crop(picture: Picture, region: Region) -> Picture:
-    """That region of the colours, in memory, with its alpha."""
+def crop_picture(picture: Picture, region: Region) -> Picture:
+    """A region of the picture's colours, in memory, with its alpha."""
     if picture.alpha:
         axis = picture.axes.index("S")
         samples = range(picture.size("S"))
         kept = [*samples[: -picture.alpha][region[axis]], *samples[-picture.alpha :]]
-        pixels = np.asarray(picture.pixels[(*region[:axis], slice(None), *region[axis + 1 :])]).take(
-            kept, axis
-        )
+        with_all_samples = (*region[:axis], slice(None), *region[axis + 1 :])
+        pixels = np.asarray(picture.pixels[with_all_samples]).take(kept, axis)
     else:
         pixels = np.asarray(picture.pixels[region])
     if (valid := picture.valid) is not None:

@@ -9,11 +9,11 @@ import numpy as np
 from ..core.lazy import LazyArray
 from ..io import Picture
 from .calibration import Channel
-from .detector import background_maps
+from .detector import measure_background
 from .floats import measured_values, scaled, stored_limit, stored_values
 from .kernels.psf import Psf
-from .layout import arrange
-from .maps import Maps
+from .layout import arrange, is_section
+from .maps import GivenMaps
 from .options import Options
 from .solving import Group
 from .subject import stated_curve
@@ -24,10 +24,10 @@ NEGLIGIBLE_WEIGHT = 1e-7
 
 
 class Arrangement:
-    """Reads the maps, and checks the options against the picture."""
+    """A picture in the solver's axes and units. Making one reads the maps and checks the options."""
 
     def __init__(self, picture: Picture, psf: Psf | None, options: Options) -> None:
-        self.picture, self.psf, self.options, self.maps = picture, psf, options, Maps(options)
+        self.picture, self.psf, self.options, self.maps = picture, psf, options, GivenMaps(options)
         kernel, coupled = psf.picture if psf else None, _are_coupled(options)
         self.layout, weights = arrange(picture, kernel, volume=options.volume, coupled=coupled)
         values = measured_values(picture, self.layout, self.maps, options.saturation)
@@ -50,7 +50,7 @@ class Arrangement:
         return self.psf is not None and rows.start in self.psf.unchanged and not self.layout.coupled
 
     def group(self, rows: slice, channels: Sequence[Channel]) -> Group:
-        """One of `layout.groups`, with the levels of its own `channels`."""
+        """The group at `rows`, which is one of `layout.groups`, with the levels of its `channels`."""
         options, layout, maps, scale = self.options, self.layout, self.maps, self.picture.scale
         b, numbers = self.b[rows], self.channels_of(rows)
         backgrounds = [self.background(rows, *pair) for pair in zip(numbers, channels, strict=True)]
@@ -69,9 +69,8 @@ class Arrangement:
         elif variance is not None:
             model["weights"] = maps.typical_variance / variance.clip(min=1e-3 * maps.typical_variance)
         if options.noise == "camera":
-            model["gamma"] = stated_curve(self.picture, options) or (
-                "linear" if self.kernel.size == 1 else "auto"
-            )
+            unstated = "linear" if self.kernel.size == 1 else "auto"
+            model["gamma"] = stated_curve(self.picture, options) or unstated
             model["white"] = 1.0 if scale > 1 else "auto"
         if maps.edge_weights is not None:
             model["edge_weights"] = layout.map_group(maps.edge_weights, "image of edge weights", rows)
@@ -87,7 +86,8 @@ class Arrangement:
             level = self.layout.map_group(self.maps.backgrounds[given], "background", rows)
             return level[:, [(number - rows.start) % level.shape[1]]] / np.float32(scale)
         if given == "map":
-            levels = background_maps(b[:, number - rows.start], self.layout.filters, self.options)
+            own = b[:, number - rows.start]
+            levels = measure_background(own, self.layout.filters, self.options, as_map=True)
         elif isinstance(channel.background, tuple):
             levels = np.divide(channel.background, scale)
         else:
@@ -104,14 +104,11 @@ class Arrangement:
         return bounds
 
     def _spacing(self) -> list[float] | None:
-        """In units of the pixel's width, so that mu means the same whatever the file's unit."""
+        """The voxel's size over the pixel's width, so that mu means the same whatever the file's unit."""
         given, picture, dims = self.options.spacing, self.picture, len(self.layout.space)
         sizes = given or (picture.voxel_size if dims == 3 else None)
-        if (
-            picture.axes[self.layout.space[-2]] == "Z"
-            and len(voxel := given or picture.voxel_size or ()) == 3
-        ):
-            sizes = voxel[::2]  # an XZ scan
+        if is_section(picture) and len(voxel := given or picture.voxel_size or ()) == 3:
+            sizes = voxel[::2]
         if sizes is not None and len(sizes) < dims:
             raise ValueError("a volume needs three sizes for `spacing=`: Z Y X")
         return None if sizes is None else [size / sizes[-1] for size in sizes[-dims:]]

@@ -23,7 +23,7 @@ class Layout:
     space: tuple[int, ...]
     shape: tuple[int, ...]
     coupled: bool
-    """If not, each channel is a sample of its own, with its own mu."""
+    """Whether the channels are solved together. If not, each is a sample of its own, with its own mu."""
 
     filters: ClassVar[int] = 1
     """The batch holds all pages once for each colour filter."""
@@ -128,44 +128,36 @@ def arrange(
     picture: Picture, kernel: Picture | None, *, volume: bool | None, coupled: bool | None
 ) -> tuple[Layout, np.ndarray]:
     """The picture's layout, and the kernel with the shape (1 or C, *size) that goes with it."""
-    axes, shape = picture.axes, picture.colour.shape
-    if is_section := picture.size("Y") == 1 < picture.size("Z"):  # an XZ scan, whose rows are depths
-        axes, volume = axes.translate(str.maketrans("YZ", "ZY")), None
-    stacks = [i for i, axis in enumerate(axes) if axis not in "YXS" and shape[i] > 1]
-    channels = tuple(i for i, axis in enumerate(axes) if axis in channel_axes(picture))
+    shape, volume = picture.colour.shape, None if is_section(picture) else volume
     if kernel is None:
         weights = np.ones((1, 1, 1))
-        volume = picture.size("Z") > 1 and not is_section if volume is None else volume
+        volume = picture.size("Z") > 1 if volume is None else volume
     else:
-        weights = kernel.pixels
-        unnamed = [i for i in stacks if axes[i] == "Q"]
-        if weights.ndim == 4 and not channels and len(unnamed) > 1:
-            channels = (unnamed[-2],)
+        picture = _with_channel_axis(picture) if kernel.pixels.ndim == 4 else picture
         weights = unit_sum(channels_first(kernel, picture, volume), per_channel=True)
-        if weights.ndim == 4 and is_section:
+        if weights.ndim == 4 and is_section(picture):
             weights = weights.sum(2)
         if weights.ndim == 4 and volume is False:
             raise ValueError(
                 f"the kernel is 3-D ({times(weights.shape[1:])}), which `volume=False` rules out"
             )
         volume = volume or weights.ndim == 4
-    depth = _depth_axis(axes, stacks) if volume else ()
-    if weights.ndim == 4 and not depth:
+    plain = plain_layout(picture, volume=volume)
+    if weights.ndim == 4 and len(plain.space) == 2:
         raise ValueError(
             f"the kernel is a stack ({times(weights.shape[1:])}), but the image ({times(shape)}) is not"
         )
-    if depth and weights.ndim == 3:
+    if weights.ndim == 3 and len(plain.space) == 3:
         weights = weights[:, None]
-    channels = tuple(i for i in channels if i not in depth)
-    space = (*depth, axes.index("Y"), axes.index("X"))
-    pages = tuple(i for i in range(len(axes)) if i not in channels + space)
     if coupled is None:
-        coupled = all(axes[i] == "S" or shape[i] == 1 for i in channels)
+        coupled = all(picture.axes[i] == "S" or shape[i] == 1 for i in plain.channels)
     if picture.mosaic and len(picture.mosaic) != 4:
         raise ValueError(
             f"the colour mosaic {picture.mosaic} does not repeat every 2 pixels; demosaic it first"
         )
-    layout = (MosaicLayout if picture.mosaic else Layout)(pages, channels, space, shape, coupled)
+    layout = (MosaicLayout if picture.mosaic else Layout)(
+        plain.pages, plain.channels, plain.space, shape, coupled
+    )
     if len(weights) not in (1, layout.channel_count):
         raise ValueError(
             f"the kernel has {len(weights)} different channels, but the image has {layout.channel_count}; "
@@ -175,16 +167,20 @@ def arrange(
 
 
 def plain_layout(picture: Picture, *, volume: bool) -> Layout:
-    """Pages that each hold all channels, to look at and not to solve."""
+    """The layout with coupled channels and no mosaic, so that each page holds all channels."""
     axes, shape = picture.axes, picture.colour.shape
-    if picture.size("Y") == 1 < picture.size("Z"):
+    if is_section(picture):
         axes, volume = axes.translate(str.maketrans("YZ", "ZY")), False
     stacks = [i for i, axis in enumerate(axes) if axis not in "YXS" and shape[i] > 1]
     space = (*(_depth_axis(axes, stacks) if volume else ()), axes.index("Y"), axes.index("X"))
     channels = tuple(i for i, axis in enumerate(axes) if axis in channel_axes(picture) and i not in space)
-    return Layout(
-        tuple(i for i in range(len(axes)) if i not in channels + space), channels, space, shape, True
-    )
+    pages = tuple(i for i in range(len(axes)) if i not in channels + space)
+    return Layout(pages, channels, space, shape, coupled=True)
+
+
+def is_section(picture: Picture) -> bool:
+    """Whether the picture is an XZ scan: one row at several depths. It is solved as a plane."""
+    return picture.size("Y") == 1 < picture.size("Z")
 
 
 def stack_axes(picture: Picture) -> str:
@@ -206,7 +202,7 @@ def channel_count(picture: Picture) -> int:
 
 def room_for(picture: Picture, dims: int) -> list[int]:
     """The picture's size along the axes of a kernel."""
-    if picture.size("Y") == 1 < picture.size("Z"):
+    if is_section(picture):
         return [picture.size(axis) for axis in ("ZYX" if dims == 3 else "ZX")]
     layout = plain_layout(picture, volume=dims == 3)
     return [1, *(layout.shape[i] for i in layout.space)][-dims:]
@@ -227,8 +223,17 @@ def channels_first(kernel: Picture, picture: Picture | None, volume: bool | None
     return weights[None]
 
 
+def _with_channel_axis(picture: Picture) -> Picture:
+    """The picture with its last two nameless axes taken for channels and depth, if it names no channels."""
+    axes = list(picture.axes)
+    unnamed = [i for i, n in enumerate(picture.pixels.shape) if axes[i] == "Q" and n > 1]
+    if len(unnamed) > 1 and not set(axes) & set(channel_axes(picture)):
+        axes[unnamed[-2]] = "C"
+    return replace(picture, axes="".join(axes))
+
+
 def _depth_axis(axes: str, stacks: list[int]) -> tuple[int, ...]:
-    """Z, or else the only stack, as files often misname it, or else the last one without a meaning."""
+    """The axis of depth: Z, or else the last stack without a meaning, or else the only stack."""
     named = [i for i in stacks if axes[i] == "Z"]
     unnamed = [i for i in stacks if axes[i] not in "TCR"]
     if len(stacks) > 1 and not unnamed:
@@ -237,7 +242,7 @@ def _depth_axis(axes: str, stacks: list[int]) -> tuple[int, ...]:
 
 
 def warn_of_false_depth(picture: Picture, layout: Layout) -> None:
-    """If the file gives the depth axis another meaning. A plain TIFF's nameless scenes are just pages."""
+    """Warn if the file gives the depth axis another meaning. A plain TIFF's scenes are just pages."""
     meanings = {"T": "time", "C": "channels", "E": "a spectrum"}
     meanings |= {"R": "scenes"} if picture.name or picture.unit else {}
     if len(layout.space) == 3 and (axis := picture.axes[layout.space[0]]) in meanings:

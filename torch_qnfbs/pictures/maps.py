@@ -10,11 +10,11 @@ from .paths import split_unit
 from .values import as_tuple
 
 HOPELESS_VARIANCE = 1e6
-"""Times the median. Pipelines mark bad pixels with such values."""
+"""A variance of this many times the median marks a bad pixel, as pipelines write it."""
 
 
-class Maps:
-    """Reads and checks them."""
+class GivenMaps:
+    """The maps that the options name, read and checked."""
 
     def __init__(self, options: Options) -> None:
         self.edge_weights = _read_map(options.edge_weights) if options.edge_weights else None

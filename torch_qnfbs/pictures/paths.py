@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ..io.atomic import check_output
-from ..io.errors import at
+from ..io.errors import error_in
 from ..io.formats import is_store
 from .config import locate
 from .options import FOR_FILES, OPTIONS, Options
@@ -40,13 +40,13 @@ class Inputs:
     def check_writable(self, path: Path, *, overwrite: bool, as_file: bool = False) -> None:
         """Fail before the work, not after it. `as_file` refuses the name of a store."""
         if path in self:
-            raise at(path, "this is an input, and inputs are never overwritten; choose another output")
+            raise error_in(path, "this is an input, and inputs are never overwritten; choose another output")
         place = resolved(path.parent) / path.name
         if any(len(os.fsencode(name)) > MAX_NAME_BYTES for name in place.parts):
-            raise at(path, "the name is too long; give the output a shorter one")
+            raise error_in(path, "the name is too long; give the output a shorter one")
         nearest, spelled = (next(filter(os.path.lexists, one.parents)) for one in (place, path.absolute()))
         if not (os.path.isdir(nearest) and os.path.isdir(spelled) and os.access(nearest, os.W_OK)):
-            raise at(path, f"cannot be written, as {nearest} is not a folder that allows it")
+            raise error_in(path, f"cannot be written, as {nearest} is not a folder that allows it")
         check_output(path if path.parent.exists() else place, overwrite=overwrite, as_file=as_file)
 
 
@@ -70,7 +70,7 @@ def resolved(path: str | Path) -> Path:
 
 
 def identity(path: Path) -> object:
-    """Equal for two paths to one file."""
+    """A value that is equal for any two paths to one file."""
     place = resolved(path)
     try:
         status = place.stat()

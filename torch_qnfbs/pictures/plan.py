@@ -31,7 +31,7 @@ class Plan:
 
 
 def make_plan(given: list[Path], output: str | None, options: Options) -> Plan:
-    """`output` is text, as a slash at its end names a folder."""
+    """The tasks for the files and folders in `given`. `output` is text, as a last slash names a folder."""
     single = len(given) == 1 and not is_folder(given[0])
     if single and not given[0].exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(given[0]))

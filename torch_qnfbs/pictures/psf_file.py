@@ -8,14 +8,14 @@ import numpy as np
 
 from ..core.devices import choose_device
 from ..io import Picture, write_image
-from ..io.errors import at
+from ..io.errors import error_in
 from ..io.formats import FITS, format_of, split_name
 from ..io.picture import cast
 from .calibrating import options_for
 from .files import read_pictures
-from .kernels.choice import check_kernel, choose_way, find_psf_or_beads, may_show_beads
+from .kernels.choice import check_kernel_source, choose_way, find_psf_or_beads, may_show_beads
 from .kernels.found import is_volume
-from .kernels.given import fitted
+from .kernels.given import from_given
 from .kernels.optics import from_optics
 from .kernels.psf import Psf
 from .options import Options
@@ -36,25 +36,21 @@ def write_psf(source: Path | None, wanted: str | None, options: Options) -> tupl
         if output.suffix.lower() != ".zarr" and (output.is_dir() or not output.suffix):
             output /= name
         if (format := format_of(output)).name in LOSSY:
-            raise at(output, f"{format.name} would spoil a kernel; write a .png or a .tif")
+            raise error_in(output, f"{format.name} would spoil a kernel; write a .png or a .tif")
         _ = format.codec  # which may need an extra
         inputs.check_writable(output, overwrite=options.overwrite)
         return output
 
     def check(outlines: list[Picture]) -> Path:
         outline = outlines[0]
-        if may_show_beads(outline, options):
-            check_kernel(outline, replace(options, kernel=("beads",)))
-        else:
-            check_kernel(outline, options)
-        is_fits, is_photo = (
-            outline.metadata.get("format") == FITS.name,
-            subject_of(outline, options) == "photo",
-        )
+        may_be_beads = may_show_beads(outline, options)
+        check_kernel_source(outline, replace(options, kernel=("beads",)) if may_be_beads else options)
+        is_fits = outline.metadata.get("format") == FITS.name
+        is_photo = subject_of(outline, options) == "photo"
         output = output_with(".fits" if is_fits else ".png" if is_photo else ".tif")
         is_deep = choose_way(outline, options) in ("optics", "beads") and is_volume(outline, "beads", options)
         if is_deep and format_of(output).samples:
-            raise at(output, f"{format_of(output).name} cannot hold a stack's PSF; write a .tif")
+            raise error_in(output, f"{format_of(output).name} cannot hold a stack's PSF; write a .tif")
         return output
 
     if source:
@@ -73,7 +69,7 @@ def write_psf(source: Path | None, wanted: str | None, options: Options) -> tupl
             raise ValueError(
                 "psf needs a picture, or the optics: `na=`, `wavelength=`, `immersion=` and `spacing=`"
             )
-        psf = from_optics(None, options) if way else fitted(None, options)
+        psf = from_optics(None, options) if way else from_given(None, options)
     write_image(output, _as_file(psf.picture, output), overwrite=options.overwrite)
     return output, psf
 

@@ -149,7 +149,7 @@ def _image_record(outcome: Outcome) -> Record:
 
 
 def header_cards(outcome: Outcome) -> dict[str, tuple[float, str]]:
-    """For FITS. Of channels that differ, the first's."""
+    """The cards that "clean" adds to a FITS header. If channels differ, they are the first one's."""
     if not (made := _sharpening(outcome)):
         return {}
     return {
@@ -165,7 +165,7 @@ def _sharpening(outcome: Outcome) -> Record:
 
 
 def _measured(outcome: Outcome) -> dict[str, list[float | str]]:
-    """By option, each channel's value where it was left open."""
+    """Each channel's measured values, under the name of the option that was left to "auto" or "map"."""
     options, channels = outcome.calibration.options, outcome.calibration.channels
     measured: dict[str, list[Any]] = {}
     for name in ("background", "gain", "read_noise"):

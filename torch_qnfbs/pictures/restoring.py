@@ -16,16 +16,17 @@ from ..io import Picture
 from ..tiling.planning import Limits
 from ..tiling.problem import FACTS
 from ..tiling.running import Solved
-from .blending import blended, blurred_share, region_share
+from .blending import blended, region_share
+from .calibrating import Calibrated
 from .calibration import Calibration
 from .checking import check_group
 from .clipping import Clipping
-from .floats import crop, stored_values
+from .floats import crop_picture, stored_values
 from .groups import Arrangement
 from .options import Options
 from .progress import Meter, OnProgress
 from .solving import Group, solve_group
-from .storing import fits, output_type, store
+from .storing import fits_in_type, output_type, store
 from .streaming import solver_memory
 from .subject import stated_curve, subject_of
 
@@ -47,7 +48,7 @@ class Outcome:
     calibration: Calibration
     figures: Figures
     clipping: Clipping = field(default_factory=Clipping)
-    """For a lazy picture, as far as its pixels have been read."""
+    """What the output's type could not hold. A lazy picture adds to it as its pixels are read."""
     tiles: int = 1
     resumed_tiles: int = 0
     depth_axis: int | None = None
@@ -58,7 +59,7 @@ class Outcome:
     left_sharp: float = 0.0
     """The share of the picture that the kernel does not fit."""
     checks: tuple[Check | None, ...] = ()
-    """With `check=True`, one for each channel."""
+    """The result of `check=True` for each channel."""
     is_widened: bool = False
     """Whether it became floats because the input's type could not hold it."""
 
@@ -73,22 +74,22 @@ class Outcome:
         return [widths[i % len(widths)] for i, widths in enumerate(found) if widths]
 
 
-def solve(
-    picture: Picture,
-    calibration: Calibration,
-    held: Sequence[str],
+def solve_picture(
+    calibrated: Calibrated,
+    dtypes: Sequence[str],
     processes: ProcessGroup,
     progress: OnProgress | None = None,
     folder: Path | None = None,
 ) -> Outcome:
-    """Measures nothing. `held` are the types that the output can have.
+    """Solve the picture, and measure nothing. `dtypes` are the types that the output can have.
 
     If the tiles wait in a `folder`, the result's pixels are lazy, and need that folder.
     """
+    picture, calibration, blurred = calibrated
     if not calibration.channels:
         outcome = Outcome(picture, calibration, Figures(*np.zeros((4, 1, 1))))
-        is_same = output_type(picture, calibration.options.dtype, held) == picture.pixels.dtype
-        return outcome if is_same else _stored(outcome, stored_values(picture), held, folder)
+        is_same = output_type(picture, calibration.options.dtype, dtypes) == picture.pixels.dtype
+        return outcome if is_same else _stored(outcome, stored_values(picture), dtypes, folder)
     options, arranged = calibration.options, Arrangement(picture, calibration.psf, calibration.options)
     layout, solves = arranged.layout, []
     checks: list[Check | None] = []
@@ -97,13 +98,13 @@ def solve(
         channels = [calibration.channels[i] for i in arranged.channels_of(rows)]
         group, meter = arranged.group(rows, channels), Meter(progress, options, len(layout.groups), number)
         if arranged.is_left_alone(rows):
-            solves.append(_left_alone(group))
+            solves.append(_unchanged_group(group))
             checks += [None] * options.check
             continue
         measures, on_iteration = _for_each_page(channels[0].measures, group), progress and meter.on_iteration
         solves.append(solve_group(group, measures, limits, processes, meter.on_tile, on_iteration, folder))
         if solves[-1].facts["not_finite"].any():
-            raise ValueError(f"the solver diverged; {_against_divergence(options)}")
+            raise ValueError(f"the solver diverged; {_divergence_advice(options)}")
         checks += check_group(group, measures, processes) if options.check else []
     _require_data(solves, picture)
 
@@ -128,10 +129,10 @@ def solve(
     x = LazyArray.of(layout.from_batch(x))
     if options.only_region and options.region and calibration.psf:
         x = blended(x, picture, region_share(picture, options.region, calibration.psf))
-    elif (area := blurred_share(arranged, processes.device)) is not None:
-        x = blended(x, picture, LazyArray.of(area))
-        outcome = replace(outcome, left_sharp=1 - float(area.mean()))
-    return _stored(outcome, x, held, folder)
+    elif blurred is not None:
+        x = blended(x, picture, LazyArray.of(blurred))
+        outcome = replace(outcome, left_sharp=1 - float(blurred.mean()))
+    return _stored(outcome, x, dtypes, folder)
 
 
 def _for_each_page(measures: tuple[Measures, ...], group: Group) -> list[Measures]:
@@ -140,15 +141,15 @@ def _for_each_page(measures: tuple[Measures, ...], group: Group) -> list[Measure
     return [measures[number] for number in group.series]
 
 
-def _against_divergence(options: Options) -> str:
+def _divergence_advice(options: Options) -> str:
     stated = [f"`{name}='auto'`" for name in ("method", "metric") if getattr(options, name) != "auto"]
     return f"try {' and '.join(stated)}" if stated else "try a larger `mu=`, and check the kernel"
 
 
 def _require_data(solves: list[Solved], picture: Picture) -> None:
-    """A picture without any is a mistake, unless its file says so."""
+    """Refuse a picture with no pixel to go on, unless its file marks them all as no data."""
     if all(np.isnan(one.facts["mu"]).all() for one in solves):
-        marks = (crop(picture, block).absent for block in blocks(picture.colour.shape))
+        marks = (crop_picture(picture, block).absent for block in blocks(picture.colour.shape))
         if not all(absent is not None and absent.all() for absent in marks):
             raise ValueError(
                 "no pixel is left: all are masked, not finite, or at or above `saturation=` (in counts)"
@@ -162,19 +163,19 @@ def _figures(solved: Solved) -> Figures:
     return figures
 
 
-def _left_alone(group: Group) -> Solved:
+def _unchanged_group(group: Group) -> Solved:
     b = group.stored
     if group.options.boundary == "valid":
         b = extended(b, [(0, 0), (0, 0), *(((n - 1) // 2, n // 2) for n in group.kernel.shape[2:])])
     return Solved(b, np.zeros((len(b), 1), FACTS), resumed=0)
 
 
-def _stored(outcome: Outcome, x: LazyArray, held: Sequence[str], folder: Path | None) -> Outcome:
+def _stored(outcome: Outcome, x: LazyArray, dtypes: Sequence[str], folder: Path | None) -> Outcome:
     old, options = outcome.picture, outcome.calibration.options
-    dtype, clipping = output_type(old, options.dtype, held), Clipping.of(old)
+    dtype, clipping = output_type(old, options.dtype, dtypes), Clipping.of(old)
     is_measurement = (options.preset or subject_of(old, options)) != "photo" and not clipping.is_photograph
-    may_widen = options.dtype == "auto" and dtype.kind != "f" and "float32" in held
-    if is_widened := may_widen and is_measurement and not fits(x, old):
+    may_widen = options.dtype == "auto" and dtype.kind != "f" and "float32" in dtypes
+    if is_widened := may_widen and is_measurement and not fits_in_type(x, old):
         dtype = np.promote_types(dtype, np.float32)
     new: Any = store(x, old, dtype, clipping)
     picture = new if folder else replace(new, pixels=new.pixels.load())

@@ -44,7 +44,7 @@ class Group:
 
 
 def measure_group(group: Group, processes: ProcessGroup) -> list[Measures]:
-    """One for each page."""
+    """The measures of each page."""
     options, model = group.options, with_tensor_maps(Model(**group.model))
     weight = Weight(group.mu, options.smoothing if group.mu == "auto" else 1.0)
     series = group.series if weight.is_automatic else None
@@ -63,7 +63,7 @@ def solve_group(
     on_iteration: Callable[[Progress], object] | None,
     folder: Path | None,
 ) -> Solved:
-    """With one of `measures` for each page. Finished tiles wait in `folder`, if there is one."""
+    """Solve the group with each page's `measures`. Finished tiles wait in `folder`, if there is one."""
     options = group.options
     problem = TiledProblem(
         b=group.b,

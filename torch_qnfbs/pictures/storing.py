@@ -12,7 +12,7 @@ from ..io.formats import READ_ONLY
 from ..io.picture import cast
 from ..io.records.colour import srgb_of
 from .clipping import NOTABLE_LIGHT, Clipping
-from .floats import crop, scaled
+from .floats import crop_picture, scaled
 
 LARGEST_UNIT_VALUE = 2.0  # floats that stay within this are taken to run from 0 to 1
 
@@ -46,7 +46,7 @@ def store(colour: LazyArray, picture: Picture, dtype: np.dtype, clipping: Clippi
         if nodata is not None and dtype.kind != "f":  # a restored value must not pass for a missing one
             values[values == nodata] = nodata + (1 if nodata <= 0 else -1)
         if keeps_values:
-            old = crop(grown, region)
+            old = crop_picture(grown, region)
             if is_wide:  # 64-bit integers do not survive as floats
                 values = np.where(floats == scaled(old.colour, old), old.colour, values)
             if (absent := old.absent) is not None:
@@ -68,18 +68,18 @@ def store(colour: LazyArray, picture: Picture, dtype: np.dtype, clipping: Clippi
     return replace(grown, pixels=pixels, maximum=maximum, nodata=nodata, transfer=transfer)
 
 
-def output_type(picture: Picture, asked: str, held: Sequence[str]) -> np.dtype:
-    """The type that `dtype=` means for this picture, in a format that holds the types `held`."""
+def output_type(picture: Picture, asked: str, dtypes: Sequence[str]) -> np.dtype:
+    """The type that `dtype=` means for this picture, in a format that holds the types `dtypes`."""
     if asked not in ("auto", "same"):
         return np.dtype(asked)
     usual = next((one.written_dtype for one in READ_ONLY if one.name == picture.metadata.get("format")), None)
-    if asked == "auto" and usual in held:
+    if asked == "auto" and usual in dtypes:
         return np.dtype(usual)
-    is_narrowed = picture.pixels.dtype == np.uint16 and held == ("uint8",)
+    is_narrowed = picture.pixels.dtype == np.uint16 and dtypes == ("uint8",)
     return np.dtype(np.uint8) if is_narrowed else picture.pixels.dtype
 
 
-def fits(colour: LazyArray, picture: Picture) -> bool:
+def fits_in_type(colour: LazyArray, picture: Picture) -> bool:
     """Whether the picture's own integer type holds these floats, to within a count, and their sum too."""
     limits, lost = np.iinfo(picture.pixels.dtype), 0.0
     for block in blocks(colour.shape):

@@ -1,21 +1,20 @@
 """Files larger than memory: which are left on disk, where their finished tiles lie, and how ranks write."""
 
 import math
-import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
 from ..core.process_group import ProcessGroup
-from ..io import DroppedWarning, Picture
+from ..io import Picture
 from ..io.atomic import atomic_folder
 from ..io.formats import TIFF, ZARR, format_of
-from ..io.losses import left_out
+from ..io.losses import left_out, warn_dropped
 from ..io.stored import is_lazy
 from ..tiling.planning import CPU_MEMORY
 from .options import Options
 
 BUDGET_PER_HELD_VALUE = 32
-"""In bytes. A value that is held takes about 8, as stored, as a float and as stored again."""
+"""The bytes of `memory=` for each value of a file that is held whole. The value itself takes about 8."""
 FOR_THE_FILES = 2**28
 """The bytes of `memory=` that are kept for reading and writing, but at most a third of it."""
 
@@ -43,13 +42,8 @@ def write_store(path: Path, pictures: list[Picture], processes: ProcessGroup, *,
     ):
         if is_first:
             zarr.create(folder, pictures)
-        peaks = processes.gather(
-            zarr.fill(processes.gather(folder)[0], pictures, processes.rank, processes.size)
-        )
-        dropped = zarr.describe(folder, pictures, peaks) if is_first else None
-    if dropped is not None and (
-        names := [*(name for one in pictures for name in left_out(one, ZARR)), *dropped]
-    ):
-        warnings.warn(
-            f"{path} is written without {', '.join(dict.fromkeys(names))}", DroppedWarning, stacklevel=1
-        )
+        own = zarr.fill(processes.gather(folder)[0], pictures, processes.rank, processes.size)
+        peaks = processes.gather(own)
+        dropped = zarr.describe(folder, pictures, peaks) if is_first else []
+    if is_first:
+        warn_dropped(path, [*(name for one in pictures for name in left_out(one, ZARR)), *dropped])

@@ -34,8 +34,8 @@ def subject_of(picture: Picture, options: Options) -> str | None:
     return "microscopy" if is_whole and picture.size("S") == 1 else None
 
 
-def renamed(picture: Picture, options: Options) -> Picture:
-    """With the axes that the user named."""
+def with_stated_axes(picture: Picture, options: Options) -> Picture:
+    """The picture with the axes that `axes=` names."""
     axes = options.axes
     return replace(picture, axes=axes, alpha=picture.alpha * ("S" in axes)) if axes else picture
 
@@ -50,7 +50,7 @@ def states_optics(picture: Picture) -> bool:
 
 
 def stated_curve(picture: Picture, options: Options) -> float | str | None:
-    """None if the pixels must decide. Editors blur values as they are stored, whatever the file says."""
+    """The known curve, or None. Only "linear" is believed of a file, as editors blur stored values."""
     curve = options.gamma or ("linear" if picture.transfer == "linear" else "auto")
     return None if curve == "auto" else curve
 

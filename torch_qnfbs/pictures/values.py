@@ -86,7 +86,7 @@ def or_file(read: Reader) -> Reader:
 
 
 def wavelength(text: str) -> float:
-    """In micrometres. No light is both, so nanometres are told by their size."""
+    """A wavelength in micrometres. A number from 100 on is taken for nanometres."""
     expected = "a wavelength in micrometres or nanometres, such as 0.52 or 520"
     read = number(expected, lambda value: 0.1 <= value <= 20 or 100 <= value <= 20000)
     value = read(re.sub(r"(?<=\d) ?[nuμ]m$", "", keyword(text)))

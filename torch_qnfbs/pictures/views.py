@@ -34,7 +34,7 @@ def shown_block(picture: Picture, depth_axis: int | None) -> np.ndarray:
 
 
 def views(block: np.ndarray, cut: tuple[int, int] | None = None) -> dict[str, np.ndarray]:
-    """By name, (rows, columns, channels).
+    """The views of a block by name, each as (rows, columns, channels).
 
     A volume shows its brightest values from the top and the side, and sections at the plane and row `cut`.
     """
@@ -43,10 +43,10 @@ def views(block: np.ndarray, cut: tuple[int, int] | None = None) -> dict[str, np
     side = {"from the side": np.fmax.reduce(block, 1)}
     if block.shape[1] == 1:
         return side
-    sections = (
-        {f"plane {cut[0]}": block[cut[0]], f"row {cut[1]}, from the side": block[:, cut[1]]} if cut else {}
-    )
-    return {"from the top": np.fmax.reduce(block, 0)} | side | sections
+    shown = {"from the top": np.fmax.reduce(block, 0)} | side
+    if cut:
+        shown |= {f"plane {cut[0]}": block[cut[0]], f"row {cut[1]}, from the side": block[:, cut[1]]}
+    return shown
 
 
 def busiest_cut(block: np.ndarray) -> tuple[int, int]:
@@ -115,9 +115,8 @@ class Greys:
         for start in range(0, len(plane), 256):  # to spare memory
             share = (plane[start : start + 256] - np.float64(self.low)) / (self.high - self.low)
             share = np.nan_to_num(share).clip(0, 1)
-            levels[start : start + 256] = np.rint(
-                255 * _curve(share, knee) if self.is_stretched else 255 * share
-            )
+            shown = _curve(share, knee) if self.is_stretched else share
+            levels[start : start + 256] = np.rint(255 * shown)
         # Two channels come out in magenta and green.
         return Image.fromarray(levels[..., [i % plane.shape[-1] for i in range(3)]].copy())
 

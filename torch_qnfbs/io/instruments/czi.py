@@ -12,7 +12,7 @@ from pylibCZIrw import czi
 
 from ..errors import Unsupported
 from ..ome.facts import child, optics_of
-from ..picture import Optics, calibration, positive
+from ..picture import Optics, positive, size_fields
 from ..stored import Stored
 from . import scene
 
@@ -44,7 +44,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     image = child(record, "Information/Image")
     distance = "Scaling/Items/Distance[@Id='{}']/Value"
     z, y, x = (positive(record.findtext(distance.format(axis)), 1e6) for axis in "ZYX")
-    facts: dict[str, Any] = calibration(z, y, x) | {
+    facts: dict[str, Any] = size_fields(z, y, x) | {
         "optics": tuple(_optics(record, one) for one in image.iterfind("Dimensions/Channels/Channel")),
         "interval": positive(image.findtext("Dimensions/T/Positions/Interval/Increment")),
     }

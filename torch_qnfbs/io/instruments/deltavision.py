@@ -9,7 +9,7 @@ import mrc
 from mrc.lenses import D as LENSES
 
 from ..errors import Unsupported
-from ..picture import Optics, calibration, positive
+from ..picture import Optics, positive, size_fields
 from ..stored import Stored
 from ..units import immersion_index
 from . import scene
@@ -26,4 +26,4 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     common = Optics(None, na, immersion, "widefield", magnification=positive(lens.get("magnification")))
     waves = (getattr(header, f"wave{channel + 1}", None) for channel in range(header.nc))
     optics = tuple(replace(common, emission=positive(wave, 1e-3)) for wave in waves)
-    return [scene(file.sizes, file.dtype, file.asarray, optics=optics, **calibration(z, y, x))]
+    return [scene(file.sizes, file.dtype, file.asarray, optics=optics, **size_fields(z, y, x))]

@@ -13,7 +13,7 @@ import numpy as np
 from ..formats import require_bytes
 from ..losses import with_extras
 from ..ome.facts import child
-from ..picture import MAX_STREAMED_VALUES, Optics, calibration, check_image_size, positive
+from ..picture import MAX_STREAMED_VALUES, Optics, check_image_size, positive, size_fields
 from ..stored import Stored
 from ..units import immersion_index
 from . import scene
@@ -39,7 +39,7 @@ def _tiles(image: Any) -> list[Stored]:
     steps = {axis: positive(abs(at[1] - at[0])) for axis, at in coords.items()}
     z, y, x = (positive(steps.get(axis), 1e6) for axis in "ZYX")
     lengths = {LETTERS.get(axis, axis): n for axis, n in image.sizes.items() if axis != "M"}
-    facts = calibration(z, y or x, x) | {"interval": steps.get("T"), "optics": _optics(image)}
+    facts = size_fields(z, y or x, x) | {"interval": steps.get("T"), "optics": _optics(image)}
     channels = image.xml_element.iterfind("Data/Image/ImageDescription/Channels/ChannelDescription")
     facts["metadata"] = {"bits": max((int(one.get("Resolution", 0)) for one in channels), default=0)}
     if "M" not in image.sizes:

@@ -10,7 +10,7 @@ import nd2
 import numpy as np
 
 from ..errors import Unsupported
-from ..picture import MAX_STREAMED_VALUES, Optics, calibration, check_image_size, positive
+from ..picture import MAX_STREAMED_VALUES, Optics, check_image_size, positive, size_fields
 from ..stored import Stored
 from ..units import immersion_index, modality
 from . import scene
@@ -30,7 +30,7 @@ def read(path: Path, resources: ExitStack) -> list[Stored]:
     if channels:
         sizes = zip(channels[0].volume.axesCalibration, channels[0].volume.axesCalibrated, strict=True)
         x, y, z = (positive(size * is_known) for size, is_known in sizes)
-        facts |= calibration(z, y, x)
+        facts |= size_fields(z, y, x)
     points = list(getattr(loops.get("XYPosLoop"), "points", ()))
 
     def position(number: int) -> Stored:

@@ -5,12 +5,12 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from ..picture import Optics, calibration, positive
+from ..picture import Optics, positive, size_fields
 from ..units import immersion_index, in_microns, in_seconds, modality
 
 
 def parse(xml: str | bytes) -> Element:
-    """With OME's own namespace taken off the tags, as it changes with each version."""
+    """The record's tree, with OME's namespace taken off the tags, as it changes with each version."""
     root = ElementTree.fromstring(xml)
     namespace = root.tag[: root.tag.find("}") + 1]
     for element in root.iter():
@@ -38,7 +38,7 @@ def remove(parent: Element, *tags: str) -> bool:
 
 
 def optics_of(channel: Mapping[str, Any], lens: Mapping[str, Any]) -> Optics:
-    """From what is said of a channel and its objective, in OME's terms, which CZI and Fiji share."""
+    """A channel's optics, from its and its objective's attributes in OME's terms, as CZI and Fiji use."""
     return Optics(
         name=channel.get("Name"),
         na=positive(lens.get("LensNA")),
@@ -54,7 +54,7 @@ def optics_of(channel: Mapping[str, Any], lens: Mapping[str, Any]) -> Optics:
 
 
 def facts_of(root: Element, image: Element) -> dict[str, Any]:
-    """As fields of a `Picture`."""
+    """What the record says of an image, as fields of a `Picture`."""
     pixels, settings = child(image, "Pixels"), child(image, "ObjectiveSettings")
     objectives = root.findall("Instrument/Objective")
     named = [objective for objective in objectives if objective.get("ID") == settings.get("ID")]
@@ -65,7 +65,7 @@ def facts_of(root: Element, image: Element) -> dict[str, Any]:
         "metadata": {"bits": positive(pixels.get("SignificantBits"))},
         "optics": optics if set(optics) != {Optics()} else (),
         "interval": in_seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
-        **calibration(*(_length(pixels.attrib, f"PhysicalSize{axis}") for axis in "ZYX")),  # type: ignore[arg-type]
+        **size_fields(*(_length(pixels.attrib, f"PhysicalSize{axis}") for axis in "ZYX")),  # type: ignore[arg-type]
     }
 
 

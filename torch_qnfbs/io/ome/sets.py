@@ -63,7 +63,7 @@ def keep_own_planes(root: Element, path: Path, page_count: int, written_as: str 
 
 
 def lengths_of(pixels: Element) -> list[int]:
-    """In pages along `AXES`. OME counts a colour page as three channels."""
+    """The number of pages along each of `AXES`. OME counts a colour page as three channels."""
     samples = int(child(pixels, "Channel").get("SamplesPerPixel", 1))
     return [max(int(pixels.get(f"Size{axis}", 1)) // (samples if axis == "C" else 1), 1) for axis in AXES]
 

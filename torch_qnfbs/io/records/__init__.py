@@ -12,7 +12,9 @@ from . import colour, photoshop, xmp
 from .exif import ORIENTATION, Exif
 
 
-def heeded(picture: Picture, orientation: int | None = None, *, already_turned: bool = False) -> Picture:
+def apply_records(
+    picture: Picture, orientation: int | None = None, *, already_turned: bool = False
+) -> Picture:
     """A picture fresh from its file, turned upright and with its transfer curve.
 
     `orientation` is the container's own, which outranks EXIF's, as that does XMP's.
@@ -36,7 +38,7 @@ def heeded(picture: Picture, orientation: int | None = None, *, already_turned: 
     return _without_positions(picture if already_turned else upright(picture, orientation))
 
 
-def brought_up_to_date(picture: Picture, format: Format) -> Picture:
+def with_updated_records(picture: Picture, format: Format) -> Picture:
     """The picture with records that are true of it as it is now."""
     if "exif" not in format.holds:
         return picture

@@ -31,12 +31,12 @@ def from_gamma(gamma: float) -> Transfer:
 
 
 def srgb_of(light: np.ndarray) -> np.ndarray:
-    """From 0 to 1, and exact at each of 256 levels."""
+    """The sRGB values of light from 0 to 1. They are exact at each of 256 levels."""
     return np.interp(light, SRGB, LEVELS)
 
 
 def transfer_of(profile: bytes) -> Transfer:
-    """None for a profile made of look-up tables, or one whose curve is near no gamma."""
+    """The profile's curve. None if it is made of look-up tables, or its curve is near no gamma."""
     try:
         light = _curve(profile)
     except (struct.error, ValueError, LookupError):
@@ -47,12 +47,12 @@ def transfer_of(profile: bytes) -> Transfer:
     return from_gamma(float(GAMMAS[errors.argmin()])) if errors.min() < NEAR_CURVE else None
 
 
-def with_code_points(picture: Picture, primaries: int, curve: int, keeper: str | None = None) -> Picture:
-    """Heed colours that a file states by number. The module `keeper` writes those numbers again."""
+def with_code_points(picture: Picture, primaries: int, curve: int, writer: str | None = None) -> Picture:
+    """Heed colours that a file states by number. The module `writer` writes those numbers again."""
     if picture.icc_profile:
         return picture
     if curve in HDR_CURVES:
-        return with_extras(picture, keeper, "the HDR transfer curve, so viewers will show it flat")
+        return with_extras(picture, writer, "the HDR transfer curve, so viewers will show it flat")
     metadata = picture.metadata | ({"primaries": PRIMARIES[primaries]} if primaries in (9, 12) else {})
     return replace(picture, transfer=CURVES.get(curve), metadata=metadata)
 

@@ -36,7 +36,7 @@ def write(iptc: bytes | None, resources: list[Resource]) -> bytes:
 
 
 def with_thumbnail(resources: list[Resource], picture: Picture) -> list[Resource]:
-    """With a new preview in place of the old one, if there was one."""
+    """The resources with a new preview in place of the old one, if there was one."""
     kept = [resource for resource in resources if resource[0] not in (THUMBNAIL, OLD_THUMBNAIL)]
     if len(kept) == len(resources):
         return resources

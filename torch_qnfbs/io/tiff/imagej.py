@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from ..ome.facts import optics_of
-from ..picture import Optics, Picture, calibration, positive
+from ..picture import Optics, Picture, positive, size_fields
 from ..units import in_microns, in_seconds
 
 # The writer works these out from the array.
@@ -31,13 +31,13 @@ def read(metadata: dict[str, Any], resolution: tuple[float, float]) -> tuple[dic
     sizes = (abs(depth), 1 / resolution[1], 1 / resolution[0])
     z, y, x = (in_microns(size, unit) for size, unit in zip(sizes, units, strict=True))
     if y and x:
-        return kept, facts | calibration(z, y, x)
+        return kept, facts | size_fields(z, y, x)
     z, y, x = map(positive, sizes)
-    return kept, facts | calibration(z, y, x, unit=None)
+    return kept, facts | size_fields(z, y, x, unit=None)
 
 
 def optics(info: str, channels: int) -> tuple[Optics, ...]:
-    """From the lines such as `Information|Image|Channel|EmissionWavelength #2 = 520` that Fiji keeps."""
+    """The optics, from Fiji's lines such as `Information|Image|Channel|EmissionWavelength #2 = 520`."""
     found: dict[str, list[str]] = {}
     for key, value in re.findall(r"(?m)^ *([^=\n]+?)(?: #\d+)? = *(\S.*)", info):
         found.setdefault(key, []).append(value.strip())
@@ -81,5 +81,5 @@ def updated(record: dict[str, Any], picture: Picture) -> tuple[dict[str, Any], l
 
 
 def _escaped(text: Any) -> Any:
-    """As ImageJ writes what is not ASCII."""
+    """Text with all but ASCII escaped, as ImageJ writes it."""
     return re.sub(r"[^\0-\x7f]", lambda c: f"\\u{ord(c[0]):04X}", text) if isinstance(text, str) else text

@@ -19,7 +19,7 @@ from ..losses import with_extras
 from ..ome import sets
 from ..ome.facts import as_text, child, facts_of, parse, remove
 from ..ome.writing import page_layout
-from ..picture import Picture, calibration, cast, positive
+from ..picture import Picture, cast, positive, size_fields
 from ..stored import Stored, blank
 from . import damage, imagej, pieces, tags
 
@@ -84,7 +84,7 @@ def _own_record(path: Path, tiff: Any, pages: list[Any], metadata: dict[str, Any
 
 
 def _series(tiff: Any, pages: list[Any]) -> list[Any]:
-    """Without a record, pages that differ stand alone. tifffile would sort them, or see a pyramid."""
+    """The file's images. Without a record, pages that differ stay apart; tifffile would regroup them."""
     full = list(filter(_is_picture, pages))
     has_record = tiff.flags - {"uniform", "geotiff", "gdal", "tiled", "multipage"}
     kinds = {(page.hash, _orientation(page)) for page in full}
@@ -133,7 +133,7 @@ def _facts(tiff: Any, series: Any) -> dict[str, Any]:
     if tiff.is_lsm:
         with suppress(KeyError, TypeError):
             z, y, x = (positive(tiff.lsm_metadata[f"VoxelSize{axis}"], 1e6) for axis in "ZYX")
-            facts = calibration(z, y, x)
+            facts = size_fields(z, y, x)
     return facts | {"metadata": {"tiff": options}}
 
 
@@ -202,11 +202,11 @@ def _load(path: Path, series: Any, outline: Picture, masks: list[Any], pixels: A
     unread = tags.unread(page) + [imagej.NAME] * ("ome" in metadata and "IJMetadata" in page.tags)
     is_tinted = page.photometric == PHOTOMETRIC.PALETTE != _colours(page)
     unread += ["the lookup table"] * (is_tinted and not tiff.is_imagej)
-    return records.heeded(with_extras(picture, None, *unread), orientation)
+    return records.apply_records(with_extras(picture, None, *unread), orientation)
 
 
 def _valid(series: Any, picture: Picture, masks: list[Any]) -> np.ndarray | None:
-    """From the pages that an OME record lacks, or from a page that is a mask."""
+    """The valid pixels, by the pages that an OME record lacks, or by a page that is a mask."""
     lengths = list(zip(picture.axes, picture.pixels.shape, strict=True))
     if series.kind == "ome" and not all(present := [page is not None for page in series.pages]):
         return np.reshape(present, [1 if axis in "YXS" else n for axis, n in lengths])

@@ -55,7 +55,7 @@ def _is_carried(code: int, kind: int) -> bool:
 
 
 def nodata(page: Any) -> float | None:
-    """As the page's type rounds it. A value that the type cannot hold marks nothing."""
+    """GDAL's no-data value, as the page's type rounds it. None if that type cannot hold it."""
     with suppress(TypeError, ValueError), np.errstate(over="ignore"):
         value = float(page.tags.valueof(NODATA))
         if page.dtype.kind == "f":
@@ -66,7 +66,7 @@ def nodata(page: Any) -> float | None:
 
 
 def photo_records(path: Path, page: Any) -> dict[str, Any]:
-    """As fields of a `Picture`."""
+    """A page's EXIF, XMP, IPTC and Photoshop records, as fields of a `Picture`."""
     found = {code: _raw(page, page.tags[code]) for code in (XMP, IPTC, PHOTOSHOP) if code in page.tags}
     iptc, metadata = photoshop.read(found.get(PHOTOSHOP, b""))
     is_photo = any(code in page.tags for code in (exif.PHOTO, exif.GPS, 271, 272, 315, 33432))

@@ -1,4 +1,4 @@
-"""Which way leads to a picture's kernel."""
+"""Choose how a picture's kernel is found, and find it."""
 
 from contextlib import suppress
 
@@ -14,11 +14,11 @@ from .found import from_picture, from_points, shows_points
 from .given import check_kernels
 from .optics import read_optics
 from .psf import Psf
-from .records import BUILDERS, built
+from .records import BUILDERS, build_psf
 
 
 def choose_way(picture: Picture, options: Options) -> str:
-    """One of `WAYS`, or "given". Here "auto" stands for any blur that a single picture shows."""
+    """How to get the kernel: one of `WAYS`, or "given". "auto" is the search in a single picture."""
     if (way := way_of(options.kernel)) != "auto":
         return way or "given"
     if subject_of(picture, options) == "astronomy":
@@ -26,7 +26,7 @@ def choose_way(picture: Picture, options: Options) -> str:
     return "optics" if options.has_optics or has_pages(picture) or states_optics(picture) else "auto"
 
 
-def check_kernel(outline: Picture, options: Options) -> None:
+def check_kernel_source(outline: Picture, options: Options) -> None:
     """Refuse what the file's header already shows to be hopeless."""
     way = choose_way(outline, options)
     if way == "given":
@@ -47,7 +47,7 @@ def check_kernel(outline: Picture, options: Options) -> None:
 def find_psf(picture: Picture, options: Options, device: torch.device) -> Psf:
     way = choose_way(picture, options)
     if way in BUILDERS:
-        return built(way, picture, options)
+        return build_psf(way, picture, options)
     if way in POINTS:
         return from_points(picture, way, options)
     return from_picture(picture, OPEN_SHAPES.get(way), options, device)

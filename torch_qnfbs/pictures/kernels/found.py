@@ -9,10 +9,10 @@ import torch
 
 from ...io import Picture
 from ..detector import without_borders
-from ..excerpts import telling_region
+from ..excerpts import busiest_region
 from ..floats import measured_values, stored_limit
 from ..layout import channel_count, plain_layout, stack_axes
-from ..maps import Maps
+from ..maps import GivenMaps
 from ..options import Options
 from ..subject import stated_curve
 from ..values import times
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 POWERS = {"linear": 1.0, "srgb": 2.2}
 EXCERPTS = 4
-"""A kernel is found in this many excerpts' worth of each channel."""
+"""A kernel is found in at most this many times `excerpts.MOST_VALUES` of each channel."""
 SPARSE = 0.05
 """Among beads, a smaller share of the pixels has a tenth of the brightest one's light."""
 OTHER_WAYS = (
@@ -33,7 +33,7 @@ OTHER_WAYS = (
 
 
 def from_picture(picture: Picture, shape: str | None, options: Options, device: torch.device) -> Psf:
-    """Of several pages, the one with the most contrast speaks for all."""
+    """The kernel that the picture's edges show. In a stack, the page with the most contrast is used."""
     from ...psf.blind import find_blur
 
     page = _page(picture, options, volume=False, first=False)
@@ -51,9 +51,8 @@ def _as_psf(found: "FoundBlur") -> Psf:
     facts |= {"reason": found.reason, "guess": guess and guess.summary()} if found.kind == "none" else {}
     description = found.description if found.kind == "none" else f"found {found.description}"
     description += f" ({confidence:.0%} sure)" * (found.kind != "none" or found.is_sharp)
-    return replace(
-        Psf.of(by_channel([found.kernel.cpu().numpy()]), "picture", description, facts), guess=guess
-    )
+    kernel = by_channel([found.kernel.cpu().numpy()])
+    return replace(Psf.of(kernel, "picture", description, facts), guess=guess)
 
 
 def from_points(picture: Picture, noun: str, options: Options) -> Psf:
@@ -61,9 +60,7 @@ def from_points(picture: Picture, noun: str, options: Options) -> Psf:
 
     page = _page(picture, options, volume=is_volume(picture, noun, options), first=True)
     # A saturated source is left out whole, where a missing pixel is only passed over.
-    limit = stored_limit(
-        picture, options.saturation if options.saturation is not None else options.clipped_at
-    )
+    limit = stored_limit(picture, options.clipped_at if options.saturation is None else options.saturation)
     shape = None
     if options.kernel_size:
         side = options.kernel_size - 1 + options.kernel_size % 2
@@ -90,9 +87,8 @@ def from_points(picture: Picture, noun: str, options: Options) -> Psf:
         widths += f" ({' and '.join(times(one, '.3g') for one in lengths)} {kernel.unit})"
         facts[f"fwhm_{kernel.unit}"] = lengths
     counts = " and ".join(str(one.count) for one in sources)
-    return Psf.of(
-        kernel, noun, f"a PSF from {counts} {noun[: -1 if counts == '1' else None]}, FWHM {widths}", facts
-    )
+    things = noun.removesuffix("s") if counts == "1" else noun
+    return Psf.of(kernel, noun, f"a PSF from {counts} {things}, FWHM {widths}", facts)
 
 
 def shows_points(picture: Picture) -> bool:
@@ -118,8 +114,8 @@ def is_volume(picture: Picture, noun: str, options: Options) -> bool:
 def _page(picture: Picture, options: Options, *, volume: bool, first: bool) -> np.ndarray:
     """(C, *size) in counts, with NaN for what is missing: `region=`, or a large picture's busiest part."""
     layout = plain_layout(picture, volume=volume)
-    values = measured_values(picture, layout, Maps(options), None)
-    values = values[telling_region(picture, EXCERPTS * channel_count(picture), options.region)]
+    values = measured_values(picture, layout, GivenMaps(options), None)
+    values = values[busiest_region(picture, EXCERPTS * channel_count(picture), options.region)]
     batch, number = replace(layout, shape=values.shape).to_batch(values), 0
     if len(batch) > 1:
         rows = slice(None, None, 1 + batch.shape[-2] // 256)
@@ -128,10 +124,10 @@ def _page(picture: Picture, options: Options, *, volume: bool, first: bool) -> n
     page = without_borders(batch[number].load(), options)
     page *= picture.scale
     page = (page.round(out=page) if picture.scale > 1 else page).astype(np.float32, copy=False)
-    return _evened(page) if picture.mosaic else page
+    return _mosaic_as_grey(page) if picture.mosaic else page
 
 
-def _evened(page: np.ndarray) -> np.ndarray:
+def _mosaic_as_grey(page: np.ndarray) -> np.ndarray:
     """A colour mosaic as grey: each filter's pixels get the same level and contrast."""
     for y, x in np.ndindex(2, 2):
         pixels = page[..., y::2, x::2]

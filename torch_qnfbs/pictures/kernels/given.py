@@ -2,18 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...io import Picture, read_kernel
 from ...io.kernel import as_kernel, has_background
-from ...io.picture import sizes_of
+from ...io.picture import by_axis, sizes_of
 from ...io.shapes import Shape
 from ...psf.preparation import centre_psf, crop_psf, is_off_centre, psf_offset, resample_psf
 from ...psf.shapes import check_kernel_size
-from ..layout import channels_first, room_for
+from ..layout import channels_first, is_section, room_for
 from ..options import Options
 from ..sources import file_of, way_of
 from ..values import times
@@ -53,7 +52,7 @@ def check_kernels(options: Options, picture: Picture | None = None) -> None:
             _check_room(source, picture)
 
 
-def fitted(picture: Picture | None, options: Options) -> Psf:
+def from_given(picture: Picture | None, options: Options) -> Psf:
     """The given kernels, fitted to the picture. Shapes are in pixels, and stay as they are."""
     kernels, channels = read_kernels(options, picture), []
     notes: list[str] = []
@@ -111,8 +110,7 @@ def _resampled(
 ) -> list[np.ndarray]:
     own, wanted = _sizes(kernel, picture, options)
     axes = "ZYX"[-channels[0].ndim :]
-    is_section = picture.size("Y") == 1 < picture.size("Z")
-    across = "ZX" if is_section and axes == "YX" else axes
+    across = "ZX" if is_section(picture) and axes == "YX" else axes
     pairs = [
         (own[axis], wanted[other]) if axis in own and other in wanted else (1.0, 1.0)
         for axis, other in zip(axes, across, strict=True)
@@ -135,8 +133,8 @@ def _resampled(
 
 def _sizes(kernel: Picture, picture: Picture, options: Options) -> tuple[dict[str, float], dict[str, float]]:
     """The kernel's and the image's extents by axis, as far as they can be compared."""
-    own, wanted = _by_axis(options.kernel_spacing) or sizes_of(kernel), sizes_of(picture)
-    given = _by_axis(options.spacing)
+    own, wanted = by_axis(options.kernel_spacing) or sizes_of(kernel), sizes_of(picture)
+    given = by_axis(options.spacing)
     if options.kernel_spacing:
         if not (given or wanted):
             raise ValueError(
@@ -151,10 +149,6 @@ def _sizes(kernel: Picture, picture: Picture, options: Options) -> tuple[dict[st
     if given and (given["X"] == 1 or not 1 / 8 < given["X"] / own["X"] < 8):
         given = {axis: size / given["X"] * wanted.get("X", own["X"]) for axis, size in given.items()}
     return own, wanted | given
-
-
-def _by_axis(sizes: Sequence[float] | None) -> dict[str, float]:
-    return dict(zip("XYZ", reversed(sizes or ()), strict=False))
 
 
 def _cropped(channels: list[np.ndarray], picture: Picture, notes: list[str]) -> list[np.ndarray]:

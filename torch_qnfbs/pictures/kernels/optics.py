@@ -12,7 +12,7 @@ from ...io import Optics, Picture
 from ...psf.optics import microscope_psf
 from ...psf.preparation import crop_psf
 from ...psf.shapes import check_kernel_size
-from ..layout import channel_count, room_for, stack_axes
+from ..layout import channel_count, is_section, room_for, stack_axes
 from ..options import OPTICS, Options
 from ..values import each_channel
 from .psf import Psf, by_channel
@@ -22,7 +22,7 @@ COLOURS = (0.61, 0.54, 0.465)
 """The wavelengths of a colour camera's red, green and blue, in micrometres."""
 USUAL_PINHOLE = 1.0
 WIDEST_PINHOLE = 20.0
-"""In Airy units. Past this, a confocal sees as a widefield microscope does."""
+"""The pinhole, in Airy units, from which a confocal sees as a widefield microscope does."""
 OTHER_WAYS = (
     "or give the PSF with `kernel=`: a file, which qnfbs psf makes from beads, or a shape such as gaussian:2"
 )
@@ -114,9 +114,9 @@ def _lens(stated: Optics, given: dict[str, float | None]) -> Lens:
 
 
 def _kind(lens: Lens) -> str:
-    return (
-        "two-photon" if lens["modality"] == "multiphoton" else "confocal" if lens["pinhole"] else "widefield"
-    )
+    if lens["modality"] == "multiphoton":
+        return "two-photon"
+    return "confocal" if lens["pinhole"] else "widefield"
 
 
 def _spacing(picture: Picture | None, options: Options) -> tuple[list[float], int]:
@@ -129,8 +129,7 @@ def _spacing(picture: Picture | None, options: Options) -> tuple[list[float], in
     stacks = stack_axes(picture)
     # Pages of unknown meaning are planes, unless only a pixel's size is known.
     is_deep = "Z" in stacks or (bool(set(stacks) - set("TCRE")) and len(sizes) != 2)
-    is_section = picture.size("Y") == 1 and "Z" in stacks
-    return sizes, 3 if is_section or (is_deep if options.volume is None else options.volume) else 2
+    return sizes, 3 if is_section(picture) or (is_deep if options.volume is None else options.volume) else 2
 
 
 def _stated_shape(size: int | None, room: Sequence[int] | None, dims: int) -> list[int] | None:

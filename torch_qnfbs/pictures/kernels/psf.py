@@ -14,16 +14,16 @@ UNEQUAL_KERNELS = "kernels for single channels must be grey, and either all 2-D 
 
 @dataclass(frozen=True)
 class Psf:
-    """Two are equal if their weights and their accounts are."""
+    """A picture's kernel. Two are equal if their weights, sources, descriptions and facts are."""
 
     picture: Picture = field(compare=False, repr=False)
     checksum: str
     source: str
     """One of "given", "picture", "beads", "stars" and "optics"."""
     description: str
-    """For people. A kernel that is used as it was given needs none."""
+    """Words for the closing line. A kernel that is used as it was given has none."""
     facts: dict[str, Any] = field(hash=False)
-    """For the report."""
+    """The kernel's entries in the report, such as its `kind` and `confidence`."""
     unchanged: tuple[int, ...]
     """The channels that have no blur to remove."""
     recipe: dict[str, Any] | None = field(default=None, compare=False, repr=False)

@@ -9,18 +9,18 @@ import numpy as np
 
 from ...io import Optics, Picture
 from ...io.stored import blank
-from ..config import anchored, read_layer
+from ..config import read_layer, with_paths_from
 from ..options import FOR_THE_PSF, Options
 from ..values import as_json
-from .given import fitted
+from .given import from_given
 from .optics import from_optics
 from .psf import Psf
 
 MOST_WEIGHTS = 32 * 32
-BUILDERS = {"given": fitted, "optics": from_optics}
+BUILDERS = {"given": from_given, "optics": from_optics}
 
 
-def built(source: str, picture: Picture, options: Options) -> Psf:
+def build_psf(source: str, picture: Picture, options: Options) -> Psf:
     """A PSF that is given or comes from the optics, with its recipe unless it was given as an array."""
     psf, settings = BUILDERS[source](picture, options), options.record()
     if any(isinstance(one, Picture) for one in options.kernel or ()):
@@ -33,26 +33,23 @@ def built(source: str, picture: Picture, options: Options) -> Psf:
 
 
 def psf_record(psf: Psf) -> dict[str, Any]:
-    record = {
-        name: getattr(psf, name) for name in ("source", "description", "facts", "unchanged", "checksum")
-    }
+    names = ("source", "description", "facts", "unchanged", "checksum")
+    record = as_json({name: getattr(psf, name) for name in names})
     if psf.recipe and psf.picture.pixels.size > MOST_WEIGHTS:
-        return as_json(record) | {"recipe": psf.recipe}
-    return as_json(record) | {"axes": psf.picture.axes, "weights": psf.picture.pixels.tolist()}
+        return record | {"recipe": psf.recipe}
+    return record | {"axes": psf.picture.axes, "weights": psf.picture.pixels.tolist()}
 
 
 def psf_from_record(record: dict[str, Any], folder: Path | None) -> Psf:
     if "recipe" not in record:
         kernel = Picture(np.array(record["weights"], np.float64), record["axes"])
-        return Psf.of(
-            kernel, record["source"], record["description"], record["facts"], (*record["unchanged"],)
-        )
+        unchanged = tuple(record["unchanged"])
+        return Psf.of(kernel, record["source"], record["description"], record["facts"], unchanged)
     outline = dict(record["recipe"]["picture"])
     outline["optics"] = tuple(Optics(**one) for one in outline["optics"])
     picture = Picture(blank(outline.pop("shape"), np.float32), **outline)
-    psf = built(
-        record["source"], picture, Options(**anchored(read_layer(record["recipe"]["options"]), folder))
-    )
+    options = Options(**with_paths_from(read_layer(record["recipe"]["options"]), folder))
+    psf = build_psf(record["source"], picture, options)
     if psf.checksum != record["checksum"]:
         if psf.source == "given":
             names = ", ".join(record["recipe"]["options"]["kernel"])
