@@ -18,7 +18,7 @@ import torch_qnfbs as qn
 from torch_qnfbs.training import load_model, loop
 from torch_qnfbs.training.checkpoint import load_checkpoint
 from torch_qnfbs.training.config import Config, read_settings
-from torch_qnfbs.training.data import Pairs
+from torch_qnfbs.training.data import Pairs, read_images
 
 ROOT = Path(__file__).parents[2]
 
@@ -82,6 +82,11 @@ def test_training_beats_the_best_scalar_mu_and_draws_the_result(config):
     scores = loop.train(replace(config, steps=60, learning_rate=0.03, colour=True, noise_level=0.05))
     assert scores.learned > scores.scalar + 0.3 > scores.blurred + 1
     assert PIL.Image.open(Path(config.output) / "result.png").width > 500
+
+
+def test_a_name_with_two_suffixes_is_an_image_too(config):
+    qn.write_image(f"{config.images}/sky.fits.gz", qn.Picture(np.zeros((32, 32), np.float32), "YX"))
+    assert len(read_images(config.images, colour=False)) == 5
 
 
 def test_held_out_images_are_not_trained_on(config):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..io import Picture, read_image
-from ..io.formats import BY_SUFFIX
+from ..io.formats import named_format
 from ..io.picture import plain_picture
 from ..nn.transforms import BlurredPair
 from ..operators.padding import crop
@@ -81,7 +81,7 @@ def _pictures(folder: str) -> list[tuple[str, Picture]]:
         return [(name, plain_picture(getattr(data, name)())) for name in SAMPLES]
     if not Path(folder).is_dir():
         raise ValueError(f"{folder}: no such folder")
-    paths = sorted(p for p in Path(folder).rglob("[!.]*") if p.suffix.lower() in BY_SUFFIX and p.is_file())
+    paths = sorted(p for p in Path(folder).rglob("[!.]*") if named_format(p) and p.is_file())
     if len(paths) < 2:
         raise ValueError(f"{folder}: found {len(paths)} images, but need one to train on and one to hold out")
     return [(str(path), read_image(path)) for path in paths]
