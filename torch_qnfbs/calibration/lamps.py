@@ -13,7 +13,7 @@ from ..operators.padding import pad
 from .page import NO_BOUND
 
 LAMP, DARK = (0.95, 0.6), 0.25
-"""Over white. A lamp passes these in its brightest channel and in their mean; darkness stays below in it."""
+"""Shares of white. A lamp's brightest channel and its mean are above `LAMP`; a dark mean is below `DARK`."""
 SHARES_IN_REACH = (0.08, 0.02)
 """A pixel gets its lowest weight once 8% of the kernel's footprint is lamp and 2% is dark."""
 SHADOW = 0.9
@@ -47,21 +47,21 @@ def with_lamps(observation: Observation, fused: bool = False, *, shadow: bool = 
         (marks / (share * everything)).clamp(0, 1)
         for marks, share in zip((spread(lamps), dark), SHARES_IN_REACH, strict=True)
     )
-    fit = replace(fit, near_lamps=near_lamp * near_darkness)
-    if shadow:
-        # A harmonic mean leans to the darkest pixels, which the lamp's light has not reached.
-        level = dark / spread(darkness / value.clamp(0.01, 1)).clamp_min(1e-3)
-        level = level.minimum(_darkest_nearby(value if fit.mask is None else value.where(fit.mask > 0, 1)))
-        if fit.paper is not None:  # Ink is darker than any blurred pixel shows.
-            level = level * (fit.paper == NO_BOUND)
-        fit = replace(fit, shadow=SHADOW * near_lamp * near_darkness * level / fit.contrast)
-    return replace(observation, fidelity=fit)
+    between = near_lamp * near_darkness
+    if not shadow:
+        return replace(observation, fidelity=replace(fit, near_lamps=between))
+    # A harmonic mean leans to the darkest pixels, which the lamp's light has not reached.
+    typical_dark = dark / spread(darkness / value.clamp(0.01, 1)).clamp_min(1e-3)
+    floor = SHADOW * between * typical_dark.minimum(_darkest_nearby(fit, value)) / fit.contrast
+    return replace(observation, fidelity=replace(fit, near_lamps=between, shadow=floor))
 
 
-def _darkest_nearby(value: Tensor) -> Tensor:
-    """The least value within 15 pixels. Where the picture shows black, a black rim is no artefact."""
+def _darkest_nearby(fit: Photograph, value: Tensor) -> Tensor:
+    """The least measured value within 15 pixels, so that black may stay black. On a page it is 0."""
+    value = value if fit.mask is None else value.where(fit.mask > 0, 1)
     for step in (1, 2, 4, 8):
         for axis, widths in ((-1, [(step, step)]), (-2, [(step, step), (0, 0)])):
             wider, length = pad(value, widths, "replicate"), value.shape[axis]
             value = value.minimum(wider.narrow(axis, 0, length)).minimum(wider.narrow(axis, 2 * step, length))
-    return value.clamp_min(0)
+    # Ink is darker than any blurred pixel shows.
+    return value.clamp_min(0) if fit.paper is None else value.clamp_min(0) * (fit.paper == NO_BOUND)

@@ -67,9 +67,8 @@ def value_and_gradient(function: Callable[[X], Tensor], x: X) -> tuple[Tensor, X
             value, pull = torch.func.vjp(function, x)[:2]
             return value, pull(torch.ones_like(value))[0]
         with torch.inference_mode(False):
-            return value_and_gradient(
-                function, x.clone() if isinstance(x, Tensor) else tuple(t.clone() for t in x)
-            )
+            copy = x.clone() if isinstance(x, Tensor) else tuple(t.clone() for t in x)
+            return value_and_gradient(function, copy)
     points = tuple(t.detach().requires_grad_() for t in ((x,) if isinstance(x, Tensor) else x))
     with torch.enable_grad():
         value = function(points[0] if isinstance(x, Tensor) else points)

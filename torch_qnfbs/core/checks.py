@@ -92,19 +92,18 @@ def as_real_tensor(value: Any, name: str) -> Tensor:
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """As `as_real_tensor`, but complex values stay complex."""
+    """A tensor of at least single precision, as from `as_real_tensor`, but complex values stay complex."""
     if not isinstance(value, Tensor) and np.iscomplexobj(value):
         array = _with_masked_as_nan(value, np.asarray(value))
-        value = torch.from_numpy(
-            np.require(array, np.complex64 if array.itemsize == 8 else complex, ["C", "W"])
-        )
+        dtype = np.complex64 if array.itemsize == 8 else np.complex128
+        value = torch.from_numpy(np.require(array, dtype, ["C", "W"]))
     if isinstance(value, Tensor) and value.is_complex():
         return value if value.dtype == torch.complex128 else value.to(torch.complex64)
     return as_real_tensor(value, name)
 
 
 def with_saturation(options: dict[str, Any], data: Any) -> dict[str, Any]:
-    """With each limit that is "max" as the largest value of the data's type. Floats have none.
+    """The options with each "max" replaced by the largest value of the data's type. Floats have none.
 
     For a camera, 8 bits also state white.
     """

@@ -54,7 +54,7 @@ def moved(x: torch.Tensor, device: torch.device) -> torch.Tensor:
 
 
 def precise(x: torch.Tensor) -> torch.Tensor:
-    """In float64, and so on the CPU if its device has none."""
+    """The tensor in float64, and so on the CPU if its device has no float64."""
     return (x.cpu() if x.is_mps else x).double()
 
 

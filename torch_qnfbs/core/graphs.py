@@ -160,7 +160,7 @@ def _run_as_graph(launch: Launch, state: Point, kind: Hashable) -> Launch:
 
 
 def _capture(launch: Launch, device: torch.device) -> Launch:
-    """Not by `torch.cuda.graph`, which waits for the device and empties the allocator's cache."""
+    """Capture the launch. `torch.cuda.graph` would wait for the device and empty the allocator's cache."""
     with torch.cuda.device(device):
         caller, graph = torch.cuda.current_stream(), torch.cuda.CUDAGraph()
         side, newest = _pools.get(caller) or (torch.cuda.Stream(), None)

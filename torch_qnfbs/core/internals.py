@@ -47,7 +47,7 @@ def without_dispatch_modes() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def with_lazy_views() -> Iterator[None]:
-    """For the body of a custom operator. Under a dispatch mode, torch would ignore `conj` there."""
+    """A context for a custom operator's body. Under a dispatch mode, torch would ignore `conj` there."""
     with contextlib.ExitStack() as stack:
         for name in ("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView"):
             stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch.DispatchKey, name), False))

@@ -27,7 +27,7 @@ class LazyArray:
 
     @classmethod
     def of(cls, array: Any) -> "LazyArray":
-        """From anything that has a shape and a dtype, and takes slices."""
+        """A lazy view of anything that has a shape and a dtype, and takes slices."""
         return cls(lambda region: np.asarray(array[region]), tuple(array.shape), array.dtype)
 
     ndim = property(lambda self: len(self.shape))
@@ -44,7 +44,7 @@ class LazyArray:
         return values.astype(dtype or self.dtype, copy=bool(copy))
 
     def __getitem__(self, index: Any) -> "LazyArray":
-        """By whole numbers, forward slices and one ellipsis."""
+        """A lazy part, indexed by whole numbers, forward slices and one ellipsis."""
         index = list(index) if isinstance(index, tuple) else [index]
         gap = index.index(...) if ... in index else len(index)
         index[gap : gap + 1] = [slice(None)] * (self.ndim - len(index) + (... in index))
@@ -87,7 +87,7 @@ class LazyArray:
         return LazyArray(read, shape, self.dtype)
 
     def load(self) -> np.ndarray:
-        """As `np.asarray`, but block by block, which takes little more memory than the result."""
+        """The values, read block by block, which takes little more memory than the result."""
         values = np.empty(self.shape, self.dtype)
         for block in blocks(self.shape):
             values[block] = self.read(block)
@@ -102,7 +102,7 @@ def stack(arrays: Sequence[Any]) -> LazyArray:
 
 
 def extended(array: Any, widths: Sequence[tuple[int, int]]) -> Any:
-    """As `np.pad` with the mode "edge"."""
+    """The array padded with its edge values, lazily."""
     shape = tuple(n + sum(ends) for n, ends in zip(array.shape, widths, strict=True))
 
     def read(region: Region) -> np.ndarray:
@@ -119,12 +119,8 @@ def blocks(shape: Sequence[int], grain: Sequence[int] | None = None) -> Iterator
     sides = list(grain or [1] * len(shape))
     for axis in reversed(range(len(shape))):
         sides[axis] = min(sides[axis] * max(BLOCK_VALUES // math.prod(sides), 1), shape[axis])
-    return itertools.product(
-        *(
-            [slice(start, min(start + side, n)) for start in range(0, n, side)]
-            for n, side in zip(shape, sides, strict=True)
-        )
-    )
+    axes = zip(shape, sides, strict=True)
+    return itertools.product(*([slice(i, min(i + side, n)) for i in range(0, n, side)] for n, side in axes))
 
 
 def lengths(region: Region) -> tuple[int, ...]:

@@ -6,9 +6,8 @@ import math
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from importlib import import_module
 from numbers import Real
-from operator import attrgetter
+from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -202,9 +201,8 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 def require_choice_or(name: str, value: object, choices: Collection[str], *, ability: str, kind: str) -> None:
     """Require a short name, or an object that can do what the solver will ask of it."""
-    if not (value in choices if isinstance(value, str) else hasattr(value, ability)) or isinstance(
-        value, type
-    ):
+    is_known = value in choices if isinstance(value, str) else hasattr(value, ability)
+    if not is_known or isinstance(value, type):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))} or a {kind}, not {value!r}")
 
 
@@ -219,17 +217,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def _require_name_or_number(name: str, value: Any, names: Collection[str], low: float, high: float) -> None:
-    if not (
-        value in names if isinstance(value, str) else isinstance(value, Real) and low <= float(value) <= high
-    ):
+    is_in_range = isinstance(value, Real) and low <= float(value) <= high
+    if not (is_in_range or (isinstance(value, str) and value in names)):
         choices = ", ".join(map(repr, names))
         raise ValueError(f"{name} must be {choices} or a number from {low:g} to {high:g}, not {value!r}")
 
 
 def load_named(package: str, table: dict[str, str]) -> dict[str, Callable[[], Any]]:
     """For each short name of a table above, what makes its object."""
-    paths = {name: path.split(".", 1) for name, path in table.items()}
-    return {
-        name: attrgetter(maker)(import_module(f".{module}", package))
-        for name, (module, maker) in paths.items()
-    }
+    return {name: resolve_name(f"{package}.{path.replace('.', ':', 1)}") for name, path in table.items()}

@@ -22,7 +22,7 @@ LOOKS = 100
 DUAL_STEPS = (1, 4, 16, 64, 256)
 """The grid for tuned FBS, in units of `mu / peak`."""
 SLACKS = (0.51, 1.0)
-"""In units of the Lipschitz constant. With a blur, the longest primal step is the best."""
+"""The grid of primal slacks, over the Lipschitz constant. With a blur, the first is always best."""
 
 
 class Curve(NamedTuple):

@@ -54,7 +54,7 @@ class Blur(StructuredOperator):
 
     @classmethod
     def unchecked(cls, kernel: Tensor, boundary: str) -> "Blur":
-        """For a kernel that has passed the checks, which would wait for the device again."""
+        """A blur whose kernel has passed the checks already. They would wait for the device again."""
         with without_reading():
             return cls(kernel, boundary)
 

@@ -154,12 +154,8 @@ class Isometric(Fourier):
     """Another transform, scaled so that spectra have the inner products of their images."""
 
     def __init__(self, fourier: Fourier) -> None:
-        self.fourier, self.grid, self.dtype, self.device = (
-            fourier,
-            fourier.grid,
-            fourier.dtype,
-            fourier.device,
-        )
+        self.fourier, self.grid = fourier, fourier.grid
+        self.dtype, self.device = fourier.dtype, fourier.device
         # Complex, since a product of a real and a complex tensor converts the real one each time.
         self.scale = fourier.weights().sqrt().to(complex_dtype(self.dtype))
         self.unscale = self.scale.reciprocal()

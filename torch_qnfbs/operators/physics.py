@@ -17,10 +17,8 @@ from .masked_fourier import MaskedFourier
 from .pairs import from_pairs, to_pairs
 from .probing import check_adjoint, probe_symbol, recall
 
-BOUNDARIES = {
-    "constant": "zeros",
-    **{name: name for name in ("zeros", "valid", "circular", "reflect", "replicate")},
-}
+BOUNDARIES = {name: name for name in ("zeros", "valid", "circular", "reflect", "replicate")}
+BOUNDARIES["constant"] = "zeros"
 METHODS = ("A", "A_adjoint", "U", "U_adjoint", "V", "V_adjoint")
 
 
@@ -75,9 +73,8 @@ class Physics(LinearOperator):
         from deepinv.utils import TensorList
 
         parts = y.split([shape.numel() for shape in self.shapes], 1)
-        return self.physics.A_adjoint(
-            TensorList([p.unflatten(1, shape) for p, shape in zip(parts, self.shapes, strict=True)])
-        )
+        shaped = [part.unflatten(1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        return self.physics.A_adjoint(TensorList(shaped))
 
     def normal_symbol(self, maps: Maps, like: Tensor, fourier: Fourier) -> Symbol:
         def probe() -> Tensor:
@@ -155,9 +152,8 @@ def _downsampling(physics: Any, y: Tensor) -> LinearOperator | None:
         return None
     if physics.imsize is not None and [n * int(factor) for n in y.shape[2:]] != list(physics.imsize[1:]):
         return None
-    return Downsample(
-        int(factor), y.new_ones(1, 1) if physics.filter is None else physics.filter, boundary=str(boundary)
-    )
+    kernel = y.new_ones(1, 1) if physics.filter is None else physics.filter
+    return Downsample(int(factor), kernel, boundary=str(boundary))
 
 
 def _mri(physics: Any, y: Tensor) -> LinearOperator | None:

@@ -134,9 +134,8 @@ def probe_symbol(maps: Maps, like: Tensor, fourier: Fourier, shape: Tensor | Non
         return fourier.inverse(root * fourier.forward(x), fourier.grid)
 
     start = fourier.inverse(fourier.forward(v + 0.02), fourier.grid)
-    return Symbol(
-        shape * per_sample(_largest_eigenvalue(whitened, start).clamp_min(1e-6), shape), fourier.grid
-    )
+    factor = _largest_eigenvalue(whitened, start).clamp_min(1e-6)
+    return Symbol(shape * per_sample(factor, shape), fourier.grid)
 
 
 def impulse_spectrum(normal: Callable[[Tensor], Tensor], like: Tensor, fourier: Fourier) -> Tensor:
@@ -144,9 +143,8 @@ def impulse_spectrum(normal: Callable[[Tensor], Tensor], like: Tensor, fourier: 
     size = like.shape[2:]
     offsets = [torch.arange(n, device=like.device) - n // 2 for n in size]
     impulse = outer([(offset == 0).to(like.dtype) for offset in offsets])
-    window = outer(
-        [(offset.to(like.dtype) * (math.pi / (len(offset) + 1))).cos().square() for offset in offsets]
-    )
+    angles = [offset.to(like.dtype) * (math.pi / (len(offset) + 1)) for offset in offsets]
+    window = outer([angle.cos().square() for angle in angles])
     spectrum = fourier.forward(window * normal(impulse.expand(like.shape)))
     reference = fourier.forward(impulse.expand(like.shape))
     return safe_sqrt((spectrum * spectrum.conj()).real / (reference * reference.conj()).real)

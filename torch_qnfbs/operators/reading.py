@@ -6,7 +6,7 @@ from .base import LinearMap, LinearOperator
 
 
 def read_operator(operator: Any, y: Any = None) -> tuple[LinearOperator, Any]:
-    """From an operator, a callable, a pair of them or a physics: an operator, and the data in its form."""
+    """An operator and the data in its form, from an operator, a callable, a pair of them or a physics."""
     if isinstance(operator, LinearOperator):
         return operator, y
     if isinstance(operator, tuple | list) and len(operator) == 2 and callable(operator[0]):

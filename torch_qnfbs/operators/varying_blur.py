@@ -62,7 +62,7 @@ class VaryingBlur(StructuredOperator):
         return f"kernels={tuple(self.kernels.shape)}, boundary={self.boundary!r}"
 
     def _convolution(self, like: Tensor) -> Convolution:
-        """With the kernels as channels."""
+        """The convolution that has the grid's kernels as its channels."""
         kernels = self.kernels.to(like.device, like.real.dtype)
         return Convolution(kernels.flatten(0, kernels.ndim // 2 - 1)[None], self.boundary)
 

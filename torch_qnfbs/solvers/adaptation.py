@@ -12,7 +12,7 @@ from ..quasi_newton.batching import Batching
 from ..quasi_newton.numbers import Number, inner_products, larger, numbers, smaller, where
 from .dual_block import DualBlock
 from .splitting import PrimalDual
-from .step_sizes import SLACK, against
+from .step_sizes import SLACK, shaped_for
 
 RETUNINGS = frozenset({10, 20, *(round(30 * 1.4**k) for k in range(19))})
 """The iterations at which steps are balanced and inertia restarts. After the last, steps only shorten."""
@@ -23,7 +23,7 @@ PROBES = (8, 2)
 RELEASE = 4.0
 """The factor on `sigma` while the prox holds `x` still and only the dual moves."""
 MARGIN = 1.05
-"""On the steepest secant, which lies below the true constant."""
+"""The factor on the steepest secant, which lies below the true constant."""
 
 
 class Lipschitz:
@@ -60,16 +60,13 @@ class Lipschitz:
         reach, found = 0.01 * where(length > 0, length, 1.0), self._value
         for _ in range(count):
             # A hundredth of a step is short enough to be local, and long enough to survive rounding.
-            reach = where(
-                found > 0, larger(0.01 * larger(length, slope / (found + tiny)), reach / 100), reach
-            )
+            hundredth = larger(0.01 * larger(length, slope / (found + tiny)), reach / 100)
+            reach = where(found > 0, hundredth, reach)
             probe = z + reach * torch.nn.functional.normalize(self._direction, eps=tiny)
             value = _rows(self.function(probe.view(x.shape)))
             found = self._steepness(z, w, probe, value)
-            self._direction, reach = (
-                where(found > 0, value - w, self._direction),
-                where(found > 0, reach, 30 * reach),
-            )
+            self._direction = where(found > 0, value - w, self._direction)
+            reach = where(found > 0, reach, 30 * reach)
         self._value = MARGIN * found
 
     def _steepness(self, z: Tensor, w: Tensor, z_next: Tensor, w_next: Tensor) -> Number:
@@ -113,10 +110,10 @@ class Adaptation:
         if self.balances:
             blocks = zip(self.blocks, self.couplings, dual, strict=True)
             sigma = tuple(
-                against(1 / (b.squared_norm / c + lipschitz_F), b.start) for b, c, lipschitz_F in blocks
+                shaped_for(1 / (b.squared_norm / c + lipschitz_F), b.start) for b, c, lipschitz_F in blocks
             )
-        slack = None if splitting.slack is None else against(inverse - coupling, x)
-        return replace(splitting, tau=against(1 / inverse, x), sigma=sigma, slack=slack)
+        slack = None if splitting.slack is None else shaped_for(inverse - coupling, x)
+        return replace(splitting, tau=shaped_for(1 / inverse, x), sigma=sigma, slack=slack)
 
     def observed(self, splitting: PrimalDual) -> PrimalDual:
         """The same splitting, whose gradients the estimates see."""
@@ -146,7 +143,7 @@ class Adaptation:
 
 
 def _move(now: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
-    """Its length, and whether that is more than rounding. If not, the length is 1."""
+    """The move's length, and whether that is more than rounding. If not, the length is 1."""
     change = (now - before,)
     length = safe_sqrt(dot(change, change))
     moved = length > 10 * torch.finfo(now.dtype).eps * _rows(now).norm(dim=1)

@@ -11,18 +11,18 @@ from ..core.tensor_tuples import per_sample, sample_sum
 def conjugate_gradients(
     matrix: Callable[[Tensor], Tensor], right: Tensor, precondition: Callable[[Tensor], Tensor], steps: int
 ) -> Tensor:
-    """About the `x` with `matrix(x) = right`. `precondition` is near the inverse; both are symmetric."""
+    """Approximately solve `matrix(x) = right`. `precondition` is near the inverse; both are symmetric."""
     x, residual, direction = torch.zeros_like(right), right, precondition(right)
     square = sample_sum(residual * direction)
     # Once only rounding is left the steps fade out, and so their derivatives stay finite.
     guard = 1e-9 * square + 1e-15
     for remaining in reversed(range(steps)):
-        bent = matrix(direction)
-        length = per_sample(square / (sample_sum(direction * bent) + guard), x)
+        mapped = matrix(direction)
+        length = per_sample(square / (sample_sum(direction * mapped) + guard), x)
         x = torch.addcmul(x, length, direction)
         if remaining:
-            residual = torch.addcmul(residual, -length, bent)
-            eased = precondition(residual)
-            square, previous = sample_sum(residual * eased), square
-            direction = torch.addcmul(eased, per_sample(square / (previous + guard), x), direction)
+            residual = torch.addcmul(residual, -length, mapped)
+            preconditioned = precondition(residual)
+            square, previous = sample_sum(residual * preconditioned), square
+            direction = torch.addcmul(preconditioned, per_sample(square / (previous + guard), x), direction)
     return x

@@ -56,23 +56,18 @@ class Descent:
     ) -> None:
         self.objective, self.every, self.method = objective, every, Method(metric=BFGS(memory=memory))
         # A vanishing step only projects onto the constraints.
-        given, x = (
-            x,
-            objective.backward(x.detach(), numbers(x.new_full((len(x),), torch.finfo(x.dtype).eps ** 2))),
-        )
+        given, vanishing = x, numbers(x.new_full((len(x),), torch.finfo(x.dtype).eps ** 2))
+        x = objective.backward(x.detach(), vanishing)
         if x.shape != given.shape:
             raise ValueError("the prox must keep the shape of its point: check the shapes of its weights")
         value, gradient = objective.evaluate(x)
-        message = (
-            "the prox, the objective or its gradient is not finite (NaN or infinity) at the starting point"
-        )
-        require(value.flatten() + gradient.abs().amax(1), torch.isfinite, message)
+        message = "the prox, the objective or its gradient is not finite (NaN or infinity)"
+        require(value.flatten() + gradient.abs().amax(1), torch.isfinite, f"{message} at the starting point")
         value, length = numbers(value), numbers(x.norm(dim=1))
         self._test = _ConvergenceTest(length, torch.finfo(x.dtype), has_values)
         zero, pairs = 0 * value, SecantPairs((), (), (), _first_scale(objective, x, length, gradient))
-        local = LocalModel(
-            value, gradient, pairs, zero + 1, zero + CAREFUL_STEPS, self._test.rounding(abs(value))
-        )
+        rounding = self._test.rounding(abs(value))
+        local = LocalModel(value, gradient, pairs, zero + 1, zero + CAREFUL_STEPS, rounding)
         self.start = self._tested = State(0, (x,), (x,), (x,), local=local)
         self._due, self._may_rescale = WINDOW, memory > 0 and acts_on_entries(objective.prox)
         self._units, self._in_units, self._rescaling = torch.ones_like(x), objective, zero > 0
@@ -91,9 +86,7 @@ class Descent:
         """The point is the rows and their steps. The residual is that of the last test, or 1 before any."""
         assert state.local is not None
         x, wait = state.z[0], self.every or self._due - state.iteration
-        residual, stalled = (
-            as_column(number, x)[:, 0] for number in (self._test.residual, self._test.stalled)
-        )
+        residual, stalled = as_column(self._test.residual, x)[:, 0], as_column(self._test.stalled, x)[:, 0]
         steps = as_column(state.local.pairs.scale, x)
         point = (self._units * x, self._units.square() * steps) if self._may_rescale else (x, steps)
         return Report(point, residual, wait, stalled.bool())
@@ -109,13 +102,9 @@ class Descent:
         eps = torch.finfo(wanted.dtype).eps
         units = wanted.clamp(eps, 1 / eps)
         change, self._units, self._in_units = units / self._units, units, in_units(self.objective, units)
-        moves, changes = (
-            tuple(s / change for s in local.pairs.moves),
-            tuple(y * change for y in local.pairs.changes),
-        )
-        local = local._replace(
-            gradient=local.gradient * change, pairs=local.pairs._replace(moves=moves, changes=changes)
-        )
+        moves = tuple(s / change for s in local.pairs.moves)
+        pairs = local.pairs._replace(moves=moves, changes=tuple(y * change for y in local.pairs.changes))
+        local = local._replace(gradient=local.gradient * change, pairs=pairs)
         z = (state.z[0] / change,)
         return State(state.iteration, z, z, z, local=local)
 

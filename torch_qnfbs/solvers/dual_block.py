@@ -41,11 +41,8 @@ class DualBlock:
         self.batching = batching = batching_for(image, "Kx", batching.batched)
         self.forward = self.primal.function(self.operator, "operator", batching)
         real = isinstance(variable, Tensor) and not variable.is_complex()
-        adjoint = (
-            (lambda y: self.operator.adjoint(y).real)
-            if real and isinstance(batching, Flat)
-            else self.operator.adjoint
-        )
+        drops_imaginary = real and isinstance(batching, Flat)
+        adjoint = (lambda y: self.operator.adjoint(y).real) if drops_imaginary else self.operator.adjoint
         self.adjoint = batching.function(adjoint, "the adjoint", self.primal)
         self.start = torch.zeros_like(batching.lift(image))
         if not self.operator.exact_adjoint:
@@ -64,9 +61,8 @@ class DualBlock:
         """An upper bound."""
         if self.operator.has_norm_bound:
             variable = self.primal.drop(self.x)
-            bound = self.operator.norm_bound_for(
-                torch.atleast_1d(variable) if isinstance(variable, Tensor) else self.x
-            )
+            like = torch.atleast_1d(variable) if isinstance(variable, Tensor) else self.x
+            bound = self.operator.norm_bound_for(like)
         else:
             bound = estimate_norm(Maps(self.forward, self.adjoint), self.x)
         squared = bound.square().clamp_min(1e-30)
@@ -80,10 +76,8 @@ def _linear_operator(operator: Any, x: Variable) -> LinearOperator:
         raise TypeError("the operator needs an adjoint: wrap both callables in a LinearMap")
     if hasattr(operator, "tocoo"):  # SciPy's, without its import
         entries = operator.tocoo()
-        indices, values = (
-            torch.from_numpy(np.stack([entries.row, entries.col])),
-            as_tensor(entries.data, "the operator"),
-        )
+        indices = torch.from_numpy(np.stack([entries.row, entries.col]))
+        values = as_tensor(entries.data, "the operator")
         operator = torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
     matrix = as_tensor(operator, "the operator")
     if matrix.ndim != 2 or matrix.shape[1:] != x.shape[-1:]:

@@ -21,7 +21,7 @@ from .methods import WEIGHTS, Method, named_method
 from .problems import Inclusion, SaddlePoint, Setup
 from .results import Iterate, Monitor, Result
 from .splitting import Composite
-from .step import State, init, step
+from .step import State, init, is_opaque, step
 
 RESTARTED_CAP, RESTART_AGE = 0.99, 10
 """Inertia that restarts may grow to this cap. A restart sets it back to what it was at this iteration."""
@@ -93,9 +93,7 @@ def _descent(
     problem: Inclusion | SaddlePoint, x0: Variable, method: str | Method, batched: bool, every: int
 ) -> Descent | None:
     """The steps of `minimize`, for a minimisation with no step given through which no gradient is to flow."""
-    if not (
-        isinstance(problem, Inclusion) and problem.is_gradient and problem.operator and problem.step is None
-    ):
+    if not (isinstance(problem, Inclusion) and problem.is_gradient and problem.operator) or problem.has_steps:
         return None
     batching = batching_for(x0, "x0", batched, flat=True)
     x, gradient = batching.tensor(x0, "x0"), batching.function(problem.operator, "operator")
@@ -117,7 +115,7 @@ def _descent(
 
 
 def _is_true_prox(prox: Prox, x: Tensor) -> bool:
-    """Under a vanishing step a prox is a projection. A denoiser is not, and so needs a fixed step."""
+    """Whether it is a projection under a vanishing step. A denoiser is not, and so needs a fixed step."""
     step = torch.finfo(x.dtype).eps ** 2
     once = prox(x + chirp(x), step)
     return bool((prox(once, step) - once).norm() <= 1e-4 * once.norm())
@@ -154,8 +152,8 @@ class _Splitting:
     ) -> None:
         (splitting, start, self.duals, self.adaptation), is_gradient = setup, problem.is_gradient
         # A restart changes the step, on which the fixed point depends if the prox is really a denoiser.
-        known = splitting.prox_g is None or has_jacobian(splitting.prox_g)
-        self.restarts = isinstance(method, str) and self.adaptation is not None and known
+        may_restart = self.adaptation is not None and not is_opaque(splitting.prox_g)
+        self.restarts = isinstance(method, str) and may_restart
         if not isinstance(method, Method):
             smooth, known_slack = splitting.gradient is not None, splitting.slack is not None
             method = named_method(method, smooth=smooth, known_slack=known_slack, is_gradient=is_gradient)
@@ -179,9 +177,7 @@ class _Splitting:
             state = step(adaptation.observed(self.splitting), self.method, state)
             if state.iteration in RETUNINGS:
                 # An unknown prox may need its step as a number, through which no gradient can pass.
-                known = all(
-                    p is None or has_jacobian(p) for p in (self.splitting.prox_g, *self.splitting.prox_f)
-                )
+                known = not any(map(is_opaque, (self.splitting.prox_g, *self.splitting.prox_f)))
                 adaptation.retune(state.iteration, tuple(z if known else z.detach() for z in state.estimate))
                 if self.restarts:
                     state = state._replace(restarted=state.iteration - RESTART_AGE)

@@ -10,7 +10,7 @@ from ..core.tensor_tuples import Point, Scalar, dot, safe_sqrt
 from ..quasi_newton.low_rank import underflow_guard
 
 InertiaRule = Callable[[int, Point], Scalar]
-"""From the iteration count and the last move, the weight for all samples or for each."""
+"""A function of the iteration count and the last move that gives the weight, for all samples or each."""
 
 
 @dataclass(frozen=True, kw_only=True)

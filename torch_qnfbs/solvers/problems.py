@@ -13,7 +13,7 @@ from ..quasi_newton.steps import OperatorStep, Step
 from .adaptation import Adaptation, Lipschitz
 from .dual_block import DualBlock, read_lipschitz
 from .splitting import PrimalDual
-from .step_sizes import SLACK, against, choose_steps, couplings, require_short
+from .step_sizes import SLACK, choose_steps, couplings, require_short, shaped_for
 
 
 class Setup(NamedTuple):
@@ -64,10 +64,10 @@ class Inclusion:
             step = batching.step(self.step, "step", x)
             require_short(step, None if beta is None else 1 / beta, "step must be below 2 * cocoercivity")
         elif beta is not None:
-            step, adaptation = against(beta / SLACK, x), Adaptation((x,), batching, [1 / beta])
+            step, adaptation = shaped_for(beta / SLACK, x), Adaptation((x,), batching, [1 / beta])
         elif operator is not None:
             found = Lipschitz(operator, x, self.is_gradient)
-            step, adaptation = against(1 / (SLACK * found.value), x), Adaptation((x,), batching, [found])
+            step, adaptation = shaped_for(1 / (SLACK * found.value), x), Adaptation((x,), batching, [found])
         splitting = PrimalDual(
             operator=lambda _: (),
             adjoint=lambda _: torch.zeros_like(x),

@@ -23,7 +23,7 @@ SHORTENING, RECOVERY = 0.4, 1.25
 PLAIN_BELOW = 0.1
 """After refusals have cut the length to this, a step leaves out the low-rank term, which may be at fault."""
 CAREFUL_STEPS = 5
-"""For so many steps after a refusal, the root is sought with care."""
+"""The number of steps after a refusal in which the root is sought more exactly."""
 SCALE_CHANGE = 30.0
 """The most that one pair changes the metric's scale, so that a wild trial does not freeze the steps."""
 
@@ -37,7 +37,7 @@ class Search(NamedTuple):
     length: Tensor
     """The share of the next step that will be tried."""
     accepted: Tensor
-    """Whether the last step was."""
+    """Whether the last step was accepted."""
     aim: Point
     """Where that step would have ended at its full length."""
 
@@ -101,10 +101,9 @@ def step(splitting: PrimalDual | Composite, method: Method, state: State) -> Sta
     if method.metric is not None:
         term, memory = method.metric.update(splitting, memory, k, *secant_end)
     last_call: Point = ()
-    if _spares_the_prox(splitting, method):
-        resolved, shift, last_call = _backward_step_in_one_call(
-            splitting, method, centre, w, term, state.last_call
-        )
+    tolerates_any_root = method.root is None and getattr(method.metric, "tolerates_any_root", False)
+    if tolerates_any_root and is_opaque(splitting.prox_g):
+        resolved, shift, last_call = _one_call_step(splitting, method, centre, w, term, state.last_call)
     else:
         resolved, shift = _backward_step(splitting, method, k, centre, w, term)
     if method.error is not None:
@@ -126,11 +125,9 @@ def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
     """
     assert splitting.evaluate is not None and state.search is not None
     k, z, (value, w, length, accepted, _) = state.iteration, state.z, state.search
-    term, memory = (
-        (None, state.memory)
-        if method.metric is None
-        else method.metric.update(splitting, state.memory, k, z, w)
-    )
+    term, memory = None, state.memory
+    if method.metric is not None:
+        term, memory = method.metric.update(splitting, memory, k, z, w)
     aim = _backward_step(splitting, method, k, z, w, term)[0]
     if method.error is not None:
         aim = add(aim, method.error(k, aim))
@@ -138,14 +135,10 @@ def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
     trial = iterate = lerp(z, aim, length * relaxation)
     shortening: Scalar = SHORTENING
     if method.inertia and k > 0:
-        inertia = method.inertia
-        alpha = (
-            1 - inertia.share(k)
-            if isinstance(inertia, Nesterov)
-            else inertia(k, subtract(iterate, state.previous))
-            if callable(inertia)
-            else inertia
-        )
+        if isinstance(inertia := method.inertia, Nesterov):
+            alpha: Scalar = 1 - inertia.share(k)
+        else:
+            alpha = inertia(k, subtract(iterate, state.previous)) if callable(inertia) else inertia
         trial = lerp(iterate, state.previous, -accepted.to(length.dtype) * alpha)
     if (method.inertia and k > 0) or isinstance(term, LowRank):
         # If this fails, the next step goes without inertia and SR1's term before it goes shorter.
@@ -153,21 +146,12 @@ def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
     trial_value, trial_w = splitting.evaluate(trial)
     accepted = trial_value <= value
     # A metric that sets its own scale needs no memory of the length.
-    recovery = (
-        1 / torch.finfo(length.dtype).eps
-        if method.metric is not None and method.metric.root is None
-        else RECOVERY
-    )
+    sets_scale = method.metric is not None and method.metric.root is None
+    recovery = 1 / torch.finfo(length.dtype).eps if sets_scale else RECOVERY
     length = torch.where(accepted, (recovery * length).clamp_max(1), shortening * length)
     z, w = select(accepted, trial, z), select(accepted, trial_w, w)
-    return State(
-        k + 1,
-        z,
-        iterate,
-        z,
-        memory,
-        Search(torch.where(accepted, trial_value, value), w, length, accepted, aim),
-    )
+    search = Search(torch.where(accepted, trial_value, value), w, length, accepted, aim)
+    return State(k + 1, z, iterate, z, memory, search)
 
 
 def _descend_with_prox(objective: Composite, method: Method, state: State) -> State:
@@ -248,26 +232,23 @@ def _backward_step(
     return respond(shift), shift
 
 
-def _spares_the_prox(splitting: PrimalDual, method: Method) -> bool:
-    """Whether the primal prox is a caller's own, and the metric converges with a rough root."""
-    opaque = splitting.prox_g is not None and not has_jacobian(splitting.prox_g)
-    return opaque and method.root is None and getattr(method.metric, "tolerates_any_root", False)
+def is_opaque(prox: object) -> bool:
+    """Whether the prox is a caller's own, with no Jacobian. It may be costly, or really be a denoiser."""
+    return prox is not None and not has_jacobian(prox)
 
 
-def _backward_step_in_one_call(
+def _one_call_step(
     splitting: PrimalDual, method: Method, z: Point, w: Point, term: LowRank | None, last_call: Point
 ) -> tuple[Point, Point, Point]:
+    """`_backward_step` with one call of the primal prox. The root is sought on a model of its last call."""
     primal = splitting.primal_response(z, w)
     shift: Point = ()
     if term is not None and last_call and method.metric is not None and method.metric.root is not None:
         equation = RootEquation(term, z, replace(primal, prox=RecalledProx(*last_call)))
         shift = term.shift(term.limited(method.metric.root(equation)))
     (x,) = primal(shift)
-    return (
-        splitting.complete(z, w[1:], x),
-        shift,
-        (primal.argument(shift), x, last_call[1] if last_call else z[0]),
-    )
+    before = last_call[1] if last_call else z[0]
+    return splitting.complete(z, w[1:], x), shift, (primal.argument(shift), x, before)
 
 
 def _project(splitting: PrimalDual, projection: Projection, z: Point, force: Point, resolved: Point) -> Point:

@@ -37,12 +37,12 @@ def choose_steps(
             require(torch.as_tensor(room), lambda r: r > 0, "tau must be below 2 / lipschitz_G")
         for block in blocks:
             lipschitz_F = 0.0 if block.lipschitz is None else block.lipschitz
-            block.sigma = against(1 / (squared_norm / room + lipschitz_F), block.start)
+            block.sigma = shaped_for(1 / (squared_norm / room + lipschitz_F), block.start)
     if tau is None:
         taken = couplings(blocks)
         if taken is None:
             raise ValueError("sigma must be below 1 / lipschitz_F for tau to follow from it")
-        tau = against(1 / (1.01 * sum(taken) + SLACK * lipschitz), x)
+        tau = shaped_for(1 / (1.01 * sum(taken) + SLACK * lipschitz), x)
     return tau, tuple(b.sigma for b in blocks if b.sigma is not None), _slack(tau, lipschitz, blocks, x)
 
 
@@ -60,19 +60,17 @@ def couplings(blocks: list[DualBlock]) -> list[Scalar] | None:
 
 
 def _slack(tau: Step, lipschitz: Scalar | None, blocks: list[DualBlock], x: Tensor) -> Scalar | None:
-    taken = None if isinstance(tau, OperatorStep) else couplings(blocks)
-    if taken is None or isinstance(tau, OperatorStep):
+    if isinstance(tau, OperatorStep) or (taken := couplings(blocks)) is None:
         return None
-    slack = 1 / tau - against(sum(taken), x)
-    if _holds(slack > against(0.0 if lipschitz is None else lipschitz / 2, x)):
+    slack = 1 / tau - shaped_for(sum(taken), x)
+    if _holds(slack > shaped_for(0.0 if lipschitz is None else lipschitz / 2, x)):
         return slack
     for block in blocks:
         if isinstance(tau, float) and isinstance(block.sigma, float):
             # The bound on the norm may be loose, so only an estimate from below can refuse the steps.
             norm = LinearMap(block.forward, block.adjoint).norm_bound_for(x) / 1.1
-            require(
-                tau * block.sigma * norm**2, lambda q: q < 1.001, "tau * sigma * ||K||^2 must not exceed 1"
-            )
+            product = tau * block.sigma * norm**2
+            require(product, lambda q: q < 1.001, "tau * sigma * ||K||^2 must not exceed 1")
     return None
 
 
@@ -86,5 +84,6 @@ def _holds(condition: bool | Tensor) -> bool:
     return condition if isinstance(condition, bool) else not readable(condition) or bool(condition.all())
 
 
-def against(constant: Scalar, like: Tensor) -> Scalar:
+def shaped_for(constant: Scalar, like: Tensor) -> Scalar:
+    """A number, or one for each sample, in a shape that broadcasts against `like`."""
     return per_sample(constant, like) if isinstance(constant, Tensor) and constant.ndim else constant

@@ -30,7 +30,7 @@ class Scores:
 
 
 def psnr(x: Tensor, sharp: Tensor) -> Tensor:
-    """In dB for a white of 1, one value per sample."""
+    """Each sample's PSNR in dB, for a white of 1."""
     return -10 * ((x - sharp).square().flatten(1).mean(1) + 1e-10).log10()
 
 

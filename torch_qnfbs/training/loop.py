@@ -63,13 +63,10 @@ def train(config: Config, *, resume: bool = False, overwrite: bool = False) -> S
                 gains.append((psnr(restored.detach(), sharp) - psnr(blurred, sharp)).mean())
                 if (done := step + 1) % config.save_every == 0 or done == config.steps:
                     _check_finite(model)
-                    save_checkpoint(
-                        path, Checkpoint(done, config, model.state_dict(), optimizer.state_dict())
-                    )
-                    gain, gains = float(torch.stack(gains).mean()), []
-                    bar.write(
-                        f"step {done} of {config.steps}: {gain:+.2f} dB on training patches", sys.stderr
-                    )
+                    states = model.state_dict(), optimizer.state_dict()
+                    save_checkpoint(path, Checkpoint(done, config, *states))
+                    gain, gains = f"{float(torch.stack(gains).mean()):+.2f} dB", []
+                    bar.write(f"step {done} of {config.steps}: {gain} on training patches", sys.stderr)
     if rank > 0:
         return None
     held_out = [(blurred.to(device), sharp.to(device)) for blurred, sharp in pairs.held_out()]
