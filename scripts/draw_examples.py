@@ -1,4 +1,4 @@
-"""Run the examples of docs/reconstruct.md, and draw the picture that follows each."""
+"""Run the examples of docs/deblur.md, and draw the picture that follows each."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from PIL import Image
 
-PAGE = Path(__file__).parents[1] / "docs" / "reconstruct.md"
+PAGE = Path(__file__).parents[1] / "docs" / "deblur.md"
 SIDE = 256
 
 

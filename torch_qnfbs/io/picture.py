@@ -51,7 +51,7 @@ class Picture:
     Attributes:
         pixels: The values as stored, turned upright and with palettes resolved.
         axes: One letter per axis: Y and X, S for colour samples, C for a microscope's channels,
-            Z for depth, T for time, and any other for pages of unknown meaning.
+            Z for depth, T for time, E for a spectrum, R for scenes, and any other for unknown pages.
         alpha: How many of the last samples are not colour.
         premultiplied: Whether the colours are already multiplied by the first of those.
         has_opacity: Whether the first of those is opacity, and not a band such as infrared.
@@ -59,8 +59,10 @@ class Picture:
         valid: False where the file has no data. It broadcasts against `colour`.
         mosaic: The colour filters over the first 2 x 2 pixels, such as "RGGB", if there are any.
         maximum: The value of white, if the file states one below its type's largest.
-        saturation: The stored value at which the detector clips, if the file states it or its bit depth.
+        saturation: The stored value at which the detector clips, if the file states it, or states a bit
+            depth that no value passes.
         transfer: How the values encode light: "srgb", "linear", a gamma such as 2.2, or None if not stated.
+            It comes from the first of: cICP, the profile, nclx, PNG's sRGB and gAMA, and EXIF.
         icc_profile: The colour profile.
         exif: The camera's record, without its orientation.
         xmp: The XMP packet.

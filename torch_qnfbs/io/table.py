@@ -32,7 +32,11 @@ class Row(NamedTuple):
 
 
 def parse_table(lines: Sequence[str], check_size: SizeCheck, path: str = "the table") -> np.ndarray:
-    """The numbers in `lines`, without titles, notes, labels and empty rows."""
+    """The numbers in `lines`, without titles, notes, labels and empty rows.
+
+    Commas, semicolons, tabs, bars or spaces separate them. They may have decimal commas or thousands
+    separators, and may be percentages or fractions.
+    """
     numbered = [(number, _plain(line)) for number, line in enumerate(lines, 1) if not COMMENT.match(line)]
     numbered = [(number, line) for number, line in numbered if line.strip()]
     _check_brackets([(number, lines[number - 1]) for number, _ in numbered])

@@ -35,6 +35,7 @@ def comparison(before: Picture, after: Picture, options: Options, outcome: Outco
 
     A large image gets a second row with the part that changed most, and a measurement one with the residual.
     Of several pages, the middle one shows. If no blur was found, it shows why, and what the best guess gives.
+    The residual is only approximate within the kernel's reach of the frame.
     """
     psf, depth_axis = (outcome.calibration.psf, outcome.depth_axis) if outcome else (None, None)
     label, caption = "After", ""

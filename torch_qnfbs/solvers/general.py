@@ -44,6 +44,15 @@ def solve(
 ) -> Result:
     """Solve a monotone inclusion `0 in Az + Bz`, or a saddle-point problem.
 
+    The named methods rescale the primal step as they need to. Where norm bounds cannot show that the steps
+    are short enough, as for an `OperatorStep`, they drop the low-rank term and use an inertia of 0.2, and
+    "ifbs", "iqn" and "rqn" need steps that hold the whole Lipschitz constant. A `Method` keeps your steps,
+    unless it has `Nesterov` inertia or another `hessian_share`.
+
+    An `Inclusion` with `is_gradient=True` and no `step` takes the steps of `minimize` under "auto", "qn",
+    "iqn" and "rqn", unless `tol=0` or a gradient is to flow. A prox with no Jacobian gets them only by those
+    three names and outside a batch, and is otherwise called once an iteration.
+
     Args:
         problem: An `Inclusion` or a `SaddlePoint`.
         x0: The starting point: a real or complex tensor, or a tuple of them. It sets the shape, dtype and

@@ -45,7 +45,8 @@ class Method:
         metric: `LimitedMemory()` or `SR1()`.
         root: The root finder. Each metric has a default.
         root_tol: From the iteration count, the `|l|` at which a root search may stop. It should be summable.
-        error: From the iteration count and the resolvent's output, an error to add to that output.
+        error: From the iteration count and the resolvent's output, an error to add to that output. That
+            output, like a rule's last move, is a tuple `(x, *y)` with a batch axis.
         hessian_share: The multiple of the Hessian that the base metric must hold. Steps are given for a half,
             and the primal one is rescaled for any other. Algorithm 2 needs 1.
     """

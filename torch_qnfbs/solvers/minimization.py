@@ -40,7 +40,15 @@ def minimize(
     """Minimise `f(x) + g(x)` by forward-backward steps in a limited-memory BFGS metric.
 
     Each iteration evaluates `f` and its gradient once. The result is differentiable in the tensors that `f`
-    and `prox` use, by the implicit function theorem.
+    and `prox` use, by the implicit function theorem. `f` sees only outputs of the prox.
+
+    The Jacobian of your own prox, and of `L2Ball`, comes from finite differences, at about `2 * memory` more
+    calls a step. If that is costly, lower `memory`, or give it a method `jacobian(v, x, step, directions)`.
+    A prox that shows no signature, such as torch's `softshrink`, needs a `lambda v, step:` around it.
+
+    Unknowns of very different scales are rescaled if the prox treats each real entry alone: none,
+    `SoftThreshold`, `ElasticNet`, `Box`, or yours with `entrywise = True`, which then gets a tensor as its
+    step. With any other prox, scale them yourself, as small ones count for little in the stop.
 
     Args:
         f: A differentiable torch function with one real value. It may be infinite or NaN outside its domain.
@@ -49,10 +57,12 @@ def minimize(
         prox: The prox of `g`, as `prox(v, step)`. A projection may take `v` alone. For a tuple, a tuple with
             a prox or None for each tensor. None is `g = 0`.
         penalty: `g` itself. It is needed only if `g` is neither convex nor a constraint.
-        tol: Stop when the point moves by this fraction of its length. 0 runs exactly `max_iter` iterations.
+        tol: Stop when the point has moved by less than this fraction of its length in the last five steps,
+            or the last tenth of them. Once the objective falls by no more than rounding, one plain step is
+            measured instead. 0 runs exactly `max_iter` iterations.
         max_iter: Reaching it with `tol > 0` gives a `ConvergenceWarning`.
         batched: Whether the first axis runs over separate problems, each with its own metric and stop. `f`
-            and `penalty` then give one value for each.
+            and `penalty` then give one value for each, and the prox gets a step for each.
         memory: The number of BFGS pairs. Each takes two copies of `x`, and two more during a step.
         callback: Called with an `Iterate` after each iteration.
         history: Whether to record each iteration, with what the callback returned.

@@ -97,7 +97,8 @@ class SaddlePoint:
         lipschitz_G, lipschitz_F: Their Lipschitz constants, from which steps are chosen. By default they are
             estimated.
         tau, sigma: The primal and dual steps: numbers, diagonals or `OperatorStep`s. Either follows from the
-            other, except for operators. Without both, they are balanced as the iterates move.
+            other, except for operators. Without both, they are balanced as the iterates move. A diagonal
+            needs a prox that treats each entry alone. In a batch, shape `(B,)` is a step for each sample.
         affine: Whether the gradients are affine, which saves `SR1` with inertia a second evaluation per step.
     """
 
