@@ -132,13 +132,14 @@ class Photograph(Fit):
             pull = error if trust is None else trust * error
             easing = torch.addcdiv(torch.ones_like(squared), pull * error, squared)
             cost = 0.5 * squared.flatten() * sample_sum(self.weighted(easing.log()))
-            slope = maps.adjoint(self.weighted(pull / easing) * encoding) * decoding
+            slope = maps.adjoint(self.weighted(pull / easing).mul_(encoding)) * decoding
             if shadow is not None:
-                lack = (shadow - x).clamp_min(0)
-                cost, slope = cost + 0.5 * sample_sum(lack * lack), slope - lack
-            if paper is None:
-                return cost, slope
-            excess = (x - paper).clamp_min(0)
-            return cost + 0.5 * PAPER_WEIGHT * sample_sum(excess * excess), slope + PAPER_WEIGHT * excess
+                lack = (shadow - x).relu_()
+                cost, slope = cost + 0.5 * sample_sum(lack * lack), slope.sub_(lack)
+            if paper is not None:
+                excess = (x - paper).relu_()
+                cost = cost + 0.5 * PAPER_WEIGHT * sample_sum(excess * excess)
+                slope = slope.add_(excess, alpha=PAPER_WEIGHT)
+            return cost, slope
 
         return evaluate

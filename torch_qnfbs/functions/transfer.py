@@ -1,9 +1,9 @@
 """Transfer curves: how a picture's stored values, with white at 1, stand for light."""
 
+import math
 from numbers import Real
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..core.tensor_tuples import Scalar, per_sample
@@ -28,11 +28,11 @@ class Curve(NamedTuple):
         """The light, which is zero for a value of zero, and its derivative."""
         if self.is_straight:
             return value, 1.0
-        above = value.clamp_min(KNEE)
-        base = above + self.lift
+        lifted = value + self.lift
+        base = lifted.clamp_min(KNEE + self.lift)  # type: ignore[arg-type]
         rate = _raise(base, self.power - 1)
-        slope = self.power * rate
-        return torch.addcmul(rate * base - self._black, slope, value - above), slope
+        # The tangent at `base`, which is the curve itself above the knee.
+        return base.lerp(lifted, self.power).mul_(rate).sub_(self._black), self.power * rate  # type: ignore[arg-type]
 
     def encode(self, light: Tensor) -> tuple[Tensor, Scalar]:
         """The inverse of `decode`, and its derivative."""
@@ -40,9 +40,8 @@ class Curve(NamedTuple):
             return light, 1.0
         light = light + self._black
         above = light.clamp_min((KNEE + self.lift) ** self.power)  # type: ignore[arg-type]
-        base = _raise(above, 1 / self.power)
-        slope = base / (self.power * above)
-        return torch.addcmul(base - self.lift, slope, light - above), slope
+        rate = _raise(above, 1 / self.power - 1)
+        return above.lerp(light, 1 / self.power).mul_(rate).sub_(self.lift), rate / self.power  # type: ignore[arg-type]
 
     @property
     def _black(self) -> Scalar:
@@ -73,5 +72,5 @@ def usual_power(gamma: Any) -> float:
 
 
 def _raise(base: Tensor, power: Scalar) -> Tensor:
-    # Several times faster than `pow` on a CPU.
-    return (base.log() * power).exp()
+    # Several times faster than `pow` on a CPU. On AMD's, `exp2` takes a third of the time of `exp`.
+    return base.log().mul_(power / math.log(2)).exp2_()

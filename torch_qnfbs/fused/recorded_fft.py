@@ -31,7 +31,7 @@ class RecordedFourier(PanelFourier):
 
     def convolve(self, x: Tensor, multiplier: Tensor, size: Sequence[int]) -> Tensor:
         spectrum = self.forward(x)
-        fits = spectrum.shape[1:] == multiplier.shape[1:] and len(multiplier) <= len(spectrum)
+        fits = all(m <= n for m, n in zip(multiplier.shape[::-1], spectrum.shape[::-1], strict=False))
         if fits and not recorded(x, multiplier):
             return self._inverse_in_place(spectrum.mul_(multiplier), size)
         return self.inverse_product(spectrum, multiplier, size)
