@@ -10,8 +10,9 @@ from torch import Tensor
 
 LEAST_MARGIN = {2: 24, 3: 8}  # by dimensions; total variation couples pixels that the blur does not
 REACHES = {2: 3, 3: 2}  # of the kernel, over which the doubt at a cut dies away
+LOCAL_MARGIN = 8, 2  # both of these, for a prior that sees small patches and stops before doubt has spread
 KERNEL_MASS, CORE_MASS = 0.99, 0.95
-WORTH_CUTTING = 1_200_000  # pixels, from which a CPU gains more from its cache than the overlap costs
+WORTH_CUTTING = 1_200_000  # values, from which a CPU gains more from its cache than the overlap costs
 CACHED_PIXELS = 400_000
 MARGINS_PER_CACHED_TILE, MARGINS_PER_SHARED_TILE = 10, 4
 MOST_WORK, SLIGHT_WORK = 3.5, 1.3
@@ -77,17 +78,23 @@ Tile = tuple[Span, ...]
 
 
 def margins_for(
-    kernel: Tensor, *, masked: bool = False, regularised: bool = True, core_only: bool = False
+    kernel: Tensor,
+    *,
+    masked: bool = False,
+    regularised: bool = True,
+    core_only: bool = False,
+    local: bool = False,
 ) -> list[int]:
     """How far tiles overlap along each axis. It follows the kernel's weight, not the size of its canvas."""
     margins, dims = [], kernel.ndim - 2
+    least, reaches = LOCAL_MARGIN if local else (LEAST_MARGIN[dims], REACHES[dims])
     kernel, mass = (kernel.square(), CORE_MASS) if core_only else (kernel.abs(), KERNEL_MASS)
     for axis, taps in enumerate(kernel.shape[2:], 2):
         weights = kernel.movedim(axis, -1).reshape(-1, taps).sum(0).cpu()
         distances = (torch.arange(taps) - taps // 2).abs()
         within = torch.bincount(distances, weights).cumsum(0)
         reach = int((within < mass * within[-1]).sum())
-        margins.append(regularised * LEAST_MARGIN[dims] + REACHES[dims] * reach + masked * (taps // 2))
+        margins.append(regularised * least + reaches * reach + masked * (taps // 2))
     return margins
 
 
@@ -103,6 +110,7 @@ def plan_tiles(
     fit_cache: bool = False,
     wrap: bool = False,
     samples: int = 1,
+    channels: int = 1,
     ranks: int = 1,
 ) -> list[Tile]:
     """The fewest even tiles whose shape, with its margins, has a `footprint` of at most `most`.
@@ -114,7 +122,7 @@ def plan_tiles(
         raise ValueError(
             f"tile must be positive and overlap not negative; got {longest_side} and {margins[0]}"
         )
-    axes, is_large = range(len(size)), math.prod(size) > WORTH_CUTTING
+    axes, is_large = range(len(size)), channels * math.prod(size) > WORTH_CUTTING
     counts = [math.ceil(n / (longest_side or n)) for n in size]
 
     def shape_of(counts: list[int]) -> list[int]:

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import torch
 
 from ..regularizers import Regularizer, as_regularizer
+from ..regularizers.filter_bank import FilterBank, Learned
 from .geometry import Tile, margins_for, plan_tiles
 from .problem import Part, TiledProblem
 
@@ -68,6 +69,7 @@ class Planner:
             fit_cache=problem.device.type == "cpu",
             wrap=problem.boundary == "circular",
             samples=len(problem.b),
+            channels=problem.b.shape[1],
             ranks=self.ranks,
         )
         needed = self._margins()
@@ -125,5 +127,9 @@ class Planner:
         )
         # Where the pixels just past a cut stand in for the haze from further away, only the core counts.
         return margins_for(
-            problem.kernel, masked=problem.masks_cuts, regularised=regularised, core_only=bool(self._reach)
+            problem.kernel,
+            masked=problem.masks_cuts,
+            regularised=regularised,
+            core_only=bool(self._reach),
+            local=isinstance(self._prior, Learned | FilterBank),
         )
