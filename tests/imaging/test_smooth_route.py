@@ -45,6 +45,21 @@ def test_every_boundary_with_a_mask_reaches_scipys_minimum(boundary, size):
     assert np.abs(x.ravel() - best).max() < 1e-3
 
 
+def test_a_solve_that_stops_by_itself_leaves_its_last_step_unevaluated():
+    b, calls = observe(scene(12, 12), KERNEL, "valid")[0], []
+
+    class Counted(own_terms.Charbonnier):
+        def value(self, p):
+            calls.append(None)
+            return super().value(p)
+
+    stopped = qn.deblur(b, KERNEL, 0.02, regularizer=Counted())
+    spent = len(calls)
+    fixed = qn.deblur(b, KERNEL, 0.02, regularizer=Counted(), tol=0, max_iter=int(stopped.iterations))
+    assert_close(stopped.x, fixed.x)
+    assert spent < len(calls) - spent
+
+
 @pytest.mark.parametrize("method", ["auto", "fbs", "ifbs", "iqn", qn.Method(metric=qn.SR1())], ids=str)
 def test_the_objective_never_rises(method):
     b, blur, prior = (

@@ -6,7 +6,7 @@ twice, as the misfit is lower without a curve whenever the kernel is inexact or 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 from ..core.options import Model
 from ..core.tensor_tuples import per_sample, sample_mean
 from ..formulations.building import observe, read_data
+from ..formulations.smooth import Smooth
 from ..functions.camera import CONTRAST
 from ..functions.transfer import read_curve
 from ..fused.steppers import start_stepper
@@ -101,8 +102,9 @@ def _trial(b: Tensor, blur: Blur, curve: str, fused: bool) -> Tensor:
     data = read_data(b, blur, Model(noise="camera", regularizer="learned", gamma=curve, white=1.0))
     data = data.stating(unit=camera_unit(data.measurement.data, b.new_ones(len(b)), curve))
     problem = with_lamps(observe(data)).problem(TRIAL_NOISE)
-    stepper = start_stepper(problem, "auto", "auto", fused, tv_warm_start(problem, fused), measuring=False)
+    start = tv_warm_start(problem, fused, caution=2)  # as when the thresholds were set
+    stepper = start_stepper(problem, "auto", "auto", fused, start, measuring=False)
     stepper.advance(TRIAL_ITERATIONS)
     assert stepper.state.search is not None
-    prior, _ = problem.regularizer.as_smooth().evaluate(stepper.form.image(stepper.state.z))
+    prior, _ = cast(Smooth, stepper.form).term.evaluate(stepper.image())
     return torch.stack([stepper.state.search.value.sum(), prior.sum()])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..core.tensor_tuples import Point, Scalar
 from ..solvers.methods import Method
-from ..solvers.step import State, init, step, with_objective
+from ..solvers.step import State, init, propose, step, with_objective
 from .formulation import Formulation, Tuning
 
 
@@ -28,6 +28,12 @@ class Stepper:
         if tuning is not None and tuning is not self._tuning:
             self._retune(tuning)
         self._take_steps(count)
+
+    def foresee(self) -> State:
+        """On the smooth route, the next state if its step is accepted. That takes no evaluation."""
+        trial = propose(self._splitting, self.method, self.state)
+        self.state = self.state._replace(trial=trial)
+        return trial.hoped
 
     def settle(self) -> None:
         """Go on from the estimate. A relaxed point oscillates in a way that only its own metric ignores."""

@@ -42,6 +42,15 @@ class Search(NamedTuple):
     """Where that step would have ended at its full length."""
 
 
+class Trial(NamedTuple):
+    """A step on a smooth objective that has yet to be evaluated."""
+
+    hoped: "State"
+    """The state if it is accepted, but with the search's last value, gradient and length."""
+    shortening: Scalar
+    """The factor on the length if it is refused."""
+
+
 class LocalModel(NamedTuple):
     """What the steps on a `Composite` know of it at `z`."""
 
@@ -69,6 +78,8 @@ class State(NamedTuple):
     local: LocalModel | None = None
     restarted: int = 0
     """The iteration from which `Nesterov` inertia counts."""
+    trial: Trial | None = None
+    """The next step, if it has been proposed."""
 
 
 def init(splitting: PrimalDual, method: Method, z: Point) -> State:
@@ -84,7 +95,7 @@ def with_objective(splitting: PrimalDual, state: State) -> State:
     search = state.search or Search(
         value, gradient, torch.ones_like(value), torch.ones_like(value, dtype=torch.bool), state.z
     )
-    return state._replace(search=search._replace(value=value, gradient=gradient))
+    return state._replace(search=search._replace(value=value, gradient=gradient), trial=None)
 
 
 def step(splitting: PrimalDual | Composite, method: Method, state: State) -> State:
@@ -117,14 +128,10 @@ def step(splitting: PrimalDual | Composite, method: Method, state: State) -> Sta
     return State(k + 1, following, z, estimate, memory, None, last_call, restarted=state.restarted)
 
 
-def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
-    """Algorithm 1 on a smooth objective, at one evaluation a step. `z` is the inertial point.
-
-    A sample whose objective would rise stays where it is, and tries less next time. So no step waits for a
-    search.
-    """
-    assert splitting.evaluate is not None and state.search is not None
-    k, z, (value, w, length, accepted, _) = state.iteration, state.z, state.search
+def propose(splitting: PrimalDual, method: Method, state: State) -> Trial:
+    """Algorithm 1 on a smooth objective, up to its one evaluation. `z` is the inertial point."""
+    assert state.search is not None
+    k, z, (_, w, length, accepted, _) = state.iteration, state.z, state.search
     term, memory = None, state.memory
     if method.metric is not None:
         term, memory = method.metric.update(splitting, memory, k, z, w)
@@ -143,15 +150,25 @@ def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
     if (method.inertia and k > 0) or isinstance(term, LowRank):
         # If this fails, the next step goes without inertia and SR1's term before it goes shorter.
         shortening = torch.where(accepted, 1.0, SHORTENING).to(length)
-    trial_value, trial_w = splitting.evaluate(trial)
+    return Trial(State(k + 1, trial, iterate, trial, memory, state.search._replace(aim=aim)), shortening)
+
+
+def _descend(splitting: PrimalDual, method: Method, state: State) -> State:
+    """A sample whose objective would rise stays where it is, and tries less next time. So no step waits for a
+    search.
+    """
+    hoped, shortening = state.trial or propose(splitting, method, state)
+    assert splitting.evaluate is not None and hoped.search is not None
+    value, w, length, _, aim = hoped.search
+    trial_value, trial_w = splitting.evaluate(hoped.z)
     accepted = trial_value <= value
     # A metric that sets its own scale needs no memory of the length.
     sets_scale = method.metric is not None and method.metric.root is None
     recovery = 1 / torch.finfo(length.dtype).eps if sets_scale else RECOVERY
     length = torch.where(accepted, (recovery * length).clamp_max(1), shortening * length)
-    z, w = select(accepted, trial, z), select(accepted, trial_w, w)
+    z, w = select(accepted, hoped.z, state.z), select(accepted, trial_w, w)
     search = Search(torch.where(accepted, trial_value, value), w, length, accepted, aim)
-    return State(k + 1, z, iterate, z, memory, search)
+    return hoped._replace(z=z, estimate=z, search=search)
 
 
 def _descend_with_prox(objective: Composite, method: Method, state: State) -> State:

@@ -49,7 +49,7 @@ def minimise(
     iteration = (
         StopOnObjectiveError(stepper, warm=x is not None)
         if term and term.has_value
-        else StopOnChange(stepper, guess if x is None else x)
+        else StopOnChange(stepper, guess if x is None else x, max_iter if tol > 0 else 0)
     )
     # Samples are independent, so a few slow ones can start again without the weight of the rest.
     heavy = guess.is_cpu and guess.numel() >= HEAVY_BATCH and tol > 0 and settings.callback is None
@@ -75,13 +75,11 @@ def minimise(
     return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:])), stepper
 
 
-def tv_warm_start(problem: Problem, fused: bool) -> Tensor:
-    """A first picture, for a problem whose mu is the noise level."""
-    surrogate, back = least_squares_surrogate(problem)
-    outcome, _ = minimise(
-        with_variation(surrogate), SolverOptions(tol=0, max_iter=WARM_START_STEPS, fused=fused)
-    )
-    return back(outcome.point[0])
+def tv_warm_start(problem: Problem, fused: bool, caution: int = 1) -> Tensor:
+    """A first picture, for a problem whose mu is the noise level. `caution` is the surrogate's."""
+    surrogate, back = least_squares_surrogate(problem, caution)
+    settings = SolverOptions(tol=0, max_iter=WARM_START_STEPS, fused=fused)
+    return back(minimise(with_variation(surrogate), settings)[0].point[0])
 
 
 class StopOnObjectiveError:
@@ -123,18 +121,26 @@ class StopOnObjectiveError:
 
 
 class StopOnChange:
-    """An iteration for the smooth route, and for a regulariser that has no value. It watches the picture."""
+    """An iteration for the smooth route, and for a regulariser that has no value. It watches the picture.
+
+    On the smooth route a look before iteration `limit` leaves its last step unevaluated. A solve that ends
+    there has moved too little for a refusal to matter, and saves a gradient.
+    """
 
     first_look = 4
 
-    def __init__(self, stepper: Stepper, x: Tensor) -> None:
+    def __init__(self, stepper: Stepper, x: Tensor, limit: int) -> None:
         self.stepper, self.change = stepper, PictureChange(stepper.form.problem, x, stepper.method)
+        self.limit, self._taken = limit * stepper.form.problem.is_smooth, 0
 
     def advance(self, state: int, count: int) -> int:
-        self.stepper.advance(count)
-        return state + count
+        end = state + count
+        taken, self._taken = self._taken, end - (end < self.limit)
+        self.stepper.advance(self._taken - taken)
+        return end
 
     def inspect(self, state: int) -> Report:
-        x = self.stepper.image()
-        change, stalled = self.change(x, self.stepper.state)
-        return Report((x, *self.stepper.estimate[1:2]), change, max(2, state // 5), stalled)
+        now = self.stepper.foresee() if self._taken < state else self.stepper.state
+        x = self.stepper.form.image(now.estimate)
+        change, stalled = self.change(x, now)
+        return Report((x, *now.estimate[1:2]), change, max(2, state // 5), stalled)
