@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ CAMERAS: dict[str, dict[str, Any]] = {
     "The same, overexposed 2.5 times": {"exposure": 2.5},
     "Blurred as stored, PNG": {"in_light": False},
 }
+CORNERS = {"astronaut": (20, 120), "coffee": (100, 200), "chelsea": (20, 100), "rocket": (150, 200)}
 WRONG_KERNELS = (
     ("disk:5", "disk:4.5"),
     ("disk:5", "disk:5.5"),
@@ -32,10 +34,9 @@ WRONG_KERNELS = (
 
 
 def colour_scenes(side: int) -> list[np.ndarray]:
-    corners = {"astronaut": (20, 120), "coffee": (100, 200), "chelsea": (20, 100), "rocket": (150, 200)}
     return [
         from_pixels(getattr(samples, name)()[top:, left:][:side, :side])
-        for name, (top, left) in corners.items()
+        for name, (top, left) in CORNERS.items()
     ]
 
 
@@ -76,6 +77,31 @@ def restored(cases: Sequence[Case]) -> np.ndarray:
         return np.array([case.score(read(path).squeeze()) for case, path in zip(cases, outputs, strict=True)])
 
 
+def speed(args: argparse.Namespace) -> None:
+    """The warm command on a mosaic of the four scenes, repeated. Run it again with `--checkout`."""
+    side, kernel = 36 if args.quick else 500, np.load(args.data / "levin09/kernels/kernel1.npy")
+    scenes = (from_pixels(getattr(samples, name)()) for name in CORNERS)
+    a, b, c, d = (np.pad(one, [(0, 0), (0, side), (0, side)], "symmetric")[:, :side, :side] for one in scenes)
+    period = np.pad(np.block([[a, b], [c, d]]), [(0, 0), *[(len(kernel) // 2,) * 2] * 2], "wrap")
+    blurred, sharp = photograph(period, kernel)
+    print("| Pixels | CPU seconds | Seconds | PSNR |\n" + "|---" * 4 + "|")
+    with tempfile.TemporaryDirectory() as name:
+        source, output, taps = (Path(name, file) for file in ("in.ppm", "out.ppm", "kernel.npy"))
+        np.save(taps, kernel)
+        for count in [0, *args.megapixels]:  # The first loads the kernels.
+            rows = max(n for n in range(1, int(count**0.5) + 2) if count % n == 0)
+            repeats = 1, rows, count // rows
+            picture = np.tile(blurred, repeats) if count else blurred[:, :200, :200]
+            Image.fromarray(to_pixels(picture)).save(source)
+            cpu, wall = time.process_time(), time.perf_counter()
+            cli.main(["deblur", str(source), "-k", str(taps), "-o", str(output), "--quiet", "--overwrite"])
+            cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+            if count:
+                x = read(output)
+                score = psnr(x, np.tile(sharp, repeats))
+                print(f"| {x.shape[1]} x {x.shape[2]} | {cpu:.1f} | {wall:.1f} | {score:.2f} |", flush=True)
+
+
 PARTS = {"levin": levin, "cameras": cameras, "wrong": wrong}
 
 
@@ -84,11 +110,14 @@ def main(argv: list[str]) -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, required=True, help="a folder with levin09/")
     parser.add_argument("--quick", action="store_true", help="one small picture for each row")
+    parser.add_argument("--megapixels", type=int, nargs="+", help="time pictures of these sizes instead")
     args = parser.parse_args(argv)
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {', '.join(sorted(unknown))}")
     if not (args.data / "levin09").is_dir():
         parser.error(f"{args.data} must hold levin09/")
+    if args.megapixels:
+        return speed(args)
     args.side = 72 if args.quick else 256
     columns = ["Pictures", "Input", "Restored", "Least gain"]
     print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
