@@ -159,13 +159,14 @@ def _lend_a_core(cores: int) -> None:
         _lent_core.callback(torch.set_num_threads, threads)
 
 
-# The learned prior comes first, as a job reaches it last.
+# The FFT, which a job needs first, then the prior, which it needs last. It can compile the rest meanwhile.
 _AHEAD = """import gc, sys
 sys.path[:] = sys.argv[1:]
 gc.disable()
 import torch, torch_qnfbs as qn
 from torch_qnfbs.fused import cpu
-x = torch.rand(1, 3, 16, 16)
+x = torch.rand(1, 3, 96, 96)  # enough for two threads
+cpu.fourier(x.shape[2:], x).forward(x)
 cpu.FusedFilterBank(qn.FilterBank())(x, 1.0)
 qn.deblur(x, torch.ones(3, 3) / 9, 0.01, tol=0, max_iter=1)"""
 
