@@ -247,13 +247,16 @@ def _combine(cutouts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _check_background(mean: np.ndarray) -> None:
-    """No light is negative, so what lies below zero, beyond white noise, is the background's own mottle."""
     smooth = ndimage.gaussian_filter(mean, 1.0)
-    unevenness = -DEVIATIONS_PER_MEDIAN_ERROR * np.median(smooth[smooth < 0])  # which no dead pixel sways
-    if unevenness > MOST_MOTTLE * smooth.max() and unevenness > 3 * _smoothed_noise(mean):
+    if _unevenness(smooth) > max(MOST_MOTTLE * smooth.max(), 3 * _smoothed_noise(mean)):
         raise ValueError(
             "found no beads or stars on an even background: it is too mottled to tell from their wings"
         )
+
+
+def _unevenness(values: np.ndarray) -> float:
+    """The background's deviation, from what lies below zero, as no light does. No dead pixel sways it."""
+    return float(np.nan_to_num(-DEVIATIONS_PER_MEDIAN_ERROR * np.median(values[values < 0])))
 
 
 def _smoothed_noise(pixels: np.ndarray) -> float:
@@ -267,9 +270,7 @@ def _quieten(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
     for spread in (0.0, 1.0, 2.0, 4.0):
         rest = ndimage.gaussian_filter(1.0 - done, spread) + 1e-30
         smooth = ndimage.gaussian_filter(mean * ~done, spread) / rest
-        # No light is negative, so what lies below zero shows how uneven the background is.
-        unevenness = np.nan_to_num(np.sqrt(np.mean(smooth[~done & (smooth < 0)] ** 2)))
-        noise = np.maximum(error * max(3.5 * spread, 1) ** (-mean.ndim / 2), unevenness)
+        noise = np.maximum(error * max(3.5 * spread, 1) ** (-mean.ndim / 2), _unevenness(smooth[~done]))
         clear = ~done & (smooth > 3 * noise)
         kernel[clear] = smooth[clear]
         done |= clear
