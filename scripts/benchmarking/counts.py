@@ -103,13 +103,19 @@ def faults(arguments: argparse.Namespace) -> None:
 
 
 def flux(arguments: argparse.Namespace) -> None:
-    """A spot on skies from 3 sigma below zero to 30,000."""
+    """A spot on skies from 3 sigma below zero to 30,000, against the light that was recorded of it."""
     table("PSF", "Error of the spot's flux, at worst", "Of the frame's", "Lowest pixel, sigmas")
-    for name, kernel, shape in microscopes(arguments):
+    deep = (
+        "Widefield, twice as deep",
+        qn.microscope_psf(image_shape=(16, 48, 48), **DAPI).numpy(),
+        (16, 48, 48),
+    )
+    for name, kernel, shape in microscopes(arguments) + [deep] * (not arguments.quick):
         rng, scene, found = np.random.default_rng(FIRST_SEED), np.zeros((*shape[:-2], 48, 48)), []
-        scene[(8, 24, 24)[-len(shape) :]] = total = 1e6
+        scene[(8, 24, 24)[-len(shape) :]] = 1e6
         light, box = blur(ndimage.gaussian_filter(scene, 1), kernel), np.s_[3:14, 19:30, 19:30][-len(shape) :]
-        for photons, taken in (1, 0), (100, 100), (100, 130), (3e4, 0):
+        total = light.sum()
+        for photons, taken in (0.2, 0), (100, 100), (100, 130), (3e4, 0):
             data, sky = rng.poisson(light + photons) - taken, photons - taken
             x = restore(data, kernel).x.astype(float)
             errors = (x - sky)[box].sum() / total - 1, (x - data).sum() / (total + abs(sky) * x.size)
@@ -135,21 +141,30 @@ def halves(arguments: argparse.Namespace) -> None:
 
 
 def scenes(arguments: argparse.Namespace) -> None:
-    """Against the peer at its best iteration."""
+    """Against the peer at its best iteration. It counts light that missed the frame, as the minimum does."""
     rows, seeds = defaultdict(list), range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     every = itertools.chain.from_iterable(map(specimens.recordings, seeds))
     chosen = (one for one in every if one.kind not in specimens.SKY and not specimens.has_points(one))
     for recording in itertools.islice(chosen, 2 if arguments.quick else None):
         best, its_iterations = best_richardson_lucy(recording)
         ours = restore(recording.data, recording.kernel)
-        found = recording.psnr(ours.x) - best, int(ours.iterations), its_iterations
+        whole = ours.uncropped[0, 0].numpy()
+        frame = tuple(
+            slice((n - m) // 2, (n + m) // 2) for n, m in zip(whole.shape, ours.x.shape, strict=True)
+        )
+        found = [recording.psnr(x) - best for x in (ours.x, whole[frame])] + [
+            int(ours.iterations),
+            its_iterations,
+        ]
         for name in (recording.kind, "all"):
             rows[recording.data.ndim, name == "all", name].append(found)
-    table("Scene", "Count", "Mean gain, dB", "Worst", "Over 1 dB behind", "Median iterations: ours, peer")
+    table(
+        "Scene", "Count", "Gain, dB: mean, worst, count below -1", "Of the minimum", "Iterations: ours, peer"
+    )
     for (dims, _, name), results in sorted(rows.items()):
-        gains, ours, theirs = np.array(results).T
-        figures = f"{gains.mean():+.2f}", f"{gains.min():+.1f}", (gains < -1).sum()
-        row(f"{name}, {dims}-D", len(gains), *figures, f"{np.median(ours):.0f}, {np.median(theirs):.0f}")
+        *gains, ours, theirs = np.array(results).T
+        figures = (f"{one.mean():+.2f}, {one.min():+.1f}, {(one < -1).sum()}" for one in gains)
+        row(f"{name}, {dims}-D", len(ours), *figures, f"{np.median(ours):.0f}, {np.median(theirs):.0f}")
 
 
 def nucleus(arguments: argparse.Namespace) -> None:
@@ -159,12 +174,10 @@ def nucleus(arguments: argparse.Namespace) -> None:
     data, kernel = recording.data, recording.kernel
     ours = restore(data, kernel, spacing=DAPI["spacing"]).x
     sky = recording.truth.min()
-    table("", "Correlation with the truth", "Light above the sky, over the truth's", "Over the input's")
+    table("", "Correlation with the truth", "Light above the sky, over the input's")
     for name, x in (("Input", data), ("Peer, 40 iterations", peer(data, kernel, 40)), ("The preset", ours)):
-        light = ((x - sky).sum() / (one - sky).sum() for one in (recording.truth, data))
-        row(
-            name, f"{np.corrcoef(x.ravel(), recording.truth.ravel())[0, 1]:.3f}", *map("{:.2f}".format, light)
-        )
+        light = (x - sky).sum() / (data - sky).sum()
+        row(name, f"{np.corrcoef(x.ravel(), recording.truth.ravel())[0, 1]:.3f}", f"{light:.3f}")
 
 
 def bars(arguments: argparse.Namespace) -> None:

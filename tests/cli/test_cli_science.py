@@ -202,4 +202,4 @@ def test_single_photons_are_not_rounded_away(qnfbs):
     qn.write_image("a.tif", qn.Picture(b, "YX"))
     assert "float32" in qnfbs("deblur a.tif -k gaussian:1.2 -o b.tif").out
     x = qn.read_image("b.tif").pixels
-    assert x.round().sum() < 0.5 * b.sum() and x.sum() > 0.9 * b.sum()
+    assert x.round().sum() < 0.5 * b.sum() and x.sum() == pytest.approx(b.sum(), rel=0.01)

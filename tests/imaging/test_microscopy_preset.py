@@ -76,6 +76,16 @@ def test_points_elsewhere_do_not_spoil_a_smooth_cell():
     assert beside == pytest.approx(alone, rel=0.1)
 
 
+def test_points_elsewhere_hardly_move_the_weight_of_a_dim_widefield_cell():
+    z, y, x = np.ogrid[-8:8, -42:22, -42:22]
+    cell = 10 + 50 * np.exp(-0.5 * ((z / 5) ** 2 + (y / 8) ** 2 + (x / 8) ** 2))
+    points = sum(bead(cell.shape, 15e3, (8, *at)) for at in ((6, 8), (8, 30), (7, 52), (30, 7), (50, 9)))
+    kernel, rng = qn.microscope_psf(1.2, 0.52, (0.3, 0.1, 0.1), 1.33, (15, 25, 25)), np.random.default_rng(3)
+    b, more = (rng.poisson(blur(scene, kernel).clip(0)) for scene in (cell, points))
+    alone, beside = (float(restore(one, kernel, tol=0, max_iter=1).mu) for one in (b, b + more))
+    assert beside == pytest.approx(alone, rel=0.3)
+
+
 @pytest.mark.parametrize("value", [0, 1e9])
 def test_one_bad_pixel_changes_only_its_neighbours(value):
     b = record(1000 + bead((48, 56), 1e5))
@@ -96,6 +106,42 @@ def test_a_source_keeps_its_flux_on_any_sky(sky):
     assert x[:16].mean() == pytest.approx(0, abs=1.5)
 
 
+@pytest.mark.parametrize("light", [0.02, 0.2])
+def test_single_photons_are_all_kept(light):
+    b = np.random.default_rng(0).poisson(light, (64, 64))
+    assert restore(b).x.sum() == pytest.approx(b.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("sky", [0, 1000])
+def test_widefield_beads_keep_the_light_that_was_recorded_and_pass_the_check(sky):
+    shape = (8, 40, 40)
+    kernel = qn.microscope_psf(1.45, 0.46, (0.3, 0.13, 0.13), image_shape=shape).numpy()
+    lights = [blur(bead(shape, 1e6, place), kernel).clip(0) for place in ((4, 20, 20), (2, 6, 33))]
+    b = np.float32(np.random.default_rng(0).poisson(sky + sum(lights)))
+    result = restore(b, kernel)
+    x = result.x - sky
+    assert x.sum() == pytest.approx((b - sky).sum(), rel=0.01)
+    assert x[:, 15:26, 15:26].sum() == pytest.approx(lights[0].sum(), rel=0.03)
+    assert x[:, :12, 28:].sum() == pytest.approx(lights[1].sum(), rel=0.03)
+    assert float((result.uncropped - sky)[..., 23:34, 23:34].sum()) == pytest.approx(1e6, rel=0.05)
+    check = check_restoration(b, kernel, lambda window: restore(window.numpy(), kernel, mu=result.mu).x)
+    assert check.residual < 1.25
+
+
+def test_light_from_outside_stays_where_it_was_recorded():
+    scene = 100 + bead((48, 56), 1e6, (24, 6)) + bead((48, 56), 2e4, (24, 16))
+    b = record(scene)[:, 8:]
+    x = restore(b).x - 100
+    assert x.sum() == pytest.approx((b - 100).sum(), rel=0.01)
+    assert x[20:29, 4:13].sum() == pytest.approx(2e4, rel=0.05)
+
+
+def test_a_specimen_that_goes_on_past_the_frame_gets_no_rim():
+    scene = np.where(np.arange(64) < 24, 100.0, 5000) + np.zeros((8, 48, 1))
+    x = restore(record(scene, WIDEFIELD), WIDEFIELD).x
+    np.testing.assert_allclose(x[..., 40:].mean((1, 2)), 5000, rtol=0.05)
+
+
 @pytest.mark.parametrize("offset", [-1000, 2000])
 def test_what_is_darker_than_its_surroundings_is_kept(offset):
     """As air in a CT scan, or a negative stain."""
@@ -112,6 +158,12 @@ def test_the_weight_is_nearly_the_best(peak):
     errors = [np.mean((restore(b, smoothing=factor).x - truth) ** 2) for factor in (1, 0.25, 4)]
     assert errors[0] < 1.2 * min(errors)
     assert errors[0] < 0.7 * np.mean((b - truth) ** 2)
+
+
+def test_stating_the_background_does_not_double_the_weight():
+    b = record(np.full((64, 64), 700.0))
+    stated = restore(b, background=700)
+    assert stated.mu < 2 * restore(b).mu and stated.x.std() < 0.2 * b.std()
 
 
 def test_a_widefield_nucleus_is_not_left_on_a_plateau():

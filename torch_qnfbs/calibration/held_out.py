@@ -24,8 +24,9 @@ from ..fused.steppers import fast_transform, start_stepper
 from ..operators import Blur
 from ..operators.fourier import Fourier
 from ..operators.padding import crop
-from ..regularizers.fisher import core_width, light_and_detail
+from ..regularizers.fisher import POWER, core_width, light_and_detail
 from .cells import cut_cells
+from .even_sky import DEPTH
 from .noise_draw import Noise, draw_noise
 from .windows import busiest_windows, take, typical_windows
 
@@ -35,12 +36,12 @@ LOWEST, FIRST, HIGHEST = 2.0**-14, 0.15, 16.0
 """Rungs are values of mu over the detail of pure noise. The search starts at `FIRST` or above."""
 USUAL_WIDTH = 1.2
 """In pixels. Under a wider core it starts higher, as the weight that smooths as much grows with the width."""
-FACTOR = 4.0
-"""From one rung to the next."""
+FACTOR, PARTS = 4.0, 32
+"""From one rung to the next, and the steps between them that mu can take."""
 FIRST_STEPS, STEPS = 14, 10
 CAUTION = 6.0
 """In place of the 2 in `b - 2 e`. The plain score is flat below its best weight, where the image is not."""
-CELL, SAY = 8, 5.0
+CELL, SAY = 8, 2.0
 """A cell of this side moves the score by at most this many variances, so that no bright source decides."""
 CLEAR = 2.0
 """In standard errors: a gain that earns a whole rung. No gain earns half, so that mu never jumps."""
@@ -87,22 +88,26 @@ class _Windows:
         ladder, measurement = self._ladder(), self.data.measurement
         noisier = measurement._replace(data=measurement.data + self.noise.draw / 2)
         observation = observe(replace(self.data, measurement=noisier))
-        problem = replace(observation, floor=self.floor / observation.units.image).problem(ladder[0])
+        floor = self.floor / observation.units.image
+        problem = replace(observation, floor=floor).problem(ladder[0])
         blur = problem.operator.maps(fast_transform(problem.guess) if fused else Fourier).forward
         stepper = start_stepper(problem, "auto", "auto", fused)
+        # A cell counts less the more detail it has, as the prior already smooths less there.
+        detail = _cell_sums(problem.seen(light_and_detail(problem.guess - floor, self.kernel)[1]))
+        votes = 1 / (1 + detail / detail.median())
         rungs, share, last = 0.0, 1.0, None
         for mu in ladder:
             stepper.advance(FIRST_STEPS if last is None else STEPS, Tuning(mu / ladder[0]))
             errors = self._errors(blur(stepper.image()) * problem.fidelity.unit)
             if last is not None:
-                gains = (last - errors).clamp(-SAY, SAY)
+                gains = votes * (last - errors).clamp(-SAY, SAY)
                 share *= float((1 + gains.sum() / (CLEAR * gains.norm() + 1e-30)).clamp(0, 2)) / 2
                 rungs += share
                 if share <= 0.5:
                     break
             last = errors
-        # To an eighth, so that the order of a sum, which changes with the threads, leaves no trace.
-        return ladder[0] / FACTOR ** (round(8 * rungs) / 8)
+        # Rounded, so that the order of a sum, which changes with the threads, leaves no trace.
+        return ladder[0] / FACTOR ** (round(PARTS * rungs) / PARTS)
 
     def _errors(self, prediction: Tensor) -> Tensor:
         """Each cell's squared error on the held-out data, in variances of the noise.
@@ -115,10 +120,8 @@ class _Windows:
         errors = ((prediction - held_out) / deviation).nan_to_num(0)
         emphasis = 1 / (power + 2 * per_sample(self._fourier.mean(power), power))
         emphasis = (emphasis / per_sample(self._fourier.mean(emphasis), power)).sqrt()
-        errors = self._fourier.inverse(self._fourier.forward(errors) * emphasis, errors.shape[2:]).square()
-        for axis, length in enumerate(prediction.shape[2:], 2):
-            errors = errors.unfold(axis, min(CELL, length), min(CELL, length)).sum(-1)
-        return errors
+        errors = self._fourier.inverse(self._fourier.forward(errors) * emphasis, errors.shape[2:])
+        return _cell_sums(errors.square())
 
     def _ladder(self) -> list[float]:
         """The weights to try, from the largest down."""
@@ -127,6 +130,8 @@ class _Windows:
         sky = model.background + self.floor
         light = (self.data.b - sky).nanmedian().clamp_min(deviation)
         detail = float(light_and_detail(light + deviation * noise.even, self.kernel)[1].mean())
+        # A stated background lifts the floor, which gives noise more detail. That must not raise the weight.
+        detail *= min(float(light / (light + sky.mean().abs()).minimum(DEPTH * deviation)), 1) ** POWER
         # On an even field the restoration is a linear filter.
         assert model.spacing is not None
         roughness = fourier.laplacian([h / min(model.spacing) for h in model.spacing]) / light
@@ -153,6 +158,12 @@ class _Windows:
     @cached_property
     def _gains(self) -> Tensor:
         return self._fourier.transfer(self.kernel, [0] * (self.kernel.ndim - 2)).abs()
+
+
+def _cell_sums(values: Tensor) -> Tensor:
+    for axis, length in enumerate(values.shape[2:], 2):
+        values = values.unfold(axis, min(CELL, length), min(CELL, length)).sum(-1)
+    return values
 
 
 def _windows(observation: Observation, index: int, noise_level: Tensor | None) -> _Windows:

@@ -36,11 +36,11 @@ class DiagonalRoot(Formulation):
         self.problem, self.term, fit = problem, term, problem.fidelity
         assert term.floor is not None
         self.floor = problem.clip(term.floor)
-        maps = problem.operator.maps(transform)
-        self.data_term = fit.through(maps)
+        self.maps = problem.operator.maps(transform)
+        self.data_term = fit.through(self.maps)
         seen = term.light.new_ones(())
         if problem.operator.convolution is not None:
-            seen = maps.adjoint(fit.weighted(torch.ones_like(fit.data))).abs()
+            seen = self.maps.adjoint(fit.weighted(torch.ones_like(fit.data))).abs()
         self.typical = per_sample(seen.new_ones(len(fit.data)) * fit.curvature(), term.light)
         # A quarter of the data term's second derivative in `u`, for a smooth change.
         self.curvature = (seen + LEAST_SEEN) * term.light * self._second_derivative()

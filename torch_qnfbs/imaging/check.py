@@ -88,7 +88,8 @@ def check_restoration(
     data = as_real_tensor(take(b, windows[0].region), "the image")
     kernel = kernel.to(data)
     if bad_pixels:
-        data = data.masked_fill(find_bad_pixels(data[None, None], kernel[None, None])[0][0, 0], math.nan)
+        bad, _ = find_bad_pixels(data[None, None], kernel[None, None], photons=target is None)
+        data = data.masked_fill(bad[0, 0], math.nan)
     measured = data.isfinite() & (data < (math.inf if clipped_at is None else clipped_at))
     noise, variance, _ = (part[0] for part in draw_noise(data.where(measured, math.nan)[None], kernel[None]))
     halves = data + noise, data - noise
@@ -107,9 +108,10 @@ def check_restoration(
         measured = blurred((~measured).to(x), target) < 1e-3
         noise = blurred(noise, target) - blurred(noise, kernel)
     weights = measured / (variance + 0.1 * variance.mean())
-    rest = (data - prediction).where(measured, math.nan)
-    errors, expected = (_fine_power((one - one.nanmedian()).nan_to_num(), weights) for one in (rest, noise))
-    residual = math.sqrt(errors / expected)
+    data, prediction, noise = (_fine(one, measured, weights) for one in (data, prediction, noise))
+    # A widefield result holds only the light that was recorded, so its blur is too dim by a factor.
+    factor = (data * prediction).sum() / (prediction.square().sum() + 1e-30)
+    residual = float((data - factor * prediction).norm() / (noise.norm() + 1e-30))
     return Check(after, before, residual, LIKE_NOISE[0] <= residual <= LIKE_NOISE[1])
 
 
@@ -136,9 +138,10 @@ def _agreement(first: Tensor, second: Tensor) -> float | None:
     return 2 * count / agreeing if agreeing else None
 
 
-def _fine_power(image: Tensor, weights: Tensor) -> float:
-    """The weighted sum of the squares of what differs from the local mean, away from the borders."""
+def _fine(image: Tensor, measured: Tensor, weights: Tensor) -> Tensor:
+    """What differs from the local mean, times the weights' root, away from the borders."""
+    image = (image - image.where(measured, math.nan).nanmedian()).where(measured, 0)
     planes, weights = (one.reshape(-1, 1, *one.shape[-2:]) for one in (image, weights))
     ends, rim = len(planes) // 8, HAZE // 2
     fine = planes - functional.avg_pool2d(planes, HAZE, 1, rim)
-    return float((weights * fine.square())[ends : len(planes) - ends, :, rim:-rim, rim:-rim].sum()) + 1e-30
+    return (weights.sqrt() * fine)[ends : len(planes) - ends, :, rim:-rim, rim:-rim]

@@ -21,6 +21,7 @@ from ..core.options import MODEL_MAPS, Model, read_model, takes_model
 from ..core.process_group import ProcessGroup
 from ..core.tensor_tuples import per_sample, sample_mean
 from ..formulations.building import CheckedData
+from ..formulations.flux import with_recorded_flux
 from ..formulations.problem import Problem
 from ..operators import LinearOperator
 from ..operators.reading import read_operator
@@ -131,7 +132,8 @@ def solve(data: CheckedData, problem: Problem, solver: SolverOptions, x0: Any) -
     """Minimise the data's problem, and give the result in the caller's units."""
     outcome, stepper = minimise(problem, solver, *_warm_start(problem, x0))
     solved, dual = outcome.point[0], outcome.point[1] if len(outcome.point) > 1 else None
-    x = data.b.clone() if is_its_own_solution(problem, data.b, data.model) else problem.to_caller(solved)
+    is_solution = is_its_own_solution(problem, data.b, data.model)
+    x = data.b.clone() if is_solution else problem.to_caller(with_recorded_flux(stepper.form, solved))
     result = Restoration(
         x=x,
         dual=None if dual is None else dual * per_sample(problem.units.dual, dual),

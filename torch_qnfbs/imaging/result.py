@@ -19,7 +19,7 @@ class Restoration(Solution):
     gap: Tensor | None = None
     """From `denoise` with Gaussian noise and no missing pixels: an upper bound on the objective's error."""
     uncropped: Tensor | None = field(default=None, repr=False)
-    """The whole batch, with the pixels past the frame that `boundary="unknown"` solves for."""
+    """The whole minimum, with the pixels past the frame that `boundary="unknown"` solves for."""
     method: str | None = None
     """The short name of what ran. It is "qn", "iqn" or "rqn" only with a low-rank term."""
     metric: str | None = None
