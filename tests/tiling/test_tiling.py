@@ -148,6 +148,14 @@ def test_tiles_fit_the_budget(size, sigma):
     assert 0.4 * 2**28 < max(plan.footprint([span.length for span in tile]) for tile in plan.tiles()) <= 2**28
 
 
+def test_a_colour_megapixel_is_cut_for_the_cache_with_little_overlap_for_the_learned_prior():
+    def tiles(channels, **options):
+        return planner((1, channels, 1000, 1000), qn.disk_kernel(4), **options).tiles()
+
+    assert len(tiles(1)) == 1 < len(tiles(3))
+    assert tiles(3, regularizer="learned")[0][0].margin < tiles(3)[0][0].margin / 2
+
+
 def test_a_huge_kernel_may_pass_the_usual_budget_but_not_the_limit():
     shape = {
         "size": (512, 512),
