@@ -1,4 +1,7 @@
-"""A test that takes `device` runs on the CPU and on CUDA. `QNFBS_REQUIRE_GPU=1` fails without a GPU."""
+"""A test that takes `device` runs on the CPU and on CUDA. `QNFBS_REQUIRE_GPU=1` fails without a GPU.
+
+With several GPUs it takes the last, so that the input's device is not the current one.
+"""
 
 import os
 from pathlib import Path

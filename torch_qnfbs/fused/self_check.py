@@ -1,5 +1,8 @@
 """Kernels are used only after they have given the plain step's result on this device.
 
+A case is a kind of problem: its metric, dimensions, boundary, data term, bounds and regulariser. Its check
+compiles only the kernels that the call needs, and leaves the random generator alone.
+
 There is no lock, so a fork cannot inherit a held one. Threads that arrive together each run the check.
 """
 

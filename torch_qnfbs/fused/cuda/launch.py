@@ -1,7 +1,8 @@
 """Compile and run Triton kernels: one binary for each kernel and dtype, whatever the shapes and options.
 
 Triton's own launcher compiles anew whenever a size or a stride is 1 or a multiple of 16. With a
-fixed signature, the binary that passed the first-use check is the one that runs.
+fixed signature, the binary that passed the first-use check is the one that runs. The price is that rows are
+not known to be aligned: loads of neighbouring pixels are coalesced, but only complex numbers move as vectors.
 """
 
 import functools
