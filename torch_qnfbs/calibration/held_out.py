@@ -80,6 +80,8 @@ class _Windows:
     """Its `b` is NaN where nothing was measured."""
     kernel: Tensor
     floor: Tensor
+    floor_level: Tensor
+    """The floor's mean above the caller's zero. `floor` counts from the sky."""
     noise: Noise
 
     def search(self, fused: bool) -> float:
@@ -131,7 +133,8 @@ class _Windows:
         light = (self.data.b - sky).nanmedian().clamp_min(deviation)
         detail = float(light_and_detail(light + deviation * noise.even, self.kernel)[1].mean())
         # A stated background lifts the floor, which gives noise more detail. That must not raise the weight.
-        detail *= min(float(light / (light + sky.mean().abs()).minimum(DEPTH * deviation)), 1) ** POWER
+        unstated = (light + sky.mean() - self.floor_level).minimum(DEPTH * deviation)
+        detail *= float(light / unstated.maximum(light)) ** POWER
         # On an even field the restoration is a linear filter.
         assert model.spacing is not None
         roughness = fourier.laplacian([h / min(model.spacing) for h in model.spacing]) / light
@@ -200,4 +203,7 @@ def _windows(observation: Observation, index: int, noise_level: Tensor | None) -
     b = cut(b)
     floor = per_sample(cut(0.0 if observation.floor is None else observation.floor).flatten(1)[:, 0], b)
     noise = Noise(*(part[:, None] for part in draw_noise(b[:, 0], kernel[:, 0], noise_level)))
-    return _Windows(read_data(b, Blur.unchecked(kernel, "valid"), model, cropped=True), kernel, floor, noise)
+    units = observation.units
+    level = (floor + cut(0.0 if units.offset is None else units.offset / units.image)).mean()
+    data = read_data(b, Blur.unchecked(kernel, "valid"), model, cropped=True)
+    return _Windows(data, kernel, floor, level, noise)
