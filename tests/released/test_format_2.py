@@ -1,7 +1,6 @@
 """Programs written for release 9999edd, and what they stored, keep working. Never remake these pins."""
 
 import json
-from functools import partial
 from pathlib import Path
 
 import format_2_cases as added
@@ -12,7 +11,6 @@ from torch.testing import assert_close
 
 import torch_qnfbs as qn
 from torch_qnfbs.cli import main
-from torch_qnfbs.stepping import minimise
 
 FOLDER = Path(__file__).with_name("format_2")
 PINS = torch.load(FOLDER / "pins.pt")
@@ -40,9 +38,7 @@ def test_a_filter_bank_file_gives_its_old_energy():
 
 
 @pytest.mark.parametrize("name", added.CONFIGS)
-def test_a_config_file_solves_the_same_problem(name, tmp_path, monkeypatch):
-    # The learned prior is not convex, so its pin holds only from the release's first picture.
-    monkeypatch.setattr(minimise, "tv_warm_start", partial(minimise.tv_warm_start, caution=2))
+def test_a_config_file_solves_the_same_problem(name, tmp_path):
     difference = cases.restore_with_config(tmp_path, added.CONFIGS[name]) - PINS["configs"][name]
     assert difference.square().mean().sqrt() < 1e-3
 

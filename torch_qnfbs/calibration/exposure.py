@@ -102,8 +102,7 @@ def _trial(b: Tensor, blur: Blur, curve: str, fused: bool) -> Tensor:
     data = read_data(b, blur, Model(noise="camera", regularizer="learned", gamma=curve, white=1.0))
     data = data.stating(unit=camera_unit(data.measurement.data, b.new_ones(len(b)), curve))
     problem = with_lamps(observe(data)).problem(TRIAL_NOISE)
-    start = tv_warm_start(problem, fused, caution=2)  # as when the thresholds were set
-    stepper = start_stepper(problem, "auto", "auto", fused, start, measuring=False)
+    stepper = start_stepper(problem, "auto", "auto", fused, tv_warm_start(problem, fused), measuring=False)
     stepper.advance(TRIAL_ITERATIONS)
     assert stepper.state.search is not None
     prior, _ = cast(Smooth, stepper.form).term.evaluate(stepper.image())

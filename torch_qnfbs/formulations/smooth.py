@@ -124,7 +124,7 @@ class Smooth(Formulation):
 
         They fill in the scene past the frame and raise the edges, at a fraction of the cost of a step.
         """
-        surrogate, to_image = least_squares_surrogate(self.problem, caution=2)
+        surrogate, to_image = least_squares_surrogate(self.problem)
         fit, x, maps = surrogate.fidelity, surrogate.guess, self.maps
         differences = Gradient("circular" if self.problem.setting.circular else "neumann")
         trust = fit.mask if fit.weights is None else fit.weights.clamp_max(1)

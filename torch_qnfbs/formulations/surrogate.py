@@ -12,17 +12,16 @@ from ..functions.robust import RobustFit
 from ..operators.maps import Map
 from .problem import Problem
 
+CAUTION = 2.0
+"""A factor on an encoded picture's unit of light. Too smooth a start does no harm, but speckles stay."""
 
-def least_squares_surrogate(problem: Problem, caution: int) -> tuple[Problem, Map]:
-    """The problem with least squares and no bounds or anchor, and the way back from its images.
 
-    `caution` is a factor on an encoded picture's unit of light, and the power by which its bright pixels
-    count less. Too smooth a start costs steps, but speckles stay.
-    """
+def least_squares_surrogate(problem: Problem) -> tuple[Problem, Map]:
+    """The problem with least squares and no bounds or anchor, and the way back from its images."""
     fit = problem.fidelity
     squares: LeastSquares | RobustFit
     if isinstance(fit, Photograph):
-        squares, guess, from_linear = _in_linear_light(fit, problem.guess, caution)
+        squares, guess, from_linear = _in_linear_light(fit, problem.guess)
     else:
         # Least squares would sharpen the outliers that a robust term is there to ignore.
         squares = (
@@ -34,7 +33,7 @@ def least_squares_surrogate(problem: Problem, caution: int) -> tuple[Problem, Ma
     return surrogate, lambda x: problem.clip(from_linear(x))
 
 
-def _in_linear_light(fit: Photograph, guess: Tensor, caution: int) -> tuple[LeastSquares, Tensor, Map]:
+def _in_linear_light(fit: Photograph, guess: Tensor) -> tuple[LeastSquares, Tensor, Map]:
     """Clipped pixels are left out. A picture that was sharpened as it is stored would ring."""
     curve, contrast = fit.curve, fit.contrast
     light, slope = curve.decode(contrast * fit.signal())
@@ -42,11 +41,11 @@ def _in_linear_light(fit: Photograph, guess: Tensor, caution: int) -> tuple[Leas
     mask = trust if fit.mask is None else fit.mask * trust
     if isinstance(slope, Tensor):
         # An error in a stored value is most light at the lamps. It sets the unit, and they count less.
-        steepest = caution * per_sample(slope.flatten(1).amax(1), light)
+        steepest = CAUTION * per_sample(slope.flatten(1).amax(1), light)
         unit = contrast * (
             steepest if isinstance(curve.power, float) else torch.where(curve.power == 1, 1, steepest)
         )
-        trust = trust * (per_sample(sample_mean(slope), light) / slope).clamp_max(1) ** caution
+        trust = trust * (per_sample(sample_mean(slope), light) / slope).square().clamp_max(1)
     squares = _squares(light * mask / unit, mask, fit.weighted(trust), fit.unit)
     return squares, curve.decode(contrast * guess)[0] / unit, lambda x: curve.encode(unit * x)[0] / contrast
 

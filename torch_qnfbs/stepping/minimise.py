@@ -75,9 +75,9 @@ def minimise(
     return Outcome(merge(outcome.point, rest.point), *merge(outcome[1:], rest[1:])), stepper
 
 
-def tv_warm_start(problem: Problem, fused: bool, caution: int = 1) -> Tensor:
-    """A first picture, for a problem whose mu is the noise level. `caution` is the surrogate's."""
-    surrogate, back = least_squares_surrogate(problem, caution)
+def tv_warm_start(problem: Problem, fused: bool) -> Tensor:
+    """A first picture, for a problem whose mu is the noise level."""
+    surrogate, back = least_squares_surrogate(problem)
     settings = SolverOptions(tol=0, max_iter=WARM_START_STEPS, fused=fused)
     return back(minimise(with_variation(surrogate), settings)[0].point[0])
 
