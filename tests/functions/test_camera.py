@@ -121,6 +121,15 @@ def test_lamps_ring_less_under_a_wrong_kernel_and_daylight_is_left_alone():
     assert np.array_equal(restored(by_day, True), restored(by_day, False))
 
 
+def test_a_lamp_leaves_the_term_alone_far_from_it():
+    b = np.full((1, 16, 64), 0.1)
+    b[:, 4:12, :8] = 1
+    kernel, x = np.full((3, 3), 1 / 9), torch.linspace(-0.1, 0.3, 18).double()[:, None].expand(1, 18, 66)
+    on, off = (term(b, kernel, **PHOTO_MODEL, gamma="srgb", lamps=lamps)(x)[1] for lamps in (True, False))
+    torch.testing.assert_close(on[..., 20:], off[..., 20:])
+    assert not torch.allclose(on, off)
+
+
 @pytest.mark.parametrize("noise", [0, 0.005])
 def test_no_black_line_runs_beside_a_clipped_sky(noise):
     kernel, light = qn.gaussian_kernel(1.5).numpy(), np.tile(np.repeat([0.15, 3], 24), (48, 1))

@@ -17,7 +17,7 @@ LAMP, DARK = (0.95, 0.6), 0.25
 SHARES_IN_REACH = (0.08, 0.02)
 """A pixel gets its lowest weight once 8% of the kernel's footprint is lamp and 2% is dark."""
 SHADOW = 0.9
-"""Beside a lamp, the image pays for being darker than this share of the darkness in reach."""
+"""Beside a lamp, the image pays for being darker than this share of the darkest value nearby."""
 
 
 def lamps_and_darkness(value: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,31 +37,27 @@ def with_lamps(observation: Observation, fused: bool = False, *, shadow: bool = 
         return observation
     operator = observation.operator
     maps = operator.maps(fast_transform(lamps)) if fused and lamps.ndim in (4, 5) else operator.maps()
+    is_grey = operator.convolution is not None and operator.convolution.kernel.shape[1] == 1
 
     def spread(marks: Tensor) -> Tensor:
-        return maps.forward(maps.adjoint(marks.expand(fit.data.shape).contiguous()))
+        return maps.forward(maps.adjoint(marks if is_grey else marks.expand(value.shape).contiguous()))
 
     everything = spread(torch.ones_like(lamps)).clamp_min(1e-6)
-    dark = spread(darkness)
     near_lamp, near_darkness = (
-        (marks / (share * everything)).clamp(0, 1)
-        for marks, share in zip((spread(lamps), dark), SHARES_IN_REACH, strict=True)
+        (spread(marks) / (share * everything)).clamp(0, 1)
+        for marks, share in zip((lamps, darkness), SHARES_IN_REACH, strict=True)
     )
     between = near_lamp * near_darkness
-    if not shadow:
-        return replace(observation, fidelity=replace(fit, near_lamps=between))
-    # A harmonic mean leans to the darkest pixels, which the lamp's light has not reached.
-    typical_dark = dark / spread(darkness / value.clamp(0.01, 1)).clamp_min(1e-3)
-    floor = SHADOW * between * typical_dark.minimum(_darkest_nearby(fit, value)) / fit.contrast
+    floor = SHADOW / fit.contrast * between * _darkest_nearby(fit, value) if shadow else None
     return replace(observation, fidelity=replace(fit, near_lamps=between, shadow=floor))
 
 
 def _darkest_nearby(fit: Photograph, value: Tensor) -> Tensor:
-    """The least measured value within 15 pixels, so that black may stay black. On a page it is 0."""
+    """The least measured value within 15 pixels, up to `DARK`: more is a lamp's glow. On a page it is 0."""
     value = value if fit.mask is None else value.where(fit.mask > 0, 1)
     for step in (1, 2, 4, 8):
         for axis, widths in ((-1, [(step, step)]), (-2, [(step, step), (0, 0)])):
             wider, length = pad(value, widths, "replicate"), value.shape[axis]
             value = value.minimum(wider.narrow(axis, 0, length)).minimum(wider.narrow(axis, 2 * step, length))
     # Ink is darker than any blurred pixel shows.
-    return value.clamp_min(0) if fit.paper is None else value.clamp_min(0) * (fit.paper == NO_BOUND)
+    return value.clamp(0, DARK) if fit.paper is None else value.clamp(0, DARK) * (fit.paper == NO_BOUND)

@@ -122,7 +122,7 @@ class Photograph(Fit):
             return (maps.adjoint(bound.contiguous()) / seen).where(seen > 1e-3, unseen)
 
         paper = None if self.paper is None else carried(self.paper, torch.inf)
-        shadow = None if self.shadow is None else carried(self.shadow, -torch.inf)
+        shadow = None if self.shadow is None else carried(self.shadow, 0.0).relu_()
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
             light, decoding = self.curve.decode(self.contrast * x)
@@ -134,8 +134,9 @@ class Photograph(Fit):
             cost = 0.5 * squared.flatten() * sample_sum(self.weighted(easing.log()))
             slope = maps.adjoint(self.weighted(pull / easing).mul_(encoding)) * decoding
             if shadow is not None:
-                lack = (shadow - x).relu_()
-                cost, slope = cost + 0.5 * sample_sum(lack * lack), slope.sub_(lack)
+                # Linear below black, which has a penalty already. A second one would shorten every step.
+                lack = (gap := shadow - x).relu().minimum(shadow)
+                cost, slope = cost + sample_sum(lack * gap.sub(lack, alpha=0.5)), slope.sub_(lack)
             if paper is not None:
                 excess = (x - paper).relu_()
                 cost = cost + 0.5 * PAPER_WEIGHT * sample_sum(excess * excess)
