@@ -14,6 +14,7 @@ from skimage import data
 import torch_qnfbs as qn
 from torch_qnfbs.calibration import Measures, Weight, measure_series, survey
 from torch_qnfbs.calibration.exposure import estimate_curve
+from torch_qnfbs.calibration.windows import busiest_windows, typical_windows
 from torch_qnfbs.core.lazy import LazyArray
 from torch_qnfbs.core.options import Model
 from torch_qnfbs.core.process_group import ProcessGroup
@@ -44,10 +45,10 @@ def counted(seed, size=(64, 80)):
     return torch.poisson(400 * light + 5, torch.Generator().manual_seed(seed)) / 420
 
 
-def measure(b, mu="auto", series=None, **model):
+def measure(b, mu="auto", series=None, kernel=KERNEL, **model):
     processes = ProcessGroup(torch.device("cpu"))
     return measure_series(
-        b, KERNEL[None, None], "unknown", Model(**model), Weight(mu), processes, series=series
+        b, kernel[None, None], "unknown", Model(**model), Weight(mu), processes, series=series
     )
 
 
@@ -77,6 +78,30 @@ def test_windows_of_a_large_picture_tell_about_what_all_of_it_does(monkeypatch, 
     (windowed,) = measure(b, **model)
     assert windowed != whole and windowed.mu == pytest.approx(whole.mu, rel=0.4)
     assert float(qn.deblur(b, KERNEL, **brief).mu) == pytest.approx(windowed.mu, rel=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 3, 7, 99])
+def test_typical_windows_share_out_the_detail_of_all(count):
+    search = (lambda region: CAMERA[..., *region]), (512, 512), (64, 64)
+    every, few = busiest_windows(*search, 99), typical_windows(*search, count)
+    assert sum(one.detail for one in few) == pytest.approx(sum(one.detail for one in every))
+    assert few[-1].region == every[0].region
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "poisson", "camera"])
+def test_neither_plain_windows_nor_hard_edges_raise_mu(monkeypatch, noise):
+    if noise == "camera":
+        scene = np.pad(CAMERA[0], [(0, 0), (0, 512), (0, 512)], "symmetric")
+        b = torch.from_numpy(photograph(scene, SHAKE)[0])[None]
+        model = {"regularizer": "learned", "gamma": "srgb", "kernel": torch.as_tensor(SHAKE).float()}
+    else:
+        light, model = torch.full_like(CAMERA, 0.3), {}
+        light[..., 128:256, 128:384] = CAMERA[..., 100:228, 150:406]
+        b = torch.poisson(400 * qn.Blur(KERNEL)(light), torch.Generator().manual_seed(0)) / 400
+    (whole,) = measure(b, noise=noise, **model)
+    monkeypatch.setattr(survey, "MOST_VALUES", 2**17)
+    monkeypatch.setattr(survey, "WINDOW_SIDE", {2: 128})
+    assert measure(b, noise=noise, **model)[0].mu == pytest.approx(whole.mu, rel=0.12)
 
 
 def test_a_small_object_is_found_on_a_large_empty_canvas(monkeypatch):

@@ -178,10 +178,9 @@ def _windows(observation: Observation, index: int, noise_level: Tensor | None) -
     b = b.where(fit.weighted(torch.ones_like(fit.data))[index] > 0, math.nan)
     size, count = b.shape[1:], max(WINDOWS // (2 * len(b)), 1)
     sides = [n if n < 1.5 * side else side for n, side in zip(size, SIDES[len(size)], strict=True)]
-    busiest, typical = (
-        pick(partial(take, b), size, sides, count) for pick in (busiest_windows, typical_windows)
-    )
-    regions = [window.region for window in busiest + [one for one in typical if one not in busiest]]
+    picked = (pick(partial(take, b), size, sides, count) for pick in (busiest_windows, typical_windows))
+    busiest, typical = ([window.region for window in windows] for windows in picked)
+    regions = busiest + [region for region in typical if region not in busiest]
 
     has_data = torch.cat([take(b, region) for region in regions]).isfinite().flatten(1).any(1)
 

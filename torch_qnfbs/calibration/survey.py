@@ -142,8 +142,7 @@ class _Sample:
                 sample_mean(edge_energy(one.guess)) * one.units.image.flatten().square() for one in parts
             ]
             found = replace(found, edge_energy=_rounded(statistics.fmean(map(float, energies))))
-        # Too large a mu loses most where there is most detail.
-        says = [window.detail**0.5 or 1.0 for window in windows]
+        says = [window.detail or 1.0 for window in windows]
         if isinstance(data.prior, Roughness):
             points = _rounded(statistics.fmean([float(points_of(part)) for part in parts], says))
             found = replace(found, points=points)
@@ -151,8 +150,8 @@ class _Sample:
         if not weight.is_automatic:
             return replace(found, mu=weight.number)
         mus = [float(choose_mu(part, weight.of_sample(self.index, len(self.b)), fused)) for part in parts]
-        mean = statistics.fmean(map(math.sqrt, mus), says) ** 2
-        return replace(found, mu=mus[0] if len(mus) == 1 else _rounded(mean))
+        # Harmonic, as windows err upwards: plain ones have nothing to lose, and hard edges pass for noise.
+        return replace(found, mu=mus[0] if len(mus) == 1 else _rounded(statistics.harmonic_mean(mus, says)))
 
     def _camera(self, fused: bool, weight: Weight) -> Measures:
         model, sampled = self.model, self.values(self.overview)

@@ -36,14 +36,17 @@ def busiest_windows(read: Reader, size: Sequence[int], sides: Sequence[int], cou
 def typical_windows(read: Reader, size: Sequence[int], sides: Sequence[int], count: int) -> list[Window]:
     """Up to `count` windows, spread evenly from plain to the busiest, which may hold all that is to be seen.
 
-    Flat and half empty ones are taken only if there are no others.
+    Each has the detail of all that it stands for. Flat and half empty ones count only if there are no others.
     """
     windows = [one for one in _look(read, size, sides) if one.share]
     windows = [one for one in windows if one.detail] or windows
     fullest = max((one.share for one in windows), default=0)
     windows = sorted((one for one in windows if one.share >= fullest / 2), key=lambda one: one.detail)
-    ranks = {math.ceil((i + 1) / count * len(windows)) - 1 for i in range(count if windows else 0)}
-    return [windows[rank] for rank in sorted(ranks)]
+    ranks = sorted({math.ceil((i + 1) / count * len(windows)) - 1 for i in range(count if windows else 0)})
+    details = dict.fromkeys(ranks, 0.0)
+    for i, one in enumerate(windows):
+        details[min(ranks, key=lambda rank: abs(rank - i))] += one.detail
+    return [windows[rank]._replace(detail=detail) for rank, detail in details.items()]
 
 
 def overview(size: Sequence[int], pixels: int) -> Region:
