@@ -98,6 +98,13 @@ def test_the_residual_is_what_the_blurred_result_leaves_of_the_data(taps):
         np.testing.assert_allclose(rest, noise[plane] - np.median(noise[plane]), atol=1e-4)
 
 
+def test_the_residual_forgives_the_light_that_a_deep_psf_sends_past_the_stack():
+    rng = np.random.default_rng(0)
+    x, kernel = rng.random((4, 12, 13)), rng.random((7, 3, 3))
+    b = qn.Blur(kernel, "replicate")(torch.from_numpy(x)[None, None])[0, 0].numpy()
+    assert residual(b[..., None], 0.6 * x[..., None], kernel[None], 2).std() < 1e-3 * b[2].std()
+
+
 def test_a_comparison_shows_sections_and_the_residual(qnfbs):
     volume = np.zeros((8, 32, 32), np.float32)
     volume[2, 5, 8:24], volume[6, 20, 4] = 1000, 1000

@@ -70,7 +70,12 @@ def residual(
             target = Core.of(torch.from_numpy(kernel)).target(targets[channel]).numpy()
             seen = _blurred_plane(before[..., channel], target, plane)
             rest[..., channel] = np.where(np.isfinite(rest[..., channel]), seen, np.nan)
-        rest[..., channel] -= _blurred_plane(after[..., channel], kernel, plane)
+        blurred = _blurred_plane(after[..., channel], kernel, plane)
+        if len(kernel) > len(before):  # The result lacks the light that missed the stack, so it is too dim.
+            measured = np.isfinite(rest[..., channel])
+            centred = blurred[measured] - blurred[measured].mean()
+            blurred *= centred @ rest[measured, channel] / (centred @ centred + 1e-30)
+        rest[..., channel] -= blurred
         rest[..., channel] -= np.median(finite_sample(rest[..., channel]))
     return rest
 
