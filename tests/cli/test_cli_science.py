@@ -141,7 +141,7 @@ def test_bad_pixels_are_counted_and_an_empty_border_is_not_the_background(qnfbs)
     frame = stars(2)
     frame[40, 5], frame[5, 40] = 1e6, -1e4
     fits.writeto("a.fits", frame)
-    assert "2 bad pixels found" in qnfbs("deblur a.fits -o b.fits --report").out
+    assert "2 bad pixels found" in qnfbs("deblur a.fits -o b.fits --report").out and not record()["advice"]
     assert record()["bad_pixels"] == 2 and abs(fits.getdata("b.fits")[40, 5] - 100) < 50
     fits.writeto("padded.fits", np.pad(stars(2) - 80, 24))
     qnfbs("deblur padded.fits -k gaussian:2 --background auto -o c.fits --report")
@@ -210,3 +210,13 @@ def test_single_photons_are_not_rounded_away(qnfbs):
     assert "float32" in qnfbs("deblur a.tif -k gaussian:1.2 -o b.tif").out
     x = qn.read_image("b.tif").pixels
     assert x.round().sum() < 0.5 * b.sum() and x.sum() == pytest.approx(b.sum(), rel=0.01)
+
+
+def test_amplified_photons_get_the_advice_that_keeps_their_light(qnfbs):
+    rng = np.random.default_rng(0)
+    b = np.float32(rng.gamma(rng.poisson(0.03, (48, 56)), 300) + 10 * rng.normal(size=(48, 56)))
+    np.save("a.npy", b + 500)
+    line = "deblur a.npy -k gaussian:1.2 --config microscopy --background 500"
+    assert "give --no-bad-pixels" in qnfbs(line).out
+    assert "bad" not in qnfbs(f"{line} --no-bad-pixels -o b.npy").out
+    assert np.load("b.npy").sum() == pytest.approx(b.sum(), rel=0.03)

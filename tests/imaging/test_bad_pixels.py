@@ -22,7 +22,7 @@ def spot(y, x, sigma, peak):
 
 
 def spikes(b, kernel=PSF):
-    return find_spikes(torch.tensor(b)[None, None], kernel[None, None], photons=True)[0, 0].numpy()
+    return find_spikes(torch.tensor(b)[None, None], kernel[None, None])[0, 0].numpy()
 
 
 def borders(b):
@@ -80,19 +80,16 @@ def test_photons_are_no_faults_and_darkness_is_no_border(light):
     assert not spikes(counts(light)).any() and not borders(counts(light)).any()
 
 
-def test_amplified_photons_keep_their_light_beside_a_hot_pixel():
+@both_presets
+@pytest.mark.parametrize("rows", [16, 128])
+def test_many_hot_pixels_are_all_found_in_one_piece_and_in_tiles(preset, rows):
     rng = np.random.default_rng(0)
-    b = np.float32(rng.gamma(counts(0.02 + spot(24, 28, 6, 1)), 300) + 10 * rng.normal(size=SHAPE))
-    total, b[5, 5] = b.sum(), 60000
-    result = qn.deblur(b + 500, PSF, background=500, **qn.preset("microscopy"))
-    assert result.bad_pixels == 1 and result.x.sum() == pytest.approx(total, rel=0.03)
-
-
-@pytest.mark.parametrize(("preset", "spread"), [("astronomy", 500), ("microscopy", 0)])
-def test_many_hot_pixels_are_no_photons_on_the_sky_or_if_stuck(preset, spread):
-    b = counts(100)
-    b[3::8, 3::8] = 4095 - spread * np.arange(7)
-    assert qn.deblur(b, PSF, **qn.preset(preset)).bad_pixels == 42
+    b, hot = np.float32(rng.poisson(100, (128, 128))), rng.random((128, 128)) < 0.008
+    hot[rows:] = False
+    b[hot], b[64, 64] = b[hot] + rng.uniform(500, 3000, hot.sum()), 0
+    options = qn.preset(preset)
+    for result in qn.deblur(b, PSF, **options), qn.deblur_tiled(b, PSF, tile=64, **options):
+        assert result.bad_pixels == hot.sum() + 1 and np.abs(result.x - 100).max() < 50
 
 
 @pytest.mark.parametrize("sky", [1000, 0.25])

@@ -1,7 +1,7 @@
 """Pixels that do not show the scene: hot, dead and struck ones, and the zeros round a registered frame."""
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -13,9 +13,6 @@ from ..formulations.building import CheckedData, read_data
 from ..formulations.measurement import with_missing_as_nan
 from ..operators import LinearOperator
 from ..operators.padding import crop, pad
-from ..regularizers import as_regularizer
-from ..regularizers.fisher import Fisher
-from .negative_counts import FEW
 
 SIGMAS = 6.0
 """How far a bad pixel lies past all that the PSF allows, in standard deviations of the noise around it."""
@@ -34,37 +31,29 @@ def read_screened(b: Tensor, operator: LinearOperator, model: Model, **how: bool
     form = operator.as_convolution(b) if model.bad_pixels else None
     if form is None or form.sampling is not None or b.is_complex():
         return read_data(b, operator, model, **how)
-    bad, empty = find_bad_pixels(with_missing_as_nan(b, model), form.kernel, may_show_photons(model))
+    bad, empty = find_bad_pixels(with_missing_as_nan(b, model), form.kernel)
     screened = b if readable(b) and not bad.any() else b.masked_fill(bad, torch.nan)
     return replace(read_data(screened, operator, model, **how), bad=bad, empty=empty)
 
 
-def may_show_photons(model: Model) -> bool:
-    """Frequent spikes are photons in a microscope, but in a long exposure of the sky they are faults."""
-    return isinstance(as_regularizer(model.regularizer), Fisher)
-
-
-def find_bad_pixels(b: Tensor, kernel: Tensor, photons: bool) -> tuple[Tensor, Tensor]:
+def find_bad_pixels(b: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
     """All bad pixels of a batch, and those of empty borders. NaN is missing."""
     empty = find_empty_borders(b)
-    return find_spikes(b.masked_fill(empty, torch.nan), kernel, photons) | empty, empty
+    return find_spikes(b.masked_fill(empty, torch.nan), kernel) | empty, empty
 
 
-def find_spikes(b: Tensor, kernel: Tensor, photons: bool) -> Tensor:
-    """Where a batch `b` is sharper than its PSF allows. NaN is missing.
+def find_spikes(b: Tensor, kernel: Tensor) -> Tensor:
+    """Where a batch `b` is sharper than its PSF allows. NaN is missing. Only nearby pixels affect the answer.
 
     A 3 x 3 median removes a bad pixel, a clump of four or a thin track whole. Of a star or a bead it keeps a
-    share that the PSF tells. With `photons`, lone peaks that are more than a few in their plane count as
-    noise, as they are in an EMCCD or a photomultiplier.
+    share that the PSF tells.
     """
     if min(b.shape[-2:]) < 3:
         return torch.zeros_like(b, dtype=torch.bool)
     planes = b.detach().flatten(0, -3)
     allowed = _allowed_spike(kernel.detach().to(b)).expand(*b.shape[:-2], 1, 1).flatten(0, -3)
     step = max(1, CHUNK // planes[0].numel())
-    return torch.cat([*map(partial(_spikes, photons=photons), planes.split(step), allowed.split(step))]).view(
-        b.shape
-    )
+    return torch.cat([*map(_spikes, planes.split(step), allowed.split(step))]).view(b.shape)
 
 
 def find_empty_borders(b: Tensor) -> Tensor:
@@ -100,7 +89,7 @@ def _allowed_spike(kernel: Tensor) -> Tensor:
     return (LEEWAY * ratio - 1).view(*kernel.shape[:2], *(1,) * (kernel.ndim - 2))
 
 
-def _spikes(planes: Tensor, allowed: Tensor, photons: bool) -> Tensor:
+def _spikes(planes: Tensor, allowed: Tensor) -> Tensor:
     # Missing pixels count as bright, as the core of a saturated star is.
     median = _median(pad(planes.nan_to_num(torch.inf, torch.inf, torch.inf), [(1, 1)] * 2, "reflect"))
     spike = (planes - median).nan_to_num(0, 0, 0)
@@ -108,19 +97,8 @@ def _spikes(planes: Tensor, allowed: Tensor, photons: bool) -> Tensor:
     size = spike.abs()
     noise = (_box_sum(size.log().nan_to_num(neginf=0)) / _box_sum(size.sign())).exp() / GEOMETRIC_MEAN
     limit = SIGMAS * noise + allowed * (_relief(median, spike > 0) + noise / 4)
-    if photons:
-        limit = limit + SIGMAS * _photon(planes, spike, limit) / GEOMETRIC_MEAN
     # A strike's fainter pixels touch its bright ones.
     return (size > limit / 2) & _with_neighbours(size > limit)
-
-
-def _photon(planes: Tensor, spike: Tensor, limit: Tensor) -> Tensor:
-    """The typical height of each plane's lone peaks, or zero if they are few. Stuck pixels do not count."""
-    peaks = (spike > limit) & (planes < planes.nan_to_num(-torch.inf).amax((1, 2), keepdim=True))
-    lone = peaks & (_box_sum(peaks.to(spike), 1) == 1)
-    count = lone.sum((1, 2), keepdim=True)
-    typical = (spike.where(lone, 1).log().sum((1, 2), keepdim=True) / count).exp()
-    return typical.where(count > FEW * planes[0].numel(), 0)
 
 
 def _median(x: Tensor) -> Tensor:

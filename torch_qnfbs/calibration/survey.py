@@ -27,7 +27,7 @@ from ..regularizers.fisher import Fisher
 from ..regularizers.roughness import Roughness
 from ..regularizers.tv import InfimalConvolution, edge_energy
 from .automatic import Weight, choose_mu
-from .bad_pixels import find_bad_pixels, may_show_photons, read_screened
+from .bad_pixels import find_bad_pixels, read_screened
 from .exposure import estimate_curve, estimate_white
 from .measures import Measures, stating
 from .page import find_paper
@@ -182,7 +182,7 @@ class _Sample:
         model = self.model.stating(**self._maps([region], ("mask", "weights")))
         b = with_missing_as_nan(take(self.b[self.index : self.index + 1], region), model)
         if model.bad_pixels and not self.is_small:  # or they would sway the choice of windows
-            b = b.masked_fill(find_bad_pixels(b, self.kernel.to(b), may_show_photons(model))[0], math.nan)
+            b = b.masked_fill(find_bad_pixels(b, self.kernel.to(b))[0], math.nan)
         return b
 
     def _data(self, regions: list[Region], found: Measures) -> CheckedData:

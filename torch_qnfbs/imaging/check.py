@@ -88,7 +88,7 @@ def check_restoration(
     data = as_real_tensor(take(b, windows[0].region), "the image")
     kernel = kernel.to(data)
     if bad_pixels:
-        bad, _ = find_bad_pixels(data[None, None], kernel[None, None], photons=target is None)
+        bad, _ = find_bad_pixels(data[None, None], kernel[None, None])
         data = data.masked_fill(bad[0, 0], math.nan)
     measured = data.isfinite() & (data < (math.inf if clipped_at is None else clipped_at))
     noise, variance, _ = (part[0] for part in draw_noise(data.where(measured, math.nan)[None], kernel[None]))

@@ -1,6 +1,7 @@
 """What a restoration returns, and its record in a report or a file's header."""
 
 import json
+import math
 import re
 import shlex
 import statistics
@@ -24,6 +25,8 @@ from .values import as_json, as_tuple, collapsed, counted
 Record = dict[str, Any]
 
 PROGRAM = "qnfbs"
+MANY_BAD = 1e-3
+"""The share of bad pixels from which they may be photons."""
 
 
 @dataclass(frozen=True)
@@ -180,8 +183,10 @@ def _measured(outcome: Outcome) -> dict[str, list[float | str]]:
 
 
 def _advice(outcome: Outcome) -> str | None:
-    """What to try next with a kernel that was looked for in the picture."""
+    """What to try next with many bad pixels, or with a kernel that was looked for in the picture."""
     psf, options = outcome.calibration.psf, outcome.calibration.options
+    if outcome.bad_pixels > MANY_BAD * math.prod(outcome.picture.pixels.shape):
+        return "if the bad pixels are single photons, as from an EMCCD, give `bad_pixels=False`"
     if psf is None or psf.source != "picture":
         return None
     if options.preset == "microscopy":
