@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from astropy.io import fits
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import torch_qnfbs as qn
 from torch_qnfbs.io import Optics
@@ -98,11 +98,29 @@ def test_the_residual_is_what_the_blurred_result_leaves_of_the_data(taps):
         np.testing.assert_allclose(rest, noise[plane] - np.median(noise[plane]), atol=1e-4)
 
 
-def test_the_residual_forgives_the_light_that_a_deep_psf_sends_past_the_stack():
+@pytest.mark.parametrize(
+    ("factor", "recorded_flux", "is_forgiven"),
+    [(0.6, True, True), (0.6, False, False), (0.3, True, False), (5, True, False), (-1, True, False)],
+)
+def test_the_residual_forgives_only_the_light_that_missed_the_stack(factor, recorded_flux, is_forgiven):
     rng = np.random.default_rng(0)
     x, kernel = rng.random((4, 12, 13)), rng.random((7, 3, 3))
     b = qn.Blur(kernel, "replicate")(torch.from_numpy(x)[None, None])[0, 0].numpy()
-    assert residual(b[..., None], 0.6 * x[..., None], kernel[None], 2).std() < 1e-3 * b[2].std()
+    rest = residual(b[..., None], factor * x[..., None], kernel[None], 2, recorded_flux=recorded_flux)
+    assert (rest.std() < 1e-3 * b[2].std()) == is_forgiven
+
+
+def test_the_check_passes_a_widefield_result_and_the_plain_minimum_needs_no_allowance(qnfbs):
+    scene = np.zeros((8, 40, 40))
+    scene[4, 20, 20] = 1e6
+    kernel = qn.microscope_psf(1.45, 0.46, (0.3, 0.13, 0.13), image_shape=scene.shape).numpy()
+    b = np.random.default_rng(0).poisson(100 + signal.fftconvolve(scene, kernel, "same"))
+    np.save("a.npy", np.float32(b))
+    np.save("k.npy", kernel)
+    line = "deblur a.npy --axes ZYX -k k.npy --config microscopy --check --overwrite"
+    for flags, light in ("", (b - 100).sum()), ("--bounds none 1e9", 1e6):
+        assert "like noise" in qnfbs(f"{line} {flags}").out
+        assert (np.load("a_deblurred.npy") - 100).sum() == pytest.approx(light, rel=0.05)
 
 
 def test_a_comparison_shows_sections_and_the_residual(qnfbs):

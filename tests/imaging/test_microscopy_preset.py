@@ -124,8 +124,12 @@ def test_widefield_beads_keep_the_light_that_was_recorded_and_pass_the_check(sky
     assert x[:, 15:26, 15:26].sum() == pytest.approx(lights[0].sum(), rel=0.03)
     assert x[:, :12, 28:].sum() == pytest.approx(lights[1].sum(), rel=0.03)
     assert float((result.uncropped - sky)[..., 23:34, 23:34].sum()) == pytest.approx(1e6, rel=0.05)
-    check = check_restoration(b, kernel, lambda window: restore(window.numpy(), kernel, mu=result.mu).x)
-    assert check.residual < 1.25
+    good, *wrong = (
+        check_restoration(b, kernel, lambda _, f=factor: f * result.x, recorded_flux=True).residual
+        for factor in (1, 5, 0.5, -1)
+    )
+    assert good < 1.25 < min(wrong)
+    assert check_restoration(b, kernel, lambda _: result.x).residual > 1.25
 
 
 def test_light_from_outside_stays_where_it_was_recorded():
@@ -220,3 +224,12 @@ def test_the_check_tells_a_good_result_from_a_wrong_one():
     assert "like noise" in str(good)
     assert check(qn.gaussian_kernel(3.0).numpy(), mu=mu).residual > 1.5
     assert check_restoration(700 + 26 * noise((64, 64)), PLANE, lambda window: window).period is None
+
+
+@pytest.mark.parametrize("recorded_flux", [False, True])
+@pytest.mark.parametrize("factor", [1, 5, 0.5, -1])
+def test_the_check_refuses_a_result_that_is_scaled(factor, recorded_flux):
+    b = np.float32(record(threads(3000)))
+    x = factor * restore(b).x
+    check = check_restoration(b, PLANE, lambda _: x, recorded_flux=recorded_flux)
+    assert check.is_like_noise == (factor == 1)

@@ -4,6 +4,7 @@ The minimum also holds the light that missed the frame, which in a widefield sta
 light that came from outside, and what the prior takes from dim things.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 
 import torch
@@ -23,6 +24,7 @@ def with_recorded_flux(form: Formulation, x: Tensor) -> Tensor:
     Where as much light enters the frame as leaves it, as in thick tissue, the two cancel. Of the rest, what
     left is taken from its sources, and what entered stays where it was recorded.
     Stated borders, an upper bound or an anchor leave `x` as it is.
+    The sky's level is a constant to autograd, so gradients with respect to the data are a few percent off.
     """
     problem = form.problem
     fit, convolution = problem.fidelity, problem.operator.convolution
@@ -51,6 +53,19 @@ def with_recorded_flux(form: Formulation, x: Tensor) -> Tensor:
         cancelled = _ratio(totals(opposite), totals(crossing)).clamp(0, 1)
         change = change.addcmul(crossing, spread(1 - cancelled), value=sign)
     return (x + pad(change, convolution.overhang, "zeros")).maximum(form.floor)
+
+
+def dimming(data: Tensor, prediction: Tensor, kernel: Tensor, size: Sequence[int]) -> Tensor:
+    """The factor by which the blur of such a result falls short of the data, for two with no mean.
+
+    It is fitted, but makes up for no more than the light that misses a frame of this size, on average.
+    """
+    kept = kernel
+    for length in size:
+        offsets = torch.arange(len(kept)).to(kept) - len(kept) // 2
+        kept = kept.movedim(0, -1) @ (1 - offsets.abs() / length).clamp_min(0)
+    factor = (data * prediction).sum() / (prediction.square().sum() + 1e-30)
+    return factor.minimum(kernel.sum() / kept).clamp_min(1)
 
 
 def _hats(length: int, spacing: int, like: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from ..calibration.noise_draw import draw_noise
 from ..calibration.windows import busiest_windows, take
 from ..core.checks import as_real_tensor
 from ..core.lazy import LazyArray
+from ..formulations.flux import dimming
 from ..operators import Blur
 from ..operators.fourier import taper
 
@@ -65,6 +66,7 @@ def check_restoration(
     *,
     bad_pixels: bool = False,
     clipped_at: float | None = None,
+    recorded_flux: bool = False,
 ) -> Check:
     """Check the busiest window of one channel, `(H, W)` or `(D, H, W)`, in which NaN is missing.
 
@@ -75,6 +77,7 @@ def check_restoration(
         restore: Restores such a window under the picture's own calibration. It is called three times.
         target: The PSF that the result is meant to keep, if that is not a point.
         bad_pixels, clipped_at: As the model has them. Such pixels say nothing of the fit.
+        recorded_flux: Whether the result lacks the light that missed the frame, as in the microscopy preset.
     """
     kernel, size = as_real_tensor(kernel, "the kernel"), tuple(b.shape)
     if len(size) not in SIDES or kernel.ndim != len(size) or min(size[-2:]) < LEAST_SIDE:
@@ -88,8 +91,7 @@ def check_restoration(
     data = as_real_tensor(take(b, windows[0].region), "the image")
     kernel = kernel.to(data)
     if bad_pixels:
-        bad, _ = find_bad_pixels(data[None, None], kernel[None, None])
-        data = data.masked_fill(bad[0, 0], math.nan)
+        data = data.masked_fill(find_bad_pixels(data[None, None], kernel[None, None])[0][0, 0], math.nan)
     measured = data.isfinite() & (data < (math.inf if clipped_at is None else clipped_at))
     noise, variance, _ = (part[0] for part in draw_noise(data.where(measured, math.nan)[None], kernel[None]))
     halves = data + noise, data - noise
@@ -109,8 +111,7 @@ def check_restoration(
         noise = blurred(noise, target) - blurred(noise, kernel)
     weights = measured / (variance + 0.1 * variance.mean())
     data, prediction, noise = (_fine(one, measured, weights) for one in (data, prediction, noise))
-    # A widefield result holds only the light that was recorded, so its blur is too dim by a factor.
-    factor = (data * prediction).sum() / (prediction.square().sum() + 1e-30)
+    factor = dimming(data, prediction, kernel, x.shape) if recorded_flux else 1
     residual = float((data - factor * prediction).norm() / (noise.norm() + 1e-30))
     return Check(after, before, residual, LIKE_NOISE[0] <= residual <= LIKE_NOISE[1])
 

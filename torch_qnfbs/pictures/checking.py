@@ -49,4 +49,5 @@ def _check(group: Group, page: int, channel: int, measures: Measures, processes:
     fwhm = measures.target_fwhm
     target = Core.of(torch.from_numpy(kernel)).target(fwhm[0]) if fwhm else None
     rules: dict[str, Any] = {name: model[name] for name in ("bad_pixels", "clipped_at") if name in model}
+    rules["recorded_flux"] = options.keeps_recorded_flux
     return check_restoration(group.b[page, channel], kernel, restore, target, **rules)

@@ -111,7 +111,7 @@ def _residual_panel(before: np.ndarray, after: np.ndarray, plane: int, outcome: 
     widths = outcome.target_fwhm
     if picture.size("C") == picture.size("S") == 1:  # of spectral bands the middle one shows
         kernels, widths = kernels[len(kernels) // 2 :], widths[len(widths) // 2 :]
-    rest = residual(before, after, kernels, plane, widths)
+    rest = residual(before, after, kernels, plane, widths, outcome.calibration.options.keeps_recorded_flux)
     reach = 4 * np.array([finite_sample(one).std() or 1 for one in rest.T])
     return Greys(-reach, reach).show(np.nan_to_num(rest))
 

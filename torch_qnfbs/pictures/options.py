@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
-from ..core.options import BOUNDARIES, METHODS, METRICS, NOISES, REGULARIZERS, Bounds
+from ..core.options import BOUNDARIES, METHODS, METRICS, NOISES, REGULARIZERS, Bounds, read_bounds
 from . import values
 from .values import Reader, choice, not_negative, number, path, positive, switch, whole
 
@@ -188,6 +188,12 @@ class Options:
     @property
     def has_optics(self) -> bool:
         return any(getattr(self, name) is not None for name in OPTICS)
+
+    @property
+    def keeps_recorded_flux(self) -> bool:
+        """Whether `with_recorded_flux` acts on the result."""
+        is_free = self.boundary == "unknown" and read_bounds(self.bounds)[1] is None
+        return is_free and self.regularizer == "fisher" and self.noise == "poisson"
 
     def record(self) -> dict[str, Any]:
         """The "settings" of a report."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from PIL import Image
 
+from ..formulations.flux import dimming
 from ..io import Picture
 from ..regularizers.clean import Core
 
@@ -56,12 +57,17 @@ def busiest_cut(block: np.ndarray) -> tuple[int, int]:
 
 
 def residual(
-    before: np.ndarray, after: np.ndarray, kernels: np.ndarray, plane: int, targets: Sequence[float] = ()
+    before: np.ndarray,
+    after: np.ndarray,
+    kernels: np.ndarray,
+    plane: int,
+    targets: Sequence[float] = (),
+    recorded_flux: bool = False,
 ) -> np.ndarray:
     """One plane of `before - kernel * after`, less its median. `kernels` is (1 or channels, depth, h, w).
 
     A result that keeps a Gaussian PSF, of the FWHM in `targets`, is compared with `before` under that PSF.
-    Past the frame the result is taken to go on as it ends.
+    Past the frame the result is taken to go on as it ends. `recorded_flux` is as for `check_restoration`.
     """
     rest = before[plane].astype(np.float32)
     for channel in range(rest.shape[-1]):
@@ -71,10 +77,10 @@ def residual(
             seen = _blurred_plane(before[..., channel], target, plane)
             rest[..., channel] = np.where(np.isfinite(rest[..., channel]), seen, np.nan)
         blurred = _blurred_plane(after[..., channel], kernel, plane)
-        if len(kernel) > len(before):  # The result lacks the light that missed the stack, so it is too dim.
-            measured = np.isfinite(rest[..., channel])
-            centred = blurred[measured] - blurred[measured].mean()
-            blurred *= centred @ rest[measured, channel] / (centred @ centred + 1e-30)
+        if recorded_flux and (measured := np.isfinite(rest[..., channel])).any():
+            pair = (one[measured] - one[measured].mean() for one in (rest[..., channel], blurred))
+            data, prediction, psf = map(torch.from_numpy, (*pair, kernel))
+            blurred *= float(dimming(data, prediction, psf, before.shape[:3]))
         rest[..., channel] -= blurred
         rest[..., channel] -= np.median(finite_sample(rest[..., channel]))
     return rest
