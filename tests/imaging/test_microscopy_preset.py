@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from benchmarking import counts, specimens
 from scipy import ndimage, signal
 
 import torch_qnfbs as qn
@@ -178,6 +179,14 @@ def test_a_widefield_nucleus_is_not_left_on_a_plateau():
     stopped = restore(b, kernel)
     settled = restore(b, kernel, mu=float(stopped.mu), tol=0, max_iter=80)
     assert np.std(stopped.x - settled.x) < 0.1 * np.std(settled.x)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_haze_round_a_tightly_cropped_nucleus_does_not_keep_the_weight_high(seed):
+    nucleus = specimens.widefield_nucleus((16, 48, 48), counts.DAPI, seed)
+    x = restore(nucleus.data, nucleus.kernel, spacing=counts.DAPI["spacing"]).x
+    assert np.corrcoef(x.ravel(), nucleus.truth.ravel())[0, 1] > 0.95
+    assert check_restoration(nucleus.data, nucleus.kernel, lambda _: x, recorded_flux=True).is_like_noise
 
 
 def test_the_result_depends_on_the_picture_alone():

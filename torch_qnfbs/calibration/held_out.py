@@ -39,6 +39,8 @@ USUAL_WIDTH = 1.2
 FACTOR, PARTS = 4.0, 32
 """From one rung to the next, and the steps between them that mu can take."""
 FIRST_STEPS, STEPS = 14, 10
+AHEAD = 2
+"""How many lower rungs each is compared with. In haze, most cells can lose by one rung and gain by two."""
 CAUTION = 6.0
 """In place of the 2 in `b - 2 e`. The plain score is flat below its best weight, where the image is not."""
 CELL, SAY = 8, 2.0
@@ -97,17 +99,18 @@ class _Windows:
         # A cell counts less the more detail it has, as the prior already smooths less there.
         detail = _cell_sums(problem.seen(light_and_detail(problem.guess - floor, self.kernel)[1]))
         votes = 1 / (1 + detail / detail.median())
-        rungs, share, last = 0.0, 1.0, None
-        for mu in ladder:
-            stepper.advance(FIRST_STEPS if last is None else STEPS, Tuning(mu / ladder[0]))
-            errors = self._errors(blur(stepper.image()) * problem.fidelity.unit)
-            if last is not None:
-                gains = votes * (last - errors).clamp(-SAY, SAY)
-                share *= float((1 + gains.sum() / (CLEAR * gains.norm() + 1e-30)).clamp(0, 2)) / 2
-                rungs += share
-                if share <= 0.5:
-                    break
-            last = errors
+        errors: list[Tensor] = []
+        rungs, share = 0.0, 1.0
+        for rung in range(len(ladder) - 1):
+            for mu in ladder[len(errors) : rung + 1 + AHEAD]:
+                stepper.advance(STEPS if errors else FIRST_STEPS, Tuning(mu / ladder[0]))
+                errors.append(self._errors(blur(stepper.image()) * problem.fidelity.unit))
+            gains = (votes * (errors[rung] - later).clamp(-SAY, SAY) for later in errors[rung + 1 :])
+            best = max(float(one.sum() / (CLEAR * one.norm() + 1e-30)) for one in gains)
+            share *= min(max(1 + best, 0), 2) / 2
+            rungs += share
+            if share <= 0.5:
+                break
         # Rounded, so that the order of a sum, which changes with the threads, leaves no trace.
         return ladder[0] / FACTOR ** (round(PARTS * rungs) / PARTS)
 
