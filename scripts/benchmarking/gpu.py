@@ -31,8 +31,8 @@ from .cases import make_case, median_times
 
 ROOT = Path(__file__).parents[2]
 MU, MOST_ITERATIONS = 1e-3, 3000
-COLUMNS = ("Work", "First call, ms", "Ours", "Graphs", "Plain torch", "Differs by", "deepinv", "Speed-up")
-VARIANTS = {"ours": {}, "graphs": {"QNFBS_GRAPHS": "1"}, "plain": {"QNFBS_FUSED": "0"}}
+COLUMNS = ("Work", "First call, ms", "Ours", "No graphs", "Plain torch", "Differs by", "deepinv", "Speed-up")
+VARIANTS = {"ours": {"QNFBS_GRAPHS": "1"}, "no graphs": {"QNFBS_GRAPHS": "0"}, "plain": {"QNFBS_FUSED": "0"}}
 HAS_PEER = util.find_spec("deepinv") is not None
 
 Call = Callable[[], Tensor]
@@ -104,8 +104,10 @@ def measure(work: Work, repeats: int) -> list[str]:
     started = time.perf_counter()  # The first call also plans, compiles and checks.
     result = ours().cpu()
     first, plain = 1e3 * (time.perf_counter() - started), run("plain").cpu()
+    started = time.perf_counter()
     for _ in range(3):  # past the captures
-        run("graphs")
+        run("ours")
+    repeats = repeats if time.perf_counter() - started < 1 else 2
     calls = {name: partial(run, name) for name in VARIANTS} | ({"deepinv": theirs} if theirs else {})
     ms = {name: 1e3 * seconds for name, seconds in median_times(calls, repeats).items()}  # type: ignore[arg-type]
     peer = [f"{ms['deepinv']:.1f}", f"{ms['deepinv'] / ms['ours']:.1f}x"] if theirs else ["", ""]
@@ -128,6 +130,8 @@ def works(device: torch.device, quick: bool) -> Iterator[tuple[str, Work]]:
     if not quick:
         yield "A compiled training step", partial(compiled, device)
     yield "A training step" + ", at equal PSNR" * HAS_PEER, partial(training, device, quick)
+    if device.type == "cuda" and not quick:
+        yield "The same, with ours under `make_graphed_callables`", partial(training, device, quick, True)
 
 
 def circular(device: torch.device, size: int, quick: bool) -> tuple[Call, Call | None]:
@@ -197,7 +201,7 @@ def compiled(device: torch.device) -> tuple[Call, None]:
     return train, None
 
 
-def training(device: torch.device, quick: bool) -> tuple[Call, Call | None]:
+def training(device: torch.device, quick: bool, graphed: bool = False) -> tuple[Call, Call | None]:
     """Ten tuned iterations of the peer, and as many of ours as reach its PSNR."""
     sharp, kernel = layer.pictures()[: 1 if quick else None].to(device), qn.gaussian_kernel(2).to(device)
     noise = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0)).to(device)
@@ -212,13 +216,16 @@ def training(device: torch.device, quick: bool) -> tuple[Call, Call | None]:
         (x - sharp).square().mean().backward()
         return x.detach()  # type: ignore[no-any-return]
 
+    def step(model: Any) -> Call:
+        return partial(train, torch.cuda.make_graphed_callables(model, (b,)) if graphed else model)
+
     if not HAS_PEER:
-        return partial(train, layer.ours(kernel, layer.ITERATIONS, mus[0])), None
+        return step(layer.ours(kernel, layer.ITERATIONS, mus[0])), None
     theirs = max(
         (layer.peer(kernel, *tried) for tried in itertools.product(mus, layer.PEER_STEPS)), key=score
     )
     for count in range(1, 4 * layer.ITERATIONS):
         ours = max((layer.ours(kernel, count, mu) for mu in mus), key=score)
         if score(ours) >= score(theirs):
-            return partial(train, ours), partial(train, theirs)
+            return step(ours), partial(train, theirs)
     raise ArithmeticError("the layer does not reach the peer's PSNR")

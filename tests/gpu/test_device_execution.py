@@ -146,6 +146,25 @@ def test_the_layer_can_be_captured(device, options):
 
 
 @pytest.mark.parametrize(
+    "options", [*SETTINGS[:3], {"regularizer": "tgv"}, {"backward": "checkpoint"}], ids=str
+)
+def test_a_training_step_can_be_captured(gpu, options):
+    b, kernel = inputs_on(gpu)
+    eager, graphed = (qn.QNPDHGLayer(kernel, 4, **options).to(gpu) for _ in range(2))
+    with torch.cuda.device(gpu):
+        torch.cuda.make_graphed_callables(graphed, (b,), allow_unused_input=True)
+        for _ in range(2):  # The second follows changed parameters.
+            b, results = 2 * torch.rand_like(b), []
+            for layer in (eager, graphed):
+                x = layer(b)
+                gradients = torch.autograd.grad(x.square().mean(), [*layer.parameters()])
+                results.append([x.detach().clone(), *(gradient.clone() for gradient in gradients)])
+                for parameter in layer.parameters():
+                    parameter.data += 0.3
+            torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
     "call", [calls.deblur, lambda *args: calls.solve(*args, "iqn")], ids=["deblur", "solve"]
 )
 def test_a_fixed_number_of_iterations_can_be_captured(device, call):

@@ -95,7 +95,6 @@ def test_a_captured_call_needs_no_fft_plan_that_the_warm_up_did_not_make(stand_i
         return dispatch(mode, func, types, args, kwargs)
 
     monkeypatch.setattr(type(stand_in), "__torch_dispatch__", note)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda *_: note)  # on which nothing has been kept yet
     x, settings = features.images(), {"noise_level": 0.02} if name == "one coil" else {}
     features.restore(name, x, "auto", **settings)
     made, graph = plans.copy(), torch.cuda.CUDAGraph()
@@ -200,12 +199,12 @@ def test_a_replayed_step_is_one_operation_and_a_training_step_few(stand_in):
     assert many - few <= 27
 
 
-def test_no_graph_is_made_unless_it_is_asked_for(place, captures, monkeypatch):
+@pytest.mark.parametrize("threads", [1, 2])
+def test_graphs_are_made_unasked_only_where_no_other_thread_runs(place, captures, monkeypatch, threads):
     monkeypatch.delenv("QNFBS_GRAPHS")
-    b = torch.rand(1, 1, 16, 16, device=place)
-    for _ in range(4):
-        qn.deblur(b, qn.gaussian_kernel(1.0), tol=0, max_iter=12)
-    assert captures == []
+    monkeypatch.setattr("threading.active_count", lambda: threads)
+    qn.deblur(torch.rand(1, 1, 16, 16, device=place), qn.gaussian_kernel(1.0), tol=0, max_iter=12)
+    assert ("step" in captures) == bool(captures) == (threads == 1)
 
 
 def test_no_garbage_is_collected_during_a_capture(place):

@@ -11,6 +11,7 @@ import pytest
 import torch
 from iterates import OPTIONS, check_problem, check_same_gradients, check_same_iterates
 from modes import StaysOnDevice
+from packaging.version import Version
 
 import torch_qnfbs as qn
 from torch_qnfbs.formulations.building import build_problem
@@ -131,6 +132,10 @@ def test_a_bank_too_large_for_the_kernel_is_evaluated_plainly():
 
 
 @pytest.mark.skipif(INTERPRETED, reason="this is the interpreter's run")
+@pytest.mark.skipif(
+    Version(triton.__version__) < Version("3.7") and Version(np.__version__) >= Version("2.4"),
+    reason="Triton 3.6's interpreter fails on any loop with this NumPy",
+)
 def test_the_interpreter_passes_the_tests_above():
     # Triton picks the interpreter when it is imported, hence a new process.
     command = [

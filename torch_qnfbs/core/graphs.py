@@ -1,7 +1,5 @@
 """CUDA graphs. Small operations take longer to launch than to run, and a graph launches many as one.
 
-They have never run on a GPU, so none is made unless `QNFBS_GRAPHS=1` asks for it.
-
 A graph here holds only our own operations, and all that outlives it lies in buffers made beforehand. The
 first of each kind is compared with the operations themselves. Where a graph may not be safe, they just run.
 """
@@ -129,10 +127,11 @@ def may_replay(tensors: Point) -> bool:
         return False
     return (
         all(tensor.device == first.device and tensor.numel() <= LARGEST for tensor in tensors)
-        and os.environ.get("QNFBS_GRAPHS") == "1"
-        and not switched_off("QNFBS_FUSED")
+        and not (switched_off("QNFBS_GRAPHS") or switched_off("QNFBS_FUSED"))
+        # During a capture, other threads may neither synchronize nor draw random numbers.
+        and (threading.active_count() == 1 or os.environ.get("QNFBS_GRAPHS") == "1")
         # Only one capture may be under way, and the deterministic forms of some operations read the device.
-        and threading.current_thread() is threading.main_thread()
+        and threading.get_ident() == threading.main_thread().ident
         and not torch.are_deterministic_algorithms_enabled()
         # A step's FFTs need their plans to stay.
         and torch.backends.cuda.cufft_plan_cache[first.device].max_size >= 16
@@ -213,7 +212,7 @@ def _give_up(device: torch.device, cause: str) -> None:
     _failed.add(device)
     warnings.warn(
         f"CUDA graphs do not work on {device}, so operations are launched one by one. "
-        f"Unset QNFBS_GRAPHS to skip them. The cause: {cause}",
+        f"Set QNFBS_GRAPHS=0 to skip them. The cause: {cause}",
         RuntimeWarning,
         stacklevel=2,
     )
