@@ -23,6 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_qnfbs as qn
 from torch_qnfbs import cli
 from torch_qnfbs.psf.blind import find_blur
+from torch_qnfbs.psf.blind.taps import framed
 
 from . import blind_scenes as scenes
 from .photographs import aligned, aligned_psnr
@@ -182,6 +183,24 @@ def partly(args: argparse.Namespace) -> None:
         print(f"| {name} | {len(changes)} | {count} | {gain:+.1f} | {loss:+.1f} | {worst:+.1f} |", flush=True)
 
 
+def deep(args: argparse.Namespace) -> None:
+    print(
+        "| Disks, 55% as wide in the left third | Pictures | Found | Change, dB | Its worst |\n"
+        + "|---" * 5
+        + "|"
+    )
+    changes, count = [], 0
+    for i, image in enumerate(pictures(None, 400)[args.some]):
+        wide = qn.disk_kernel(4 + i)
+        b, sharp = scenes.blurred(image, wide.numpy(), seed=i)
+        left = np.s_[:, : b.shape[1] // 3]
+        b[left] = scenes.blurred(image, framed(qn.disk_kernel(0.55 * (4 + i)), wide.shape).numpy())[0][left]
+        result, kind = command(b.clip(0, 1))
+        count += kind != "none"
+        changes.append(aligned_psnr(result, sharp) - aligned_psnr(b, sharp))
+    print(f"| | {len(changes)} | {count} | {np.mean(changes):+.1f} | {min(changes):+.1f} |", flush=True)
+
+
 def defocus(args: argparse.Namespace) -> None:
     print("| Defocus that varies with depth | Found | Change, dB |\n|---|---|---|")
     for path in sorted(args.data.glob("defocus/*_blurred.png"))[args.some]:
@@ -242,11 +261,11 @@ def _middle(image: np.ndarray, side: int) -> np.ndarray:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    simulations = {"quality": quality, "harm": harm, "partly": partly, "speed": speed}
+    simulations = {"quality": quality, "harm": harm, "partly": partly, "deep": deep, "speed": speed}
     parts = simulations | {"photos": photos, "koehler": koehler, "defocus": defocus}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with levin09, set12, photos, koehler and defocus")
-    parser.add_argument("--part", action="append", choices=list(parts), help="by default, the first four")
+    parser.add_argument("--part", action="append", choices=list(parts), help="by default, the first five")
     parser.add_argument("--every", type=int, default=6, help="take every Nth picture (default: %(default)s)")
     parser.add_argument("--quick", action="store_true", help="one small picture for each table")
     args = parser.parse_args(argv)

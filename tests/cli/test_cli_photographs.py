@@ -109,6 +109,16 @@ def test_sharp_parts_stay_as_they_are_and_the_line_says_how_sure_it_is(qnfbs, mo
     assert kept[:, :160].std() < 0.2 * everywhere[:, :160].std()  # the plain wall counts as blurred
 
 
+def test_the_blur_of_a_part_is_found_only_if_the_sharp_parts_will_stay(qnfbs):
+    b, sharp = half_blurred()
+    Image.fromarray(b).save("a.png")
+    assert "a disk of radius" in qnfbs("deblur a.png -o b.png").out
+    before, after = b - sharp, qn.read_image("b.png").pixels - sharp
+    assert after[:, 224:].std() < 0.7 * before[:, 224:].std()
+    assert after[:, :160].std() < 1.5 * before[:, :160].std()
+    assert "written unchanged" in qnfbs("deblur a.png -o c.png --no-keep-sharp").out
+
+
 def test_a_refused_picture_shows_its_best_guess_and_a_named_kind_applies_it(qnfbs):
     Image.fromarray(sharp := data.camera()[80:208, 170:298]).save("a.png")
     line = qnfbs("deblur a.png -o b.png --report --compare").out

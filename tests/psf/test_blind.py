@@ -11,10 +11,11 @@ from scipy import ndimage, optimize, signal
 from skimage import data
 
 import torch_qnfbs as qn
-from torch_qnfbs.psf.blind import blurred_area, estimate_kernel, find_blur, network, whittle
+from torch_qnfbs.psf.blind import blurred_area, estimate_kernel, find_blur, network, search, whittle
 from torch_qnfbs.psf.blind.canvas import Canvas, power
 from torch_qnfbs.psf.blind.pyramid import Pyramid
 from torch_qnfbs.psf.blind.quadratic import Quadratic
+from torch_qnfbs.psf.blind.taps import anchored
 
 SCENE = scenes.leaves(0, 200)
 SHAKE = scenes.shake(3, 13)
@@ -122,6 +123,22 @@ def test_a_faint_tail_is_found_on_a_page():
     kernel = ndimage.gaussian_filter(kernel, 1.2) / kernel.sum()
     found = find_blur(blurred(kernel, scenes.text(0, 200)), shape="free")
     assert found.numbers["width"] > 17 and likeness(found.kernel, kernel) > 0.95
+
+
+@pytest.mark.parametrize("axes", [(), (0, 1)])
+def test_a_kernel_that_is_half_a_turn_out_is_turned_back(axes):
+    tiles, kernel = torch.from_numpy(blurred(SHAKE))[None, None], torch.from_numpy(SHAKE)
+    assert torch.equal(search._right_way_round(tiles, kernel.flip(axes)), kernel)
+
+
+def test_a_wide_kernel_keeps_its_fine_path_and_gets_back_its_faint_tail():
+    fine = torch.zeros(21, 61)
+    fine[10, 10:50] = 1 / 40
+    coarse = torch.from_numpy(ndimage.gaussian_filter(fine.numpy(), 1.5))
+    eroded = fine * torch.linspace(2, 0, 61)
+    mended = anchored(eroded / eroded.sum(), coarse)
+    assert mended[:, 30:].sum() > eroded[:, 30:].sum() + 0.05
+    assert mended[10].sum() > 0.9 and mended.sum() == pytest.approx(1)
 
 
 def test_the_marks_of_resizing_are_no_blur():

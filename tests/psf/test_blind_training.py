@@ -1,7 +1,5 @@
 """The simulation, the loss and the runs that make the kernel network and its judge."""
 
-import tomllib
-
 import numpy as np
 import pytest
 import torch
@@ -12,9 +10,9 @@ from skimage import data
 import torch_qnfbs as qn
 from torch_qnfbs.psf.blind import FoundBlur, network
 from torch_qnfbs.psf.blind.candidates import Candidate
-from torch_qnfbs.psf.blind.judge import COEFFICIENTS, features, judged
+from torch_qnfbs.psf.blind.judge import WEIGHTS, features, judged
 from torch_qnfbs.psf.blind.taps import framed
-from torch_qnfbs.training.kernel import judge, loop
+from torch_qnfbs.training.kernel import examples, judge, loop
 from torch_qnfbs.training.kernel.camera import photograph
 from torch_qnfbs.training.kernel.config import KernelConfig
 from torch_qnfbs.training.kernel.examples import Format
@@ -54,13 +52,15 @@ def test_the_loss_forgives_a_shift_but_not_another_kernel():
 
 
 def test_a_run_resumes_and_writes_weights_like_the_shipped_ones(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "FORMATS", [Format(32, 9, 1.5, (1, 2), 2)])
+    monkeypatch.setattr(examples, "FORMATS", [Format(32, 9, 1.5, (1, 2), 2)])
 
     def run(minutes):
         ticks = iter(range(1000))
         monkeypatch.setattr(loop, "monotonic", lambda: 60 * next(ticks))
         loop.train_kernel(
-            KernelConfig(images=str(folder), minutes=minutes, pool=2, drawings=1, output=str(tmp_path))
+            KernelConfig(
+                images=str(folder), minutes=minutes, pool=2, drawings=1, device="cpu", output=str(tmp_path)
+            )
         )
         return torch.load(tmp_path / "checkpoint.pt", weights_only=True)
 
@@ -76,28 +76,30 @@ def test_a_run_resumes_and_writes_weights_like_the_shipped_ones(folder, tmp_path
 
 def test_the_shipped_judge_weighs_exactly_the_evidence_that_the_search_gives(scenes):
     (trial,) = judge.trials(scenes, 1)
-    names = {name for one in trial.candidates for name in features(one)}
-    assert [set(table) for table in tomllib.loads(COEFFICIENTS.read_text()).values()] == [names, names]
+    with np.load(WEIGHTS) as shipped:
+        assert features(trial.candidates).shape[1:] == shipped["mean"].shape
 
 
 def test_the_judge_learns_which_evidence_tells():
     rng = np.random.default_rng(0)
 
     def idle():
-        return {"periodic": rng.uniform(0, 0.5), "edgeless": rng.uniform(0, 0.5), "lead": 0.0}
+        return {
+            name: rng.uniform(0, 0.5) for name in ("periodic", "edgeless", "distance", "harm", "spectrum")
+        }
 
     def trial():
         errors = rng.uniform(0, 2, 3)
         found = [
-            Candidate(FoundBlur(qn.disk_kernel(2), kind), kind, {"telling": error, **idle()})
+            Candidate(FoundBlur(qn.disk_kernel(2), kind), kind, {"error": error, **idle()})
             for kind, error in zip(("none", "disk", "motion"), errors, strict=True)
         ]
         return judge.Trial(found, torch.tensor(errors).float(), torch.tensor(errors < 1))
 
-    tables = tomllib.loads(judge.as_toml(judge.fit([trial() for _ in range(100)])))
+    weights = judge.fit([trial() for _ in range(100)])
     regrets, hits = [], []
     for found, errors, _ in (trial() for _ in range(200)):
-        chosen = judged(found, False, tables)
+        chosen = judged(found, None, weights)
         error = errors[[one.source for one in found].index(chosen.kind)]
         regrets += [error - errors.min()] if errors.min() < 1 else []  # else it should refuse them all
         hits.append((chosen.confidence > 0.5) == (error < 1))

@@ -10,6 +10,7 @@ from ..io import Picture
 from .floats import stored_values
 from .groups import Arrangement
 from .kernels.psf import Psf
+from .options import Options
 from .sources import way_of
 from .subject import has_pages
 
@@ -41,13 +42,16 @@ def region_share(picture: Picture, region: Sequence[int], psf: Psf) -> LazyArray
     return LazyArray(lambda at: np.outer(rows[at[0]], columns[at[1]]), (len(rows), len(columns)), rows.dtype)
 
 
+def keeps_sharp_parts(picture: Picture, options: Options) -> bool:
+    """Whether the parts of this picture that a found kernel does not fit will stay as they are."""
+    is_plain = not (has_pages(picture) or picture.mosaic or options.background or options.boundary == "valid")
+    return options.keep_sharp and is_plain and picture.size("Y") * picture.size("X") <= MOST_PIXELS
+
+
 def blurred_share(arranged: Arrangement, device: torch.device) -> np.ndarray | None:
     """A map that is 1 where a found kernel fits and 0 where the picture is sharp. None restores it all."""
     picture, psf, options = arranged.picture, arranged.psf, arranged.options
-    is_plain = not (has_pages(picture) or picture.mosaic or options.background or options.boundary == "valid")
-    if not (psf and psf.source == "picture" and options.keep_sharp and is_plain):
-        return None
-    if picture.size("Y") * picture.size("X") > MOST_PIXELS:
+    if not (psf and psf.source == "picture" and keeps_sharp_parts(picture, options)):
         return None
     from ..psf.blind import blurred_area
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...io import Picture
+from ..blending import keeps_sharp_parts
 from ..detector import without_borders
 from ..excerpts import busiest_region
 from ..floats import measured_values, stored_limit
@@ -41,8 +42,8 @@ def from_picture(picture: Picture, shape: str | None, options: Options, device: 
     curve = stated_curve(picture, options) or picture.transfer or "srgb"
     curve = curve if options.noise == "camera" else "linear"
     gamma = POWERS[curve] if isinstance(curve, str) else curve
-    found = find_blur(torch.from_numpy(page).to(device), shape=shape, size=options.kernel_size, gamma=gamma)
-    return _as_psf(found)
+    b, partial = torch.from_numpy(page).to(device), keeps_sharp_parts(picture, options)
+    return _as_psf(find_blur(b, shape=shape, size=options.kernel_size, gamma=gamma, partial=partial))
 
 
 def _as_psf(found: "FoundBlur") -> Psf:
@@ -50,7 +51,7 @@ def _as_psf(found: "FoundBlur") -> Psf:
     facts = {"kind": found.kind, **found.numbers, "confidence": confidence}
     facts |= {"reason": found.reason, "guess": guess and guess.summary()} if found.kind == "none" else {}
     description = found.description if found.kind == "none" else f"found {found.description}"
-    description += f" ({confidence:.0%} sure)" * (found.kind != "none" or found.is_sharp)
+    description += f" ({min(confidence, 0.99):.0%} sure)" * (found.kind != "none" or found.is_sharp)
     kernel = by_channel([found.kernel.cpu().numpy()])
     return replace(Psf.of(kernel, "picture", description, facts), guess=guess)
 

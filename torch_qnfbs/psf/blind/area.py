@@ -2,14 +2,16 @@
 
 import math
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import ndimage
+from scipy import ndimage, special
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ...core.checks import as_real_tensor
 from ...core.devices import full_precision
+from ..shapes import gaussian_kernel
 from .holes import filled
 from .network import CELL, trained_network
 from .picture import grey, one_picture
@@ -19,13 +21,17 @@ from .taps import framed, odd, rescaled, spread
 SPREAD = 5.0
 """The network looks at a level where the kernel's standard deviation is at most this."""
 BLOCK, MARGIN = 512, 48
-SURELY_SHARP, LEAST_HARM = 0.0, 0.25
-"""A sharp part is a connected area where restoring does this harm, with these log odds somewhere in it."""
+MISFIT_HARM, MISFIT_CHANCE, WIDEST_GAP = 0.1, 0.15, 7
+"""A part stays as it is if restoring does this harm all over it, and it has this mean chance of another blur
+or none. Lamps suffer too, but their chance is lower. Gaps of under so many cells are closed."""
+PROBE, LEAST_HARM, PROBED_PIXELS = 1.3, 0.25, 2**19
+"""An edge is sharp if removing a Gaussian of this sigma harms it, on a level of at most this size."""
+HIDDEN_SHARES = (0.05, 0.7)
 
 
 @torch.no_grad()
 def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
-    """A smooth `(H, W)` map of one picture: 1 where `kernel` has blurred it, and 0 where it is sharp."""
+    """A smooth `(H, W)` map of one picture: 1 where `kernel` has blurred it, and 0 where it does not fit."""
     picture = one_picture(b, "blurred_area")
     taps = as_real_tensor(kernel, "the kernel").detach().float().cpu().clamp_min(0)
     if taps.ndim != 2 or not 0 < taps.sum() < math.inf:
@@ -37,12 +43,26 @@ def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
     with full_precision(picture.device), full_precision(taps.device):
         small, taps = Pyramid(grey(picture, keep_black=False)).level(level), rescaled(taps, STEP**-level)
         harm, odds = ndimage.uniform_filter(_maps(small, taps).cpu().numpy(), (1, 3, 3))
-        sharp = ndimage.binary_propagation(odds > SURELY_SHARP, mask=harm > LEAST_HARM)
+        parts, count = ndimage.label(harm > MISFIT_HARM)
+        chances = ndimage.mean(special.expit(odds), parts, np.arange(1, count + 1))
+        sharp = ndimage.grey_closing(np.append(False, chances > MISFIT_CHANCE)[parts], WIDEST_GAP)
         # Ringing reaches a little past a sharp edge.
         sharp = ndimage.uniform_filter(ndimage.maximum_filter(sharp, 3).astype("float32"), 3)
         area = 1 - torch.from_numpy(sharp).to(small)[None, None]
         area = interpolate(area, scale_factor=CELL, mode="bilinear")[..., : len(small), : small.shape[1]]
         return interpolate(area, picture.shape[1:], mode="bilinear")[0, 0].clamp_(0, 1)
+
+
+def soft_part(picture: Tensor) -> Tensor | None:
+    """A grey picture with NaN round its sharp edges, or None if that hides too little or too much."""
+    small = Pyramid(picture).level(max(math.ceil(math.log2(picture.numel() / PROBED_PIXELS)), 0))
+    harm = ndimage.uniform_filter(_maps(small, gaussian_kernel(PROBE).float())[0].cpu().numpy(), 3)
+    sharp = ndimage.binary_closing(np.pad(harm > LEAST_HARM, 3, "edge"), iterations=3)[3:-3, 3:-3]
+    sharp = ndimage.maximum_filter(sharp, 3)
+    if not HIDDEN_SHARES[0] < sharp.mean() < HIDDEN_SHARES[1]:
+        return None
+    hidden = interpolate(torch.from_numpy(sharp).to(picture)[None, None], picture.shape)[0, 0]
+    return picture.masked_fill(hidden > 0, math.nan)
 
 
 def _maps(picture: Tensor, kernel: Tensor) -> Tensor:

@@ -11,17 +11,20 @@ from torch import Tensor
 
 from ...core.checks import as_real_tensor, require_choice
 from ...core.devices import full_precision
+from .area import soft_part
 from .candidates import candidates
 from .families import FAMILIES
 from .found import FoundBlur
 from .judge import judged
 from .picture import as_batch, cut_region, grey, one_picture, without_frame
-from .taps import identity, odd, stacked
+from .taps import identity, odd, spread, stacked
 
 LARGEST_SIZE = 135
 SMALLEST_PICTURE = 48
 LEAST_EDGES = 200
 """A picture in which fewer pairs of neighbours differ is blank."""
+SURE_OF_A_PART, LEAST_SPREAD_OF_A_PART = 0.7, 1.5
+"""Most sharp pictures have parts that are a little soft, so the blur of a part must be plainer."""
 
 
 def estimate_kernel(
@@ -61,8 +64,12 @@ def find_blur(
     region: Sequence[int] | None = None,
     size: int | None = None,
     gamma: float = 1.0,
+    partial: bool = False,
 ) -> FoundBlur:
-    """As `estimate_kernel`, for one picture: the kernel with its kind, its numbers and a confidence."""
+    """As `estimate_kernel`, for one picture: the kernel with its kind, its numbers and a confidence.
+
+    With `partial`, the blur may be that of a part of the picture. `blurred_area` then tells which part.
+    """
     if shape is not None:
         require_choice("shape", shape, (*FAMILIES, "free"))
     if size is not None and not (isinstance(size, Integral) and size >= 3):
@@ -71,7 +78,7 @@ def find_blur(
         raise ValueError(f"gamma must be positive and finite, not {gamma}")
     picture = cut_region(one_picture(b, "find_blur"), region)
     with torch.no_grad(), full_precision(picture.device), full_precision(torch.device("cpu")):
-        found = _find(picture, shape, size, gamma)
+        found = _find(picture, shape, size, gamma, partial)
     guess = found.guess and replace(found.guess, kernel=found.guess.kernel.to(picture))
     return replace(found, kernel=found.kernel.to(picture), guess=guess)
 
@@ -81,7 +88,7 @@ def largest_size(side: int, size: int | None = None) -> int:
     return odd(min(LARGEST_SIZE, side * 3 // 10) if size is None else min(size, side // 2))
 
 
-def _find(picture: Tensor, shape: str | None, size: int | None, gamma: float) -> FoundBlur:
+def _find(picture: Tensor, shape: str | None, size: int | None, gamma: float, partial: bool) -> FoundBlur:
     side = min(picture.shape[1:])
     if side < SMALLEST_PICTURE:
         return FoundBlur(
@@ -92,4 +99,10 @@ def _find(picture: Tensor, shape: str | None, size: int | None, gamma: float) ->
         return FoundBlur(identity(), "none", reason="the picture has too little detail")
     size = largest_size(side, size)
     values = without_frame(values, max(SMALLEST_PICTURE, 2 * size))
-    return judged(candidates(values, gamma, shape, size), named=shape is not None)
+    found = judged(candidates(values, gamma, shape, size), shape)
+    soft = soft_part(values) if partial and found.kind == "none" else None
+    if soft is not None:
+        second = judged(candidates(soft, gamma, None, size), None)
+        if second.confidence > SURE_OF_A_PART and spread(second.kernel) > LEAST_SPREAD_OF_A_PART:
+            return second
+    return found

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu_, pad, pixel_shuffle, relu
+from torch.nn.functional import leaky_relu_, pad, pixel_shuffle, softplus
 
 from ...operators.fourier import fast_size
 from .canvas import bridged, gradient, power, transfer
@@ -34,7 +34,7 @@ class Assessment(NamedTuple):
     harm: Tensor
     """A map of the logarithm of the squared error after a Wiener filter, over that before."""
     sharp: Tensor
-    """A map of the log odds that the blur did not reach this cell."""
+    """A map of the log odds that this cell is sharp, or has another blur."""
     error: Tensor
     """For each picture, the logarithm of the error of restoring with this kernel, over the true one's."""
     distance: Tensor
@@ -60,7 +60,7 @@ class KernelNetwork(nn.Module):
             [
                 nn.Sequential(nn.Conv2d(4, fine, 4, 2, 1), _Residual(fine)),
                 nn.Sequential(nn.Conv2d(fine, middle, 2, 2), _Residual(middle)),
-                nn.Sequential(nn.Conv2d(middle, coarse, 2, 2), _Residual(coarse)),
+                nn.Sequential(nn.Conv2d(middle, coarse, 2, 2), _Residual(coarse), _Residual(coarse, 3, 2)),
             ]
         )
         self.context = nn.Sequential(nn.Linear(coarse, coarse), _bend(), nn.Linear(coarse, coarse))
@@ -79,7 +79,7 @@ class KernelNetwork(nn.Module):
     def forward(self, tiles: Tensor, kernel: Tensor, known: Tensor | None = None) -> Round:
         """Pixels where `known` is 0 take no part in the fit."""
         grid = _grid(tiles, kernel)
-        data, edges, gates, assessment = self._look(tiles, kernel, grid)
+        data, edges, gates, assessment = self._look(tiles, kernel)
         window = _window(tiles) if known is None else _window(tiles) * known
         sharp, blurred = (
             [torch.fft.rfft2(slope, grid) for slope in gradient(x) * (gate * window)]
@@ -90,11 +90,9 @@ class KernelNetwork(nn.Module):
         return Round(*self._fit(cross, energy, kernel, grid), assessment)
 
     def assess(self, tiles: Tensor, kernel: Tensor) -> Assessment:
-        return self._look(tiles, kernel, _grid(tiles, kernel))[-1]
+        return self._look(tiles, kernel)[-1]
 
-    def _look(
-        self, tiles: Tensor, kernel: Tensor, grid: tuple[int, int]
-    ) -> tuple[Tensor, Tensor, list[Tensor], Assessment]:
+    def _look(self, tiles: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor, list[Tensor], Assessment]:
         """The normalised tiles, their sharp edges, a gate for each of the two, and the assessment."""
         batch, count, height, width = tiles.shape
         deviation, mean = torch.std_mean(tiles, (1, 2, 3), keepdim=True)
@@ -102,17 +100,17 @@ class KernelNetwork(nn.Module):
         if self.training:  # Parts of a large picture differ in contrast.
             scale = scale * torch.empty_like(scale).uniform_(-0.3, 0.5).exp()
         data = (tiles - mean) / scale
-        smooth, crisp = wiener(data, kernel, grid)
+        smooth, crisp = wiener(data, kernel)
         x = torch.stack([2 * tiles - 1, smooth, 3 * (smooth - data), 3 * (crisp - smooth)], 2).flatten(0, 1)
         x = pad(x, (0, -width % CELL, 0, -height % CELL), "replicate")
         x, skips = x.contiguous(memory_format=torch.channels_last), []
         for block in self.encode:
             skips.append(x := block(x))
         x = x + self.context(x.mean((2, 3)))[..., None, None]
-        harm, sharp, error, distance, attention = self.maps(x).unflatten(0, (batch, count)).unbind(2)
+        harm, sharp, error, distance, attention = self.maps(x).float().unflatten(0, (batch, count)).unbind(2)
         for block, skip in zip(self.decode[:2], skips[1::-1], strict=True):
             x = skip + pixel_shuffle(block(x), 2)
-        x = pixel_shuffle(self.decode[2](x), 2)[..., :height, :width].contiguous()
+        x = pixel_shuffle(self.decode[2](x), 2)[..., :height, :width].contiguous().float()
         detail, accent, edge_gate, data_gate = x.unflatten(0, (batch, count)).unbind(2)
         gates = [(3 * edge_gate).sigmoid(), (3 * data_gate + 1).sigmoid()]
         attention = attention.flatten(1).softmax(1)
@@ -146,17 +144,17 @@ class KernelNetwork(nn.Module):
             present, step = gain * kernel / peak, taps((cross - gain * blur * energy) * inverse) / peak
             features = torch.cat([*fixed, present, step], 1).clamp(-5, 5)
             base = base - 0.08 if stage == 0 else present + 0.3 * step - 0.04
-            kernel = (
-                relu(base + cleaner(features.contiguous(memory_format=torch.channels_last))) + 1e-4 * start
-            )
+            cleaned = base + cleaner(features.contiguous(memory_format=torch.channels_last))
+            # Under a plain ReLU, training never learns of the faint taps that it has lost.
+            kernel = softplus(cleaned, 70) + 1e-4 * start
             kernel = kernel / kernel.sum((2, 3), keepdim=True)
         return kernel, direct / peak
 
 
-def wiener(data: Tensor, kernel: Tensor, grid: tuple[int, int]) -> list[Tensor]:
+def wiener(data: Tensor, kernel: Tensor) -> list[Tensor]:
     """`data` restored with each of `SMOOTHINGS`. Its margin on the grid is first made to suit the kernel."""
-    height, width = data.shape[-2:]
-    down, across = (2 - 2 * torch.cos(2 * math.pi / n * torch.arange(n).to(data)) for n in grid)
+    (height, width), grid = data.shape[-2:], _grid(data, kernel)
+    down, across = (2 - 2 * torch.cos(2 * math.pi / n * _indices(n, data)) for n in grid)
     laplacian = down[:, None] + across[: grid[1] // 2 + 1] + 1e-3
     blur = transfer(kernel, grid)
     gain, padded = power(blur), bridged(data, grid)
@@ -187,10 +185,10 @@ def trained_network(device: torch.device) -> KernelNetwork:
 
 
 class _Residual(nn.Module):
-    def __init__(self, channels: int, second_side: int = 3) -> None:
+    def __init__(self, channels: int, second_side: int = 3, dilation: int = 1) -> None:
         super().__init__()
-        self.first = nn.Conv2d(channels, channels, 3, padding=1)
-        self.second = nn.Conv2d(channels, channels, second_side, padding=second_side // 2)
+        self.first = nn.Conv2d(channels, channels, 3, padding=dilation, dilation=dilation)
+        self.second = _faint(nn.Conv2d(channels, channels, second_side, padding=second_side // 2))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(leaky_relu_(self.first(x), LEAK)).add_(x)
@@ -201,7 +199,7 @@ def _cleaner() -> nn.Sequential:
         nn.Conv2d(4, 16, 3, padding=1),
         _bend(),
         nn.Conv2d(16, 16, 3, padding=2, dilation=2),
-        _bend(),
+        nn.Sequential(_bend(), _Residual(16, 3, 3), _Residual(16)),
         _faint(nn.Conv2d(16, 1, 3, padding=1)),
     )
 
@@ -222,8 +220,12 @@ def _grid(picture: Tensor, kernel: Tensor) -> tuple[int, int]:
     return height, width
 
 
+def _indices(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device)
+
+
 def _window(picture: Tensor) -> Tensor:
     """It fades out the picture's rim, where the restoration lacks data."""
-    ramps = [torch.arange(n).to(picture) for n in picture.shape[2:]]
+    ramps = [_indices(n, picture) for n in picture.shape[2:]]
     down, across = ((torch.minimum(ramp, len(ramp) - 2 - ramp) / 6).clamp(0, 1) for ramp in ramps)
     return down[:, None] * across

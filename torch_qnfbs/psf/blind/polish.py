@@ -6,7 +6,7 @@ from torch.nn.functional import max_pool2d
 
 from .canvas import Canvas
 from .scene import Scene
-from .taps import centred, pruned
+from .taps import pruned
 
 ROUNDS, MOMENTUM = 10, 0.7
 SPARSITY = 0.06
@@ -23,4 +23,4 @@ def polished(canvas: Canvas, kernel: Tensor, grain: Tensor) -> Tensor:
         previous, kernel = kernel, pruned(model.minimum(near), FAINTEST)
         ahead = torch.lerp(previous, kernel, 1 + MOMENTUM).clamp_min(0)
         scene.set_kernel(ahead / ahead.sum())
-    return centred(kernel)
+    return kernel

@@ -35,13 +35,6 @@ class Quadratic:
             kernel, _around_origin(images[0], reach), _around_origin(images[1], [2 * r for r in reach])
         )
 
-    def with_ridge(self, share: float) -> "Quadratic":
-        """Add a multiple of the kernel's squared norm: `share` of the curvature along one tap."""
-        curvature, middle = self.curvature.clone(), tuple(n // 2 for n in self.curvature.shape)
-        weight = share * float(curvature[middle])
-        curvature[middle] += weight
-        return Quadratic(self.kernel, self.slope + weight * self.kernel, curvature)
-
     def with_sparsity(self, share: float) -> "Quadratic":
         """Add a cost for each unit of mass, highest where the kernel is faint. It clears haze."""
         near = avg_pool2d(self.kernel[None], 3, 1, 1)[0]

@@ -71,6 +71,21 @@ def pruned(kernel: Tensor, faintest: float, smallest: float = 0.02) -> Tensor:
     return kernel / kernel.sum()
 
 
+def anchored(kernel: Tensor, coarse: Tensor) -> Tensor:
+    """`kernel`'s fine path, with its mass spread along it as that of `coarse`, which has the same frame."""
+
+    def smooth(taps: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(taps, width, mode="constant") + 1e-7
+
+    new, old, width = kernel.numpy(), coarse.numpy(), 0.4 * spread(coarse)
+    match = signal.correlate(smooth(new), smooth(old), "same", "fft")
+    old = ndimage.shift(old, np.unravel_index(match.argmax(), old.shape) - np.array(old.shape) // 2, order=0)
+    new, wanted = new + 0.1 * old, smooth(old)
+    for _ in range(3):
+        new = new * np.sqrt(wanted / smooth(new))
+    return torch.from_numpy(new / new.sum())
+
+
 def covariance(kernel: Tensor) -> Tensor:
     """The 2 x 2 matrix of second moments about the centre of mass, for rows and columns."""
     places = torch.cartesian_prod(*map(offsets, kernel.shape))

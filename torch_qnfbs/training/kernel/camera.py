@@ -1,7 +1,6 @@
 """Simulated photographs: a blur, then what a camera does to the light."""
 
 import io
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,11 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import fft, ndimage, signal
 
-from .scenes import BICUBIC, Scenes, log_uniform
+from .paths import log_uniform, rotation, shake_path, traced
+from .scenes import BICUBIC, Scenes
 
-BLURS = {"none": 0.08, "shake": 0.66, "motion": 0.08, "disk": 0.10, "gaussian": 0.08}
-SCENES = {"day": 0.54, "night": 0.33, "page": 0.13}
+BLURS = {"none": 0.09, "shake": 0.59, "motion": 0.07, "disk": 0.18, "gaussian": 0.07}
+SCENES = {"day": 0.51, "night": 0.31, "page": 0.18}
 """The share of each kind."""
 
 
@@ -22,7 +22,7 @@ class Photograph(NamedTuple):
     """The same photograph without the blur and the noise."""
     kernel: np.ndarray
     unblurred: np.ndarray
-    """1 where the blur did not reach: in a caption, a frame, a stuck pixel or a part that is sharp."""
+    """1 where the kernel is not the blur: in a caption, a frame, a stuck pixel or a part of the scene."""
     kind: str
     fragment: np.ndarray
     """The kernel of a part of the exposure."""
@@ -62,11 +62,16 @@ def photograph(scenes: Scenes, side: int, size: int, reach: float, zoom: int, ki
     else:
         blurred = convolved(kernel)
     unblurred = np.zeros_like(sharp)
-    if rng.random() < 0.11:
-        unblurred = scenes.half(fine)
+    is_deep = rng.random() < (0.35 if kind in ("disk", "gaussian") else 0.04)
+    if is_deep or rng.random() < 0.12:
+        unblurred, other = scenes.half(fine), sharp
+        if is_deep:  # The part lies at another distance, or it moved.
+            wider = reach * rng.uniform(1.35, 2)
+            extent = wider if wider < size // 2 and rng.random() < 0.5 else reach * rng.uniform(0.2, 0.72)
+            other = convolved(_kernels(rng, kind, extent * zoom, 2 * margin + 1, zoom)[0])
         if rng.random() < 0.5:
             unblurred = ndimage.uniform_filter(unblurred, 1 + int(reach * zoom))
-        blurred += (sharp - blurred) * unblurred
+        blurred += (other - blurred) * unblurred
     blurred, sharp, unblurred = (
         np.array(Image.fromarray(x).resize((side, side), BICUBIC))
         for x in (*_developed(rng, np.stack([blurred, sharp]), gamma), unblurred)
@@ -97,51 +102,27 @@ def plain_photograph(scenes: Scenes, side: int, size: int, reach: float, kind: s
     )
 
 
-def shake_path(rng: Generator, count: int) -> np.ndarray:
-    """`(count, 2)` places of a trembling hand at equal times, about their mean and within 1 of it."""
-    time = np.linspace(0, 1, count)[:, None]
-    cycles = np.arange(1, 13) * log_uniform(rng, 0.15, 0.7)
-    sizes = rng.normal(size=(12, 2)) / np.arange(1, 13)[:, None] ** rng.uniform(1.2, 2.4)
-    if rng.random() < 0.4:  # The camera lingers, then jerks: a bright knot with a faint tail.
-        pace = np.exp(rng.uniform(0.5, 1.6) * np.sin(rng.uniform(2, 9) * time + rng.uniform(0, 7))).cumsum(0)
-        time = pace / pace[-1]
-    phases = 2 * math.pi * (time[..., None] * cycles[:, None] + rng.random((12, 2)))
-    path = (np.sin(phases) * sizes).sum(1) * [1, rng.uniform(0.3, 1)]
-    path = (path + time * rng.normal(0, 1.5, 2) * (rng.random() < 0.4)) @ _turn(rng.uniform(0, 7))
-    path -= path.mean(0)
-    return path / np.abs(path).max()
-
-
-def _turn(angle: float) -> np.ndarray:
-    return np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
-
-
-def traced(path: np.ndarray, size: int, width: float) -> np.ndarray:
-    """The kernel of a path, by linear interpolation and then a Gaussian of `width`."""
-    taps = np.arange(size, dtype=np.float32) - size // 2
-    rows, columns = np.maximum(1 - np.abs(path.astype(np.float32).T[..., None] - taps), 0)
-    kernel = ndimage.gaussian_filter(rows.T @ columns, width)
-    return kernel / kernel.sum()
-
-
 def _kernels(rng: Generator, kind: str, reach: float, size: int, zoom: int) -> list[np.ndarray]:
     """The kernel, a fragment of it and, if the camera also turned, the kernels at two ends of the picture."""
     if kind == "none":
         return [traced(np.zeros((1, 2)), size, 0)] * 2
     if kind in ("shake", "motion"):
         count = 60 + int(12 * reach)
-        line = np.linspace(-1, 1, count)[:, None] * _turn(rng.uniform(0, 7) * (rng.random() < 0.8))[0]
+        line = np.linspace(-1, 1, count)[:, None] * rotation(rng.uniform(0, 7) * (rng.random() < 0.8))[0]
         path = reach * (shake_path(rng, count) if kind == "shake" else line)
-        width = 0.0 if rng.random() < 0.75 else rng.uniform(0.5, 1.5)
+        width = 0.0 if rng.random() < 0.68 else rng.uniform(0.5, max(1.5, reach / 10))
         part = path[:: rng.choice([-1, 1])][: int(count * rng.uniform(0.35, 0.85))]
         paths = [path, part - part.mean(0)]
-        if rng.random() < 0.3:
-            drift = path @ rng.normal(0, 0.09, (2, 2)) + shake_path(rng, count) * rng.uniform(0, 0.08) * reach
+        if rng.random() < 0.45:
+            turn = rng.normal(0, rng.uniform(0.04, 0.15), (2, 2))
+            drift = path @ turn + shake_path(rng, count) * rng.uniform(0, 0.1) * reach
             paths += [path + drift, path - drift]
         return [traced(one, size, width) for one in paths]
     taps = np.arange(size) - size // 2
     squash = np.diag([1, 1 if rng.random() < 0.7 else rng.uniform(1, 1.5)])
-    radius = np.linalg.norm(np.stack(np.meshgrid(taps, taps), 2) @ _turn(rng.uniform(0, 7)) @ squash, axis=2)
+    radius = np.linalg.norm(
+        np.stack(np.meshgrid(taps, taps), 2) @ rotation(rng.uniform(0, 7)) @ squash, axis=2
+    )
     if kind == "disk":
         reach = max(0.8 * reach, 1.3)
         rim = 1 + rng.uniform(-0.5, 1) * (rng.random() < 0.4) * np.minimum(radius / reach, 1) ** 2
@@ -161,10 +142,15 @@ def _developed(rng: Generator, light: np.ndarray, gamma: float) -> np.ndarray:
 
 
 def _noisy(rng: Generator, x: np.ndarray, zoom: int) -> np.ndarray:
-    """Noise that demosaicing may have smoothed, then sharpening."""
+    """Noise that demosaicing may have smoothed, then noise reduction, local contrast and sharpening."""
     noise = ndimage.gaussian_filter(rng.standard_normal(x.shape, np.float32), rng.choice([0, 0, 0.5, 0.8]))
     profile = 1.3 - x * rng.uniform(0, 1.1) if rng.random() < 0.4 else 1
     x = x + noise * profile * (log_uniform(rng, 0.002, 0.03) / zoom / float(noise.std()))
+    if zoom < 3 and rng.random() < 0.2:
+        limit = rng.uniform(0.005, 0.03) / zoom
+        x -= (x - ndimage.gaussian_filter(x, rng.uniform(1, 2.5) / zoom)).clip(-limit, limit)
+    if rng.random() < 0.1:
+        x += rng.uniform(0, 0.4) * (x - ndimage.gaussian_filter(x, rng.uniform(4, 15)))
     if zoom < 3 and rng.random() < 0.3:
         x += rng.uniform(0, 1) / zoom * (x - ndimage.gaussian_filter(x, rng.uniform(0.7, 1.5)))
     return x

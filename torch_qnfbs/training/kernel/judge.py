@@ -10,25 +10,28 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ...psf.blind.candidates import Candidate, candidates
 from ...psf.blind.estimate import largest_size
-from ...psf.blind.judge import Tables, features, judged
+from ...psf.blind.judge import Weights, features, judged, scores
 from ...psf.blind.picture import grey
 from ...psf.blind.taps import framed, similarity
 from .camera import photograph, pick, plain_photograph
 from .loss import compare
-from .scenes import Scenes, log_uniform
+from .paths import log_uniform
+from .scenes import Scenes
 
 BLURS = {"none": 0.26, "shake": 0.40, "motion": 0.10, "disk": 0.11, "gaussian": 0.13}
-PLAIN_SHARE = 0.45
+PLAIN_SHARE = 0.38
+PLAIN_FACTOR = 3
+"""On a plain picture, a kernel's fault adds this many times the squared error that `compare` expects."""
 ZOOMS = (1, 1, 2)
 """Many files were shrunk after they were taken, which misleads the polish."""
-HARM = 2.0
+HARM = 1.0
 """Making a picture worse costs this many times as much again as failing to make it better."""
-SPOILING = 1.0
+SPOILING = 2.0
 """What it costs besides to change a picture that has no blur at all."""
 SHARP_ERROR, RIGHT_SIMILARITY = 0.25, 0.8
-"""No blur is right up to this error. A kernel is right from this similarity on, if it also beats no blur."""
-RIDGE = 0.5
-"""The penalty on the coefficients, chosen by cross-validation."""
+"""No blur is right up to this error. A kernel is right from this similarity on, unless no blur beats it."""
+NETWORKS, UNITS, RIDGE = 6, 12, 3.0
+"""The networks' number, hidden units and penalty on the weights, chosen by cross-validation."""
 
 
 class Trial(NamedTuple):
@@ -43,10 +46,10 @@ class Trial(NamedTuple):
 def trials(scenes: Scenes, count: int) -> Iterator[Trial]:
     rng = scenes.rng
     for _ in range(count):
-        side = 16 * int(rng.integers(8, 14))
-        reach = log_uniform(rng, 3, side / 8)
+        side = 16 * int(rng.integers(8, 14) if rng.random() < 0.85 else rng.integers(16, 22))
+        reach = (log_uniform(rng, 3, side / 7.5) + rng.uniform(3, side / 7.5)) / 2
         size, kind = 2 * int(reach) + 7, pick(rng, BLURS)
-        if rng.random() < PLAIN_SHARE:
+        if is_plain := rng.random() < PLAIN_SHARE:
             shot = plain_photograph(scenes, side, size, reach, kind)
         else:
             shot = photograph(scenes, side, size, reach, int(rng.choice(ZOOMS)), kind)
@@ -60,58 +63,54 @@ def trials(scenes: Scenes, count: int) -> Iterator[Trial]:
         errors = compare(
             torch.stack([framed(k, frame) for k in kernels])[:, None], framed(truth, frame)[None, None]
         )[1]
-        right = torch.tensor([similarity(k, truth) > RIGHT_SIMILARITY for k in kernels]) & (
-            errors < errors[0]
-        )
+        is_alike = torch.tensor([similarity(k, truth) > RIGHT_SIMILARITY for k in kernels])
+        right = is_alike & (errors < errors[0] + 0.02)
         right[0] = errors[0] < SHARP_ERROR
-        yield Trial(found, errors, right)
+        yield Trial(found, (PLAIN_FACTOR * errors.relu().expm1()).log1p() if is_plain else errors, right)
 
 
-def fit(trials: list[Trial]) -> Tables:
-    """The merit, whose largest value picks a candidate, and the log odds that a candidate is right."""
-    rows = [[features(one) for one in trial.candidates] for trial in trials]
-    names = sorted({name for row in rows[0] for name in row})
-    x = torch.tensor([[[row.get(name, 0.0) for name in names] for row in one] for one in rows]).float()
+def fit(trials: list[Trial]) -> Weights:
+    """The weights of `scores`. Each network gives the trials other random weights, as in bagging."""
+    rows = torch.cat([features(trial.candidates) for trial in trials])
     errors, right = torch.stack([t.errors for t in trials]), torch.stack([t.right for t in trials]).float()
     regret = errors - errors.amin(1, keepdim=True) + HARM * (errors - errors[:, :1]).relu()
     regret[:, 1:] += (errors[:, :1] < 0.01) * SPOILING
-    scale = x.square().sum((0, 1)).div(x.count_nonzero((0, 1)).clamp_min(1)).sqrt() + 1e-3
-    weights = torch.zeros(len(names), 2, requires_grad=True)
-    optimizer = torch.optim.Adam([weights], 0.1)
-    for _ in range(400):
-        merit, odds = (x / scale @ weights).unbind(2)
-        # A convex bound on the regret of the candidate with the most merit.
-        best = merit.gather(1, regret.argmin(1, keepdim=True))
-        loss = (regret * (merit - best).clamp_max(30).exp()).sum(1).log1p().mean()
-        loss = (
-            loss
-            + binary_cross_entropy_with_logits(odds, right) / 2
-            + RIDGE * weights.square().sum() / len(trials)
-        )
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-    columns = np.round((weights.detach() / scale[:, None]).T.double().numpy(), 4).tolist()
-    return {
-        table: dict(zip(names, column, strict=True))
-        for table, column in zip(("merit", "odds"), columns, strict=True)
+    generator, count = torch.Generator().manual_seed(0), rows.shape[1]
+    shapes = {
+        "linear": (count, 2),
+        "inner": (count, UNITS),
+        "outer": (UNITS, 2),
+        "bias": (1, UNITS),
+        "offset": (1, 2),
     }
-
-
-def as_toml(tables: Tables) -> str:
-    lines = ["# Written by scripts/fit_judge.py. The names are those of `features` in judge.py."]
-    for table, values in tables.items():
-        lines += ["", f"[{table}]", *(f"{name} = {value}" for name, value in values.items())]
-    return "\n".join([*lines, ""])
+    free = {
+        name: (0.1 * torch.randn(NETWORKS, *shape, generator=generator)).requires_grad_()
+        for name, shape in shapes.items()
+    }
+    weights = free | {"mean": rows.mean(0), "scale": rows.std(0) + 1e-3}
+    shares = 2 * torch.rand(NETWORKS, len(trials), generator=generator)
+    optimizer = torch.optim.Adam(free.values(), 0.04)
+    for _ in range(400):
+        merit, odds = scores(rows, weights).unflatten(1, errors.shape).unbind(3)
+        # The expected regret is the aim. A convex bound on it keeps the fit out of poor minima.
+        lead = merit - merit.take_along_dim(regret.argmin(1)[None, :, None], 2)
+        bound = (regret * lead.clamp_max(30).exp()).sum(2).log1p()
+        misses = binary_cross_entropy_with_logits(odds, right.expand_as(odds), reduction="none").mean(2)
+        losses = (regret * merit.softmax(2)).sum(2) + (bound + misses) / 2
+        penalty = sum(free[name].square().sum() for name in ("linear", "inner", "outer"))
+        optimizer.zero_grad()
+        (((shares * losses).sum() + RIDGE * penalty) / len(trials)).backward()
+        optimizer.step()
+    return {name: value.detach() for name, value in weights.items()}
 
 
 def summary(trials: list[Trial], folds: int) -> str:
     """How the judge does on pictures that it was not fitted to, by cross-validation."""
     rows = []
     for fold in range(folds):
-        tables = fit([trial for i, trial in enumerate(trials) if i % folds != fold])
+        weights = fit([trial for i, trial in enumerate(trials) if i % folds != fold])
         for found, errors, right in trials[fold::folds]:
-            chosen = judged(found, False, tables)
+            chosen = judged(found, None, weights)
             i = [one.found.kernel is chosen.kernel for one in found].index(True)
             rows.append([errors[0], errors.min(), errors[i], right[i], right[0], chosen.confidence])
     before, best, after, is_right, is_sharp, confidence = np.array(rows, float).T

@@ -10,14 +10,12 @@ import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
 
+from .paths import log_uniform, shake_path
+
 SIDE = 512
 """The side of a drawing, in pixels."""
 LETTERS = list("eeettaaooiinnsshrdlucmfwypvbgk      ABCDEHMRST0123456789.,")
 BICUBIC = Image.Resampling.BICUBIC
-
-
-def log_uniform(rng: Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 class Scenes:
@@ -148,12 +146,19 @@ class Scenes:
         return sorted(path for name in names for path in folder.glob(name) if "Display" not in path.name)
 
     def _page(self, draw: ImageDraw.ImageDraw) -> None:
-        rng, top = self.rng, 0.0
-        height, spacing = log_uniform(rng, 28, 170), rng.uniform(1.05, 1.9)
+        """Close print, scattered words, or the strokes of a pen."""
+        rng, top, kind = self.rng, 0.0, self.rng.random()
+        if kind < 0.15:
+            for _ in range(int(log_uniform(rng, 12, 80))):
+                stroke = rng.uniform(0, 3 * SIDE, 2) + log_uniform(rng, 40, 400) * shake_path(rng, 200)
+                draw.line(stroke.ravel().tolist(), 255, int(log_uniform(rng, 4, 20)), "curve")
+            return
+        height, spacing = log_uniform(rng, 28, 200), rng.uniform(1.05, 1.9 if kind < 0.75 else 3)
         font = ImageFont.truetype(self._fonts[rng.integers(len(self._fonts))], height)
         while top < 3 * SIDE:
             length = 6 * SIDE / height * (1 if rng.random() < 0.75 else rng.random())
-            draw.text((rng.uniform(0, 2 * height), top), "".join(rng.choice(LETTERS, int(length))), 255, font)
+            line = "".join(rng.choice(LETTERS, int(length))).replace(" ", " " * (1 if kind < 0.75 else 7))
+            draw.text((rng.uniform(0, 2 * height), top), line, 255, font)
             top += height * spacing
 
     def _shapes(self, draw: ImageDraw.ImageDraw) -> None:

@@ -14,15 +14,29 @@ MOMENTUM, MEMORY, REFRESH_EVERY = 0.9, 0.99, 10
 class RotatedAdam:
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self.states = [_State(parameter) for parameter in parameters]
-        self.count = 0
+        self.count = self.states[0].mean.new_zeros(())
+
+    def step(self, learning_rate: float) -> None:
+        self.move(learning_rate)
+        if self.count % REFRESH_EVERY == 0:
+            self.refresh()
 
     @torch.no_grad()
-    def step(self, learning_rate: float) -> None:
-        """Move the parameters, and clear their gradients."""
+    def move(self, learning_rate: float | Tensor) -> None:
+        """Move the parameters, and clear their gradients. A CUDA graph can hold this."""
         self.count += 1
+        debiasing = 1 - MOMENTUM**self.count, 1 - MEMORY**self.count
         for state in self.states:
-            state.parameter -= learning_rate * state.direction(self.count).view_as(state.parameter)
+            state.parameter -= learning_rate * state.direction(*debiasing).view_as(state.parameter)
             state.parameter.grad = None
+
+    def refresh(self) -> None:
+        """Turn to the covariances' present eigenvectors, and carry the second moments over."""
+        for state in self.states:
+            left, right = (torch.linalg.eigh(covariance)[1] for covariance in state.covariances)
+            turns = left.mT @ state.bases[0], state.bases[1].mT @ right
+            state.square.copy_(turns[0].square() @ state.square @ turns[1].square())
+            state.bases[0][:], state.bases[1][:] = left, right
 
 
 class _State:
@@ -33,24 +47,18 @@ class _State:
         self.mean = torch.zeros_like(torch.atleast_2d(parameter), dtype=torch.float64)
         self.square = torch.zeros_like(self.mean)
         self.covariances = [self.mean @ self.mean.mT, self.mean.mT @ self.mean]
-        self.bases = [torch.eye(c.shape[-1], dtype=c.dtype).expand_as(c) for c in self.covariances]
+        self.bases = [c + torch.eye(c.shape[-1]).to(c) for c in self.covariances]
 
-    def direction(self, count: int) -> Tensor:
+    def direction(self, mean_weight: Tensor, square_weight: Tensor) -> Tensor:
         assert self.parameter.grad is not None
         gradient = self.parameter.grad.double().view_as(self.mean)
         left, right = self.bases
         self.mean.lerp_(gradient, 1 - MOMENTUM)
         self.square.lerp_((left.mT @ gradient @ right).square(), 1 - MEMORY)
-        spread = (self.square / (1 - MEMORY**count)).sqrt() + 1e-12
-        rotated = (left.mT @ self.mean @ right) / (1 - MOMENTUM**count) / spread
+        spread = (self.square / square_weight).sqrt() + 1e-12
+        rotated = (left.mT @ self.mean @ right) / mean_weight / spread
         direction = left @ rotated.clamp(-1, 1) @ right.mT
 
         self.covariances[0].lerp_(gradient @ gradient.mT, 1 - MEMORY)
         self.covariances[1].lerp_(gradient.mT @ gradient, 1 - MEMORY)
-        if count % REFRESH_EVERY == 0:
-            self.bases = [torch.linalg.eigh(covariance)[1] for covariance in self.covariances]
-            # Carry the second moments over to the new axes.
-            self.square = (
-                (self.bases[0].mT @ left).square() @ self.square @ (right.mT @ self.bases[1]).square()
-            )
         return direction.to(self.parameter.dtype)
