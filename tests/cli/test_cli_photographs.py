@@ -117,6 +117,9 @@ def test_the_blur_of_a_part_is_found_only_if_the_sharp_parts_will_stay(qnfbs):
     assert after[:, 224:].std() < 0.7 * before[:, 224:].std()
     assert after[:, :160].std() < 1.5 * before[:, :160].std()
     assert "written unchanged" in qnfbs("deblur a.png -o c.png --no-keep-sharp").out
+    assert "written unchanged" in qnfbs("deblur a.png -o d.png --region 0 0 384 256 --only-region").out
+    assert "no blur found" in qnfbs("psf a.png -o k.png").out
+    assert "a disk of radius 4." in qnfbs("deblur a.png -o e.png --kernel disk").out
 
 
 def test_a_refused_picture_shows_its_best_guess_and_a_named_kind_applies_it(qnfbs):

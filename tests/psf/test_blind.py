@@ -15,7 +15,7 @@ from torch_qnfbs.psf.blind import blurred_area, estimate_kernel, find_blur, netw
 from torch_qnfbs.psf.blind.canvas import Canvas, power
 from torch_qnfbs.psf.blind.pyramid import Pyramid
 from torch_qnfbs.psf.blind.quadratic import Quadratic
-from torch_qnfbs.psf.blind.taps import anchored
+from torch_qnfbs.psf.blind.taps import anchored, with_room
 
 SCENE = scenes.leaves(0, 200)
 SHAKE = scenes.shake(3, 13)
@@ -104,6 +104,25 @@ def test_the_kernel_fits_the_blurred_half_alone():
     assert area[:, :100].mean() < 0.05 and area[:, 140:].mean() > 0.9
 
 
+def test_a_frame_stays_and_all_within_it_is_restored():
+    kernel = qn.motion_kernel(13, 30)
+    area = blurred_area(
+        np.pad(blurred(kernel, data.camera()[:300, 100:400] / 255), 25, constant_values=1), kernel
+    )
+    assert area[30:-30, 30:-30].mean() > 0.95 and not area[:25].any()
+
+
+@pytest.mark.parametrize("partial", [False, True])
+@pytest.mark.parametrize("crop", [np.s_[150:], np.s_[:150], np.s_[:, 225:]], ids=str)
+def test_a_soft_background_is_no_shake(crop, partial):
+    assert find_blur(data.chelsea()[crop].transpose(2, 0, 1) / 255, gamma=2.2, partial=partial).kind == "none"
+
+
+def test_a_picture_is_not_called_sharp_if_only_small_kernels_were_tried():
+    found = find_blur(blurred(qn.gaussian_kernel(2.0)), size=3)
+    assert found.kind == "none" and not found.is_sharp
+
+
 def test_the_area_of_a_picture_in_blocks_lies_in_the_right_place():
     b, sharp = (np.tile(x[:180, :180], (1, 4))[:100] for x in scenes.blurred(SCENE, SHAKE, 0.005))
     b[:, 580:] = sharp[:, 580:]
@@ -127,8 +146,9 @@ def test_a_faint_tail_is_found_on_a_page():
 
 @pytest.mark.parametrize("axes", [(), (0, 1)])
 def test_a_kernel_that_is_half_a_turn_out_is_turned_back(axes):
-    tiles, kernel = torch.from_numpy(blurred(SHAKE))[None, None], torch.from_numpy(SHAKE)
-    assert torch.equal(search._right_way_round(tiles, kernel.flip(axes)), kernel)
+    kernel = with_room(torch.from_numpy(SHAKE), 4, 33)
+    found = search._network_rounds(torch.from_numpy(blurred(SHAKE))[None], kernel.flip(axes), 0)
+    assert likeness(found, SHAKE) > 0.95
 
 
 def test_a_wide_kernel_keeps_its_fine_path_and_gets_back_its_faint_tail():

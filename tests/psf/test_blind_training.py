@@ -1,5 +1,8 @@
 """The simulation, the loss and the runs that make the kernel network and its judge."""
 
+from concurrent.futures import ThreadPoolExecutor
+
+import fit_judge
 import numpy as np
 import pytest
 import torch
@@ -57,17 +60,18 @@ def test_a_run_resumes_and_writes_weights_like_the_shipped_ones(folder, tmp_path
     def run(minutes):
         ticks = iter(range(1000))
         monkeypatch.setattr(loop, "monotonic", lambda: 60 * next(ticks))
-        loop.train_kernel(
-            KernelConfig(
-                images=str(folder), minutes=minutes, pool=2, drawings=1, device="cpu", output=str(tmp_path)
-            )
-        )
+        settings = {"pool": 2, "drawings": 1, "device": "cpu", "start": str(network.WEIGHTS)}
+        loop.train_kernel(KernelConfig(images=str(folder), minutes=minutes, output=str(tmp_path), **settings))
         return torch.load(tmp_path / "checkpoint.pt", weights_only=True)
 
-    first, same, longer = run(3), run(3), run(10)
-    assert 0 < first["step"] == same["step"] < longer["step"]
-    torch.testing.assert_close(first["model"], same["model"])
-    torch.testing.assert_close(first["moments"], same["moments"])
+    first = run(3)
+    torch.testing.assert_close(
+        dict(first["model"]), network.stored_weights(network.WEIGHTS), atol=1e-3, rtol=0
+    )
+    with pytest.raises(ValueError, match="has had its minutes"):
+        run(3)
+    longer = run(10)
+    assert 0 < first["step"] < longer["step"] < first["step"] + 7
     assert not any(torch.equal(longer["model"][name], value) for name, value in first["model"].items())
     with np.load(tmp_path / "network.npz") as ours, np.load(network.WEIGHTS) as shipped:
         assert {name: ours[name].shape for name in ours} == {name: shipped[name].shape for name in shipped}
@@ -78,6 +82,17 @@ def test_the_shipped_judge_weighs_exactly_the_evidence_that_the_search_gives(sce
     (trial,) = judge.trials(scenes, 1)
     with np.load(WEIGHTS) as shipped:
         assert features(trial.candidates).shape[1:] == shipped["mean"].shape
+
+
+def test_the_script_fits_a_judge_like_the_shipped_one(folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(fit_judge, "ProcessPoolExecutor", ThreadPoolExecutor)
+    monkeypatch.setattr(fit_judge, "batch_of_trials", lambda *_: trials)
+    trials = list(judge.trials(Scenes(folder, 1, np.random.default_rng(1)), 4))
+    monkeypatch.setattr("sys.argv", ["fit_judge", str(folder), "--count=4", f"--output={tmp_path / 'j.npz'}"])
+    fit_judge.main()
+    with np.load(tmp_path / "j.npz") as ours, np.load(WEIGHTS) as shipped:
+        assert {name: ours[name].shape for name in ours} == {name: shipped[name].shape for name in shipped}
+    assert "the judge's choice" in capsys.readouterr().out
 
 
 def test_the_judge_learns_which_evidence_tells():

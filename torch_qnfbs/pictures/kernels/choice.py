@@ -1,6 +1,7 @@
 """Choose how a picture's kernel is found, and find it."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 
@@ -61,7 +62,8 @@ def find_psf_or_beads(picture: Picture, options: Options, device: torch.device) 
         if shows_points(picture):
             with suppress(ValueError):
                 return from_points(picture, "beads", options)
-    return find_psf(picture, options, device)
+    # A kernel on its own carries no map of where it fits.
+    return find_psf(picture, replace(options, keep_sharp=False), device)
 
 
 def may_show_beads(picture: Picture, options: Options) -> bool:

@@ -42,7 +42,8 @@ def from_picture(picture: Picture, shape: str | None, options: Options, device: 
     curve = stated_curve(picture, options) or picture.transfer or "srgb"
     curve = curve if options.noise == "camera" else "linear"
     gamma = POWERS[curve] if isinstance(curve, str) else curve
-    b, partial = torch.from_numpy(page).to(device), keeps_sharp_parts(picture, options)
+    b = torch.from_numpy(page).to(device)
+    partial = keeps_sharp_parts(picture, options) and not options.only_region
     return _as_psf(find_blur(b, shape=shape, size=options.kernel_size, gamma=gamma, partial=partial))
 
 

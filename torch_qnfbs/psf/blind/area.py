@@ -7,14 +7,14 @@ import torch
 from numpy.typing import ArrayLike
 from scipy import ndimage, special
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from ...core.checks import as_real_tensor
 from ...core.devices import full_precision
 from ..shapes import gaussian_kernel
 from .holes import filled
 from .network import CELL, trained_network
-from .picture import grey, one_picture
+from .picture import grey, inside_frame, one_picture
 from .pyramid import STEP, Pyramid
 from .taps import framed, odd, rescaled, spread
 
@@ -31,7 +31,7 @@ HIDDEN_SHARES = (0.05, 0.7)
 
 @torch.no_grad()
 def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
-    """A smooth `(H, W)` map of one picture: 1 where `kernel` has blurred it, and 0 where it does not fit."""
+    """A smooth `(H, W)` map of one picture: 1 where `kernel` has blurred it, and 0 elsewhere and on a frame."""
     picture = one_picture(b, "blurred_area")
     taps = as_real_tensor(kernel, "the kernel").detach().float().cpu().clamp_min(0)
     if taps.ndim != 2 or not 0 < taps.sum() < math.inf:
@@ -41,7 +41,10 @@ def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
     taps = framed(taps / taps.sum(), [n | 1 for n in taps.shape])
     level = max(math.ceil(math.log(spread(taps) / SPREAD + 1e-6, STEP)), 0)
     with full_precision(picture.device), full_precision(taps.device):
-        small, taps = Pyramid(grey(picture, keep_black=False)).level(level), rescaled(taps, STEP**-level)
+        values = grey(picture, keep_black=False)
+        rows, columns = inside_frame(values, min(values.shape) // 2)
+        inner = values[rows, columns]
+        small, taps = Pyramid(inner).level(level), rescaled(taps, STEP**-level)
         harm, odds = ndimage.uniform_filter(_maps(small, taps).cpu().numpy(), (1, 3, 3))
         parts, count = ndimage.label(harm > MISFIT_HARM)
         chances = ndimage.mean(special.expit(odds), parts, np.arange(1, count + 1))
@@ -50,7 +53,8 @@ def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
         sharp = ndimage.uniform_filter(ndimage.maximum_filter(sharp, 3).astype("float32"), 3)
         area = 1 - torch.from_numpy(sharp).to(small)[None, None]
         area = interpolate(area, scale_factor=CELL, mode="bilinear")[..., : len(small), : small.shape[1]]
-        return interpolate(area, picture.shape[1:], mode="bilinear")[0, 0].clamp_(0, 1)
+        frame = columns.start, values.shape[1] - columns.stop, rows.start, len(values) - rows.stop
+        return pad(interpolate(area, inner.shape, mode="bilinear"), frame)[0, 0].clamp_(0, 1)
 
 
 def soft_part(picture: Tensor) -> Tensor | None:

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...core.checks import as_real_tensor, require_choice
 from ...core.devices import full_precision
-from .area import soft_part
+from .area import blurred_area, soft_part
 from .candidates import candidates
 from .families import FAMILIES
 from .found import FoundBlur
 from .judge import judged
-from .picture import as_batch, cut_region, grey, one_picture, without_frame
-from .taps import identity, odd, spread, stacked
+from .picture import as_batch, cut_region, grey, inside_frame, one_picture
+from .taps import identity, is_slight, odd, spread, stacked
 
 LARGEST_SIZE = 135
 SMALLEST_PICTURE = 48
@@ -25,6 +25,9 @@ LEAST_EDGES = 200
 """A picture in which fewer pairs of neighbours differ is blank."""
 SURE_OF_A_PART, LEAST_SPREAD_OF_A_PART = 0.7, 1.5
 """Most sharp pictures have parts that are a little soft, so the blur of a part must be plainer."""
+SURE, LEAST_PART, LEAST_WHOLE = 0.9, 0.3, 0.6
+"""A less sure kernel must fit such a share of the picture, as a soft background suggests false ones."""
+PARTLY_SHARP = "much of the picture is sharp, and no one kernel explains the rest"
 
 
 def estimate_kernel(
@@ -97,12 +100,22 @@ def _find(picture: Tensor, shape: str | None, size: int | None, gamma: float, pa
     values = grey(picture, keep_black=gamma != 1)
     if sum(int((values.diff(dim=axis).abs_() > 0).count_nonzero()) for axis in (0, 1)) < LEAST_EDGES:
         return FoundBlur(identity(), "none", reason="the picture has too little detail")
-    size = largest_size(side, size)
-    values = without_frame(values, max(SMALLEST_PICTURE, 2 * size))
-    found = judged(candidates(values, gamma, shape, size), shape)
-    soft = soft_part(values) if partial and found.kind == "none" else None
-    if soft is not None:
-        second = judged(candidates(soft, gamma, None, size), None)
+    largest = largest_size(side, size)
+    values = values[inside_frame(values, max(SMALLEST_PICTURE, 2 * largest))]
+
+    def search(part: Tensor) -> FoundBlur:
+        found = judged(candidates(part, gamma, shape, largest), shape)
+        if shape or found.kind == "none" or found.confidence > SURE:
+            return found
+        if blurred_area(values, found.kernel).mean() > (LEAST_PART if partial else LEAST_WHOLE):
+            return found
+        return FoundBlur(identity(), "none", {}, PARTLY_SHARP, confidence=1 - found.confidence, guess=found)
+
+    found = search(values)
+    if partial and is_slight(found.kernel) and (soft := soft_part(values)) is not None:
+        second = search(soft)
         if second.confidence > SURE_OF_A_PART and spread(second.kernel) > LEAST_SPREAD_OF_A_PART:
             return second
+    if found.is_sharp and largest < largest_size(side):
+        return replace(found, reason=f"only blurs of up to {largest} pixels were tried")
     return found

@@ -43,14 +43,17 @@ def cut_region(b: Tensor, region: Sequence[int] | None) -> Tensor:
     return b[..., top : top + height, left : left + width]
 
 
-def without_frame(picture: Tensor, least: int) -> Tensor:
-    """Without the even rows and columns at its rim, unless that leaves a side under `least`."""
+def inside_frame(picture: Tensor, least: int) -> tuple[slice, ...]:
+    """The index that leaves out even rows and columns at the rim, unless a side would be under `least`."""
+    index = []
     for axis in (0, 1):
         busy = (~(picture.amax(1 - axis) - picture.amin(1 - axis) < EVEN)).nonzero()[:, 0].tolist() or [0]
         start = busy[0] + FRAME_EDGE * (busy[0] > 0)
         end = busy[-1] + 1 - FRAME_EDGE * (busy[-1] + 1 < picture.shape[axis])
-        picture = picture.narrow(axis, start, end - start) if end - start >= least else picture
-    return picture
+        start, end = (start, end) if end - start >= least else (0, picture.shape[axis])
+        picture = picture.narrow(axis, start, end - start)
+        index.append(slice(start, end))
+    return tuple(index)
 
 
 def grey(b: Tensor, keep_black: bool) -> Tensor:

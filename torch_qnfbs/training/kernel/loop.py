@@ -36,6 +36,8 @@ def train_kernel(config: KernelConfig) -> KernelNetwork:
         network.load_state_dict(stored_weights(config.start), strict=False)
     optimizer = RotatedAdam(_matrices(parameter.data) for parameter in network.parameters())
     seconds = _resume(folder / "checkpoint.pt", network, optimizer)
+    if seconds >= 60 * config.minutes:
+        raise ValueError(f"the run in {folder} has had its minutes: give it more, or choose another output")
     examples = Examples(config, count := int(optimizer.count))
     fresh = iter(DataLoader(examples, None, num_workers=config.workers, pin_memory=device.type == "cuda"))
     first = [next(fresh) for _ in range(config.pool)]
