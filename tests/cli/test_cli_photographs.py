@@ -119,7 +119,10 @@ def test_the_blur_of_a_part_is_found_only_if_the_sharp_parts_will_stay(qnfbs):
     assert "written unchanged" in qnfbs("deblur a.png -o c.png --no-keep-sharp").out
     assert "written unchanged" in qnfbs("deblur a.png -o d.png --region 0 0 384 256 --only-region").out
     assert "no blur found" in qnfbs("psf a.png -o k.png").out
-    assert "a disk of radius 4." in qnfbs("deblur a.png -o e.png --kernel disk").out
+    qnfbs("deblur a.png -o e.png --kernel disk --report")
+    assert json.loads(Path("e.json").read_text())["files"][0]["kernel"]["radius"] == pytest.approx(
+        4, rel=0.05
+    )
 
 
 def test_a_refused_picture_shows_its_best_guess_and_a_named_kind_applies_it(qnfbs):

@@ -31,7 +31,7 @@ HIDDEN_SHARES = (0.05, 0.7)
 
 @torch.no_grad()
 def blurred_area(b: Tensor | ArrayLike, kernel: Tensor | ArrayLike) -> Tensor:
-    """A smooth `(H, W)` map of one picture: 1 where `kernel` has blurred it, and 0 elsewhere and on a frame."""
+    """A smooth `(H, W)` map: 1 where `kernel` has blurred the picture, and 0 elsewhere and on a frame."""
     picture = one_picture(b, "blurred_area")
     taps = as_real_tensor(kernel, "the kernel").detach().float().cpu().clamp_min(0)
     if taps.ndim != 2 or not 0 < taps.sum() < math.inf:
