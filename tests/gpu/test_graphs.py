@@ -203,7 +203,9 @@ def test_a_replayed_step_is_one_operation_and_a_training_step_few(stand_in):
 def test_graphs_are_made_unasked_only_where_no_other_thread_runs(place, captures, monkeypatch, threads):
     monkeypatch.delenv("QNFBS_GRAPHS")
     monkeypatch.setattr("threading.active_count", lambda: threads)
-    qn.deblur(torch.rand(1, 1, 16, 16, device=place), qn.gaussian_kernel(1.0), tol=0, max_iter=12)
+    b = torch.rand(1, 1, 16, 16, device=place)
+    for _ in range(4):
+        qn.deblur(b, qn.gaussian_kernel(1.0), tol=0, max_iter=12)
     assert ("step" in captures) == bool(captures) == (threads == 1)
 
 

@@ -70,8 +70,10 @@ def test_a_run_resumes_and_writes_weights_like_the_shipped_ones(folder, tmp_path
     )
     with pytest.raises(ValueError, match="has had its minutes"):
         run(3)
-    longer = run(10)
-    assert 0 < first["step"] < longer["step"] < first["step"] + 7
+    same, longer = run(4.5), run(10)  # Half a minute is too short for a step.
+    assert 0 < first["step"] == same["step"] < longer["step"] < first["step"] + 7
+    torch.testing.assert_close(first["model"], same["model"])
+    torch.testing.assert_close(first["moments"], same["moments"])
     assert not any(torch.equal(longer["model"][name], value) for name, value in first["model"].items())
     with np.load(tmp_path / "network.npz") as ours, np.load(network.WEIGHTS) as shipped:
         assert {name: ours[name].shape for name in ours} == {name: shipped[name].shape for name in shipped}
