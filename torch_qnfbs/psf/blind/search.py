@@ -21,7 +21,7 @@ TURNED_SPREADS = (2, 8)
 WIDE_SPREAD = 6
 """The network sees too little at once to weigh the parts of a wider kernel. The coarser level does that."""
 LARGEST_FRAME, LARGEST_SPREAD = 90, 24
-"""Past both, a kernel is far larger than any in training, and is only enlarged."""
+"""Past both, a kernel is as large as any in training, and is only enlarged."""
 MIRRORS = ((), (-1, -2), (-1,), (-2,))
 """The network's errors differ between mirror images, so its rounds take them in turn."""
 
@@ -42,10 +42,11 @@ def rough_kernels(pyramid: Pyramid, size: int) -> list[Tensor]:
 
 
 def _network_rounds(tiles: Tensor, coarse: Tensor, level: int) -> Tensor:
-    if coarse.numel() > LARGEST_FRAME**2 and spread(coarse) > LARGEST_SPREAD:
+    width = spread(coarse)
+    if coarse.numel() > LARGEST_FRAME**2 and width > LARGEST_SPREAD:
         return coarse
     network, whole = trained_network(tiles.device), torch.stack([filled(tiles), tiles.isfinite()])[:, None]
-    if TURNED_SPREADS[0] < spread(coarse) < TURNED_SPREADS[1]:
+    if TURNED_SPREADS[0] < width < TURNED_SPREADS[1]:
         coarse = _right_way_round(whole[0], coarse)
     kernel = coarse
     for turn in range(min(max(round(ROUND_PIXELS / tiles.numel()), LEAST_ROUNDS), MOST_ROUNDS)):
@@ -53,7 +54,7 @@ def _network_rounds(tiles: Tensor, coarse: Tensor, level: int) -> Tensor:
         start = framed(centred(kernel), kernel.shape).clamp_min(1e-12).to(tiles)[None, None]
         pictures, known = whole.flip(axes)
         kernel = network(pictures, start.flip(axes) / start.sum(), known).kernel[0, 0].flip(axes).cpu()
-    return anchored(kernel, coarse) if spread(coarse) > WIDE_SPREAD else kernel
+    return anchored(kernel, coarse) if width > WIDE_SPREAD else kernel
 
 
 def _right_way_round(tiles: Tensor, kernel: Tensor) -> Tensor:

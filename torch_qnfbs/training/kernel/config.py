@@ -8,7 +8,7 @@ from ..settings import check_types, setting
 @dataclass(frozen=True, kw_only=True)
 class KernelConfig:
     images: str = setting("", "a folder of sharp photographs")
-    start: str = setting("", "a network.npz to start from, for the layers that it has")
+    start: str = setting("", "a network.npz to start from, in place of random weights")
     minutes: float = setting(80.0, "the length of the whole run, over which the learning rate falls to 0", 0)
     learning_rate: float = setting(0.001, "the optimiser's largest learning rate", 0)
     batches: int = setting(1, "a step's examples, in batches of 20")

@@ -1,6 +1,7 @@
 """Train the `KernelNetwork` for a given time, with checkpoints that resume."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 from time import monotonic
 from typing import TypeVar
@@ -33,15 +34,14 @@ def train_kernel(config: KernelConfig) -> KernelNetwork:
     torch.manual_seed(config.seed)
     network = KernelNetwork().to(device)
     if config.start:
-        network.load_state_dict(stored_weights(config.start), strict=False)
+        network.load_state_dict(stored_weights(config.start))
     optimizer = RotatedAdam(_matrices(parameter.data) for parameter in network.parameters())
     seconds = _resume(folder / "checkpoint.pt", network, optimizer)
     if seconds >= 60 * config.minutes:
         raise ValueError(f"the run in {folder} has had its minutes: give it more, or choose another output")
     examples = Examples(config, count := int(optimizer.count))
     fresh = iter(DataLoader(examples, None, num_workers=config.workers, pin_memory=device.type == "cuda"))
-    first = [next(fresh) for _ in range(config.pool)]
-    pools = [Pool(list(batches), device) for batches in zip(*first, strict=True)]
+    pools = [Pool(list(batches), device) for batches in zip(*islice(fresh, config.pool), strict=True)]
     rate, totals = torch.zeros((), device=device), torch.zeros(len(WEIGHTS), device=device)
 
     parameters = list(network.parameters())
